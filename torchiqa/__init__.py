@@ -1,0 +1,60 @@
+"""Fast, differentiable image quality metrics for PyTorch.
+
+Names are imported on first use, so that ``torchiqa --help`` does not wait for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchiqa import competition, evaluation, exploration, functional, maps, pooling, weights
+    from torchiqa.core.local import LocalMap
+    from torchiqa.core.metric import Metric
+    from torchiqa.core.picture import Reusable
+    from torchiqa.io.reading import read_image
+    from torchiqa.metrics.pooled import Pooled
+    from torchiqa.metrics.registry import create, list_metrics
+    from torchiqa.metrics.wrapped import wrap
+
+__version__ = "0.1.0"
+__all__ = [
+    "LocalMap",
+    "Metric",
+    "Pooled",
+    "Reusable",
+    "competition",
+    "create",
+    "evaluation",
+    "exploration",
+    "functional",
+    "list_metrics",
+    "maps",
+    "pooling",
+    "read_image",
+    "weights",
+    "wrap",
+]
+
+_HOMES = {
+    "LocalMap": "core.local",
+    "Metric": "core.metric",
+    "Pooled": "metrics.pooled",
+    "Reusable": "core.picture",
+    "create": "metrics.registry",
+    "list_metrics": "metrics.registry",
+    "read_image": "io.reading",
+    "wrap": "metrics.wrapped",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        globals()[name] = getattr(import_module(f"torchiqa.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name in __all__:
+        return import_module(f"torchiqa.{name}")
+    raise AttributeError(f"module 'torchiqa' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *globals()})

@@ -1,0 +1,1 @@
+"""What every metric shares: options, specs, input checks and the base classes."""

@@ -1,0 +1,64 @@
+"""Operations whose value is exact and whose gradient is finite. NaN stays NaN."""
+
+import torch
+from torch import Tensor
+
+
+def sqrt(x: Tensor) -> Tensor:
+    """Square root of ``max(x, 0)``, with a zero gradient at 0."""
+    if not x.requires_grad:
+        return x.clamp(min=0).sqrt()
+    flat = x <= 0
+    return x.masked_fill(flat, 1).sqrt().masked_fill(flat, 0)
+
+
+def power(x: Tensor, exponent: float | Tensor) -> Tensor:
+    """``max(x, 0) ** exponent`` for a positive exponent, with a zero gradient at 0."""
+    flat = x <= torch.finfo(x.dtype).tiny
+    # exp and log are vectorised on the CPU, where pow is several times slower.
+    return (x.masked_fill(flat, 1).log() * exponent).exp().masked_fill(flat, 0)
+
+
+def divide(numerator: Tensor, denominator: Tensor, otherwise: float | Tensor = 0.0) -> Tensor:
+    """A ratio that is ``otherwise`` where the denominator is too small to be squared."""
+    empty = denominator.abs() < torch.finfo(denominator.dtype).tiny ** 0.4
+    return torch.where(empty, otherwise, numerator / denominator.masked_fill(empty, 1))
+
+
+def decibels(signal: float | Tensor, noise: Tensor) -> Tensor:
+    """``10 log10(signal / noise)``, infinite where there is no noise."""
+    tiny = torch.finfo(noise.dtype).tiny
+    silent = noise <= tiny
+    if isinstance(signal, Tensor):
+        signal = signal.clamp(min=tiny)
+    else:
+        signal = torch.full_like(noise, signal)
+    ratio = 10 * (signal.log10() - noise.masked_fill(silent, 1).log10())
+    return ratio.masked_fill(silent, torch.inf)
+
+
+def positive(x: Tensor, knee: float = 0.1) -> Tensor:
+    """``x`` above the knee; below, a smooth curve that nears 0 and keeps a slope. For losses."""
+    return torch.where(x < knee, knee**2 / (2 * knee - x.clamp(max=knee)), x)
+
+
+def with_gradient_of(value: Tensor, surrogate: Tensor) -> Tensor:
+    """``value``, exactly, with the gradient of ``surrogate``."""
+    return value.detach() + (surrogate - surrogate.detach())
+
+
+def rounded(x: Tensor) -> Tensor:
+    """Round halves up, as MATLAB does for pixels. The gradient passes straight through."""
+    return with_gradient_of((x.detach() + 0.5).floor(), x)
+
+
+def unit(x: Tensor) -> Tensor:
+    """Stretch each plane to [0, 1]. A flat plane becomes 0."""
+    low = x.amin((-2, -1), keepdim=True)
+    span = x.amax((-2, -1), keepdim=True) - low
+    return (x - low) * divide(torch.ones_like(span), span)
+
+
+def similarity(a: Tensor, b: Tensor, constant: float) -> Tensor:
+    """``(2ab + c) / (a² + b² + c)``, in a form that rounding cannot lift above 1."""
+    return 1 - (a - b).square() / torch.addcmul(a.square() + constant, b, b)

@@ -1,0 +1,80 @@
+"""Checks of the inputs' shapes and types."""
+
+import torch
+from torch import Tensor
+
+DEFAULT_PEAKS = {torch.uint8: 255.0, torch.uint16: 65535.0}
+
+
+def as_batch(images: Tensor, role: str, rank: int, video: bool = False) -> Tensor:
+    """``images`` with ``rank`` dimensions, the batch first."""
+    if not isinstance(images, Tensor):
+        raise TypeError(
+            f"The {role} must be a tensor, not {type(images).__name__}. Use torchiqa.read_image "
+            "for a file, or torch.from_numpy for an array."
+        )
+    given = images.shape
+    if len(given) != rank:
+        if not rank - 2 <= len(given) < rank:
+            wanted = "(N, T, C, H, W)" if video else "(N, C, D, H, W)"
+            raise ValueError(
+                f"The {role} has shape {tuple(given)}, but must be "
+                + (wanted if rank == 5 else "(N, C, H, W), (C, H, W) or (H, W)")
+                + ". Set video=True for (N, T, C, H, W), or volume=True for (N, C, D, H, W)."
+            )
+        images = images[(None,) * (rank - len(given))]
+    shape = images.shape
+    if shape[-1] <= 4 and shape[-1] != 2 and shape[2 if video else 1] > 4 and len(given) > 2:
+        order = list(range(len(given) - 1))
+        order.insert(len(given) - (4 if rank == 5 and not video else 3), len(given) - 1)
+        raise ValueError(
+            f"The {role} has shape {tuple(given)}, so its channels seem to be last. "
+            f"Move them with .permute({', '.join(map(str, order))})."
+        )
+    if 0 in shape[1:]:
+        raise ValueError(f"The {role} has shape {tuple(given)}, which holds no pixels.")
+    return images
+
+
+def require_match(distorted: Tensor, reference: Tensor) -> None:
+    if distorted.shape != reference.shape and (
+        distorted.shape[1:] != reference.shape[1:] or reference.shape[0] != 1
+    ):
+        raise ValueError(
+            f"The distorted images have shape {tuple(distorted.shape)} and the reference "
+            f"{tuple(reference.shape)}. Give equal shapes, or one reference for the whole batch; "
+            "the order is (distorted, reference)."
+        )
+    if distorted.device != reference.device:
+        raise ValueError(
+            f"The distorted images are on {distorted.device} and the reference on "
+            f"{reference.device}. Move them to one device with .to()."
+        )
+
+
+def as_mask(mask: Tensor, images: Tensor, dtype: torch.dtype, role: str = "mask") -> Tensor:
+    """One weight per pixel of ``images``, as (N or 1, 1, ...)."""
+    size = images.shape[2:]
+    if (
+        not isinstance(mask, Tensor)
+        or mask.shape[-len(size) :] != size
+        or mask.numel() // size.numel() not in (1, images.shape[0])
+        or (mask.dim() == images.dim() and mask.shape[1] != 1)
+    ):
+        given = tuple(mask.shape) if isinstance(mask, Tensor) else type(mask).__name__
+        raise ValueError(
+            f"The {role} must be a tensor with one weight per pixel, of shape {tuple(size)} or "
+            f"{(images.shape[0], 1, *size)}, not {given}."
+        )
+    return mask.reshape(-1, 1, *size).to(images.device, dtype)
+
+
+def default_range(dtype: torch.dtype) -> tuple[float, float]:
+    if dtype.is_floating_point:
+        return 0.0, 1.0
+    if dtype not in DEFAULT_PEAKS:
+        raise TypeError(
+            f"Images of dtype {dtype} have no standard range. Convert them to uint8, uint16 or "
+            "floats, or give data_range."
+        )
+    return 0.0, DEFAULT_PEAKS[dtype]

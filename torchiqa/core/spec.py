@@ -1,0 +1,58 @@
+"""The spec grammar: ``name[:key=value,...]``."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from torchiqa.core.checks import canonical
+
+_WORDS = {"true": True, "false": False, "none": None}
+# A comma starts a new option only before "key=", so that tuples and paths may hold commas.
+_SEPARATOR = re.compile(r",(?=\s*[A-Za-z_][\w-]*\s*=)")
+
+
+def parse_options(text: str) -> dict[str, Any]:
+    """Read ``key=value,...``.
+
+    >>> parse_options("Data-Range=(-1,1),quantize=true")
+    {'data_range': (-1, 1), 'quantize': True}
+    """
+    options: dict[str, Any] = {}
+    for item in _SEPARATOR.split(text) if text.strip() else []:
+        key, equals, value = item.partition("=")
+        if not equals or not value.strip():
+            raise ValueError(f"Write each option as key=value, not {item!r}.")
+        if canonical(key) in options:
+            raise ValueError(f"The option {canonical(key)} is given twice. Keep one.")
+        options[canonical(key)] = parse_value(value)
+    return options
+
+
+def parse_value(text: str) -> Any:
+    text = text.strip()
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(text)
+    if "," in text:
+        items = tuple(parse_value(item) for item in text.strip("()[]").split(",") if item.strip())
+        if all(isinstance(item, int | float) for item in items):
+            return items
+    return text
+
+
+def format_value(value: Any) -> str:
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, tuple):
+        return f"({','.join(map(format_value, value))}{',' * (len(value) == 1)})"
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return str(value) if isinstance(value, int | str) else f"<{type(value).__name__}>"
+
+
+def format_spec(name: str, options: Mapping[str, Any]) -> str:
+    text = ",".join(f"{key}={format_value(value)}" for key, value in options.items())
+    return f"{name}:{text}" if text else name

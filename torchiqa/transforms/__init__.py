@@ -1,0 +1,1 @@
+"""Colour spaces, filters, pyramids and wavelets, in plain PyTorch."""

@@ -1,0 +1,149 @@
+"""Padding and small filters.
+
+Filters are sums of shifted slices. Unlike a convolution, that cannot be rounded by TF32 or
+autocast, and for one channel on a CPU it is also several times faster.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+Taps = tuple[float, ...]
+Margins = tuple[int, int]
+PADDINGS = ("valid", "zeros", "symmetric", "reflect", "replicate")
+
+
+class Stencil(NamedTuple):
+    """A filter's rows. If ``separable``, two rows: the vertical and the horizontal taps."""
+
+    rows: tuple[Taps, ...]
+    separable: bool = False
+
+    @property
+    def size(self) -> tuple[int, int]:
+        if self.separable:
+            return len(self.rows[0]), len(self.rows[1])
+        return len(self.rows), len(self.rows[0])
+
+    def transposed(self) -> "Stencil":
+        if self.separable:
+            return Stencil(self.rows[::-1], True)
+        return Stencil(tuple(zip(*self.rows, strict=True)))
+
+    def flipped(self) -> "Stencil":
+        """Turned by 180°, which makes a correlation a convolution."""
+        rows = tuple(row[::-1] for row in self.rows)
+        return Stencil(rows if self.separable else rows[::-1], self.separable)
+
+
+class Correlate(Protocol):
+    """``correlate``, or a faster function with the same results."""
+
+    def __call__(
+        self, x: Tensor, stencil: Stencil, padding: str = "valid", stride: int = 1
+    ) -> Tensor: ...
+
+
+def separable(down: Taps, across: Taps | None = None) -> Stencil:
+    return Stencil((down, down if across is None else across), True)
+
+
+def gaussian(size: int, sigma: float) -> Taps:
+    taps = [math.exp(-((i - (size - 1) / 2) ** 2) / (2 * sigma**2)) for i in range(size)]
+    total = sum(taps)
+    return tuple(tap / total for tap in taps)
+
+
+def box(size: int) -> Taps:
+    return (1 / size,) * size
+
+
+def margins(size: int, padding: str) -> Margins:
+    """Samples added before and after. An even filter leans forward, as in MATLAB."""
+    return (0, 0) if padding == "valid" else ((size - 1) // 2, size // 2)
+
+
+def source_index(index: Tensor, length: int, padding: str) -> Tensor:
+    """Where each position of a padded axis takes its sample from."""
+    if padding == "replicate" or length == 1:
+        return index.clamp(0, length - 1)
+    if padding == "circular":
+        return index % length
+    period = 2 * length if padding == "symmetric" else 2 * length - 2
+    index = index % period
+    return torch.where(index < length, index, period - index - (padding == "symmetric") * 1)
+
+
+def pad_axis(x: Tensor, dim: int, added: Margins, padding: str) -> Tensor:
+    """``symmetric`` repeats the edge sample and ``reflect`` does not. ``dim`` is negative."""
+    before, after = added
+    if before == after == 0:
+        return x
+    if padding == "zeros":
+        return F.pad(x, [0, 0] * (-dim - 1) + [before, after])
+    length = x.shape[dim]
+    outside = (
+        torch.arange(-before, 0, device=x.device),
+        torch.arange(length, length + after, device=x.device),
+    )
+    head, tail = (x.index_select(dim, source_index(i, length, padding)) for i in outside)
+    return torch.cat([head, x, tail], dim)
+
+
+def pad(x: Tensor, rows: Margins, columns: Margins, padding: str) -> Tensor:
+    return pad_axis(pad_axis(x, -1, columns, padding), -2, rows, padding)
+
+
+def crop(x: Tensor, border: int) -> Tensor:
+    return x[(..., *[slice(border, -border)] * (x.dim() - 2))] if border else x
+
+
+def window(x: Tensor, dim: int, start: int, size: int, stride: int) -> Tensor:
+    """The sample at offset ``start`` of each window of ``size`` along ``dim``."""
+    chosen = slice(start, x.shape[dim] - size + start + 1, stride)
+    return x[(..., chosen, *[slice(None)] * (-dim - 1))]
+
+
+def correlate_axis(x: Tensor, taps: Taps, dim: int, stride: int = 1) -> Tensor:
+    """Valid positions only. ``dim`` is negative."""
+    total = window(x, dim, 0, len(taps), stride) * taps[0]
+    for k in range(1, len(taps)):
+        if taps[k]:
+            total = total.add(window(x, dim, k, len(taps), stride), alpha=taps[k])
+    return total
+
+
+def correlate(x: Tensor, stencil: Stencil, padding: str = "valid", stride: int = 1) -> Tensor:
+    """Correlate each plane with ``stencil``, and keep every ``stride``-th row and column."""
+    height, width = stencil.size
+    x = pad(x, margins(height, padding), margins(width, padding), padding)
+    if stencil.separable:
+        down, across = stencil.rows
+        return correlate_axis(correlate_axis(x, down, -2, stride), across, -1, stride)
+    total = correlate_axis(window(x, -2, 0, height, stride), stencil.rows[0], -1, stride)
+    for i in range(1, height):
+        rows = window(x, -2, i, height, stride)
+        total = total + correlate_axis(rows, stencil.rows[i], -1, stride)
+    return total
+
+
+def blur(x: Tensor, taps: Taps, padding: str, stride: int = 1) -> Tensor:
+    """Filter every spatial axis of images or volumes with ``taps``."""
+    for dim in range(2 - x.dim(), 0):
+        x = correlate_axis(
+            pad_axis(x, dim, margins(len(taps), padding), padding), taps, dim, stride
+        )
+    return x
+
+
+def shrink(x: Tensor, factor: int, padding: str) -> Tensor:
+    """Means of ``factor``-sided blocks, placed as the authors' MATLAB programs place them."""
+    return x if factor == 1 else blur(x, box(factor), padding, factor)
+
+
+def automatic_factor(height: int, width: int) -> int:
+    """The authors' rule: shrink until the shorter side is near 256. Halves round up."""
+    return max(1, (int(min(height, width)) + 128) // 256)
