@@ -1,0 +1,126 @@
+"""The fused kernels on this machine's devices."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchiqa
+from tests.kernel_cases import CASES, LAYOUTS, compare
+from torchiqa.kernels import loading, ssim
+from torchiqa.kernels.kernel import Operands
+
+FUSED = ["mse", "psnr", "ssim", "ssim:padding=zeros", "ms_ssim", "gmsd", "ssim+sd"]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("case", CASES)
+def test_agrees_with_portable(case, layout, device):
+    compare(case, (2, 3, 37, 45), layout, device)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_tiles_meet(case, device):
+    compare(case, (1, 3, 301, 531), device=device, dtype=torch.float64)
+    compare(case, (1, 3, 23, 2101), device=device)
+
+
+@pytest.mark.parametrize("padding", range(3))
+def test_weights(padding, device):
+    compare(f"ssim_mean-{padding}", (2, 3, 31, 280), device=device, weighted=True)
+
+
+@given(
+    case=st.sampled_from(["ssim_map-1", "ssim_mean-2", "gms-1", "gms-2", "mse", "filter-reflect"]),
+    height=st.integers(2, 20),
+    width=st.integers(2, 40),
+)
+def test_images_smaller_than_the_window(case, height, width):
+    compare(case, (1, 2, height, width), dtype=torch.float64)
+
+
+@given(case=st.sampled_from([c for c in CASES if "shrink" in c]), side=st.integers(7, 40))
+def test_shrinking_any_size(case, side):
+    compare(case, (1, 2, side, 47 - side), dtype=torch.float64)
+
+
+@pytest.mark.parametrize("spec", FUSED)
+def test_metrics_agree_on_a_photograph(spec, pair, device):
+    results = []
+    for backend, dtype in (("fused", torch.float32), ("portable", torch.float64)):
+        x, y = (t[..., :201, :233].to(device, dtype).requires_grad_() for t in pair)
+        loss = torchiqa.create(spec, backend=backend).as_loss()(x, y)
+        results.append((loss, *torch.autograd.grad(loss, (x, y))))
+    assert results[0][0].item() == pytest.approx(results[1][0].item(), abs=1e-5, rel=1e-6)
+    for ours, theirs in zip(results[0][1:], results[1][1:], strict=True):
+        if spec != "gmsd":  # On exactly flat patches its slope is a sign, which rounding picks.
+            assert (ours - theirs).norm() <= 1e-4 * theirs.norm()
+        assert ours.isfinite().all()
+
+
+@pytest.mark.parametrize("spec", FUSED)
+def test_thread_count_changes_nothing(spec, pair):
+    results, before = [], torch.get_num_threads()
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            results.append(torchiqa.create(spec)(pair[0].repeat(6, 1, 1, 1), pair[1]))
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(*results)
+
+
+@pytest.mark.parametrize("spec", FUSED)
+def test_second_backward_pass(spec, pair):
+    x = pair[0].clone().requires_grad_()
+    loss = 3 * torchiqa.create(spec).as_loss()(x, pair[1])
+    (first,) = torch.autograd.grad(loss, x, retain_graph=True)
+    assert torch.equal(first, torch.autograd.grad(loss, x)[0])
+
+
+@pytest.mark.parametrize(
+    "case", ["ssim_map-0", "ssim_mean-1", "ssim_scales", "gms-1", "mse", "grey"]
+)
+def test_operators_pass_opcheck(case, device):
+    kernel, settings = CASES[case]
+    x, y = (torch.rand(1, 3, 24, 27, device=device, requires_grad=True) for _ in range(2))
+    operands = Operands(x, None if case == "grey" else y, None, (255.0, 0.0) * 2, torch.float32)
+    operator = getattr(torch.ops.torchiqa, kernel.name).default
+    torch.library.opcheck(operator, (*operands, [float(n) for n in settings], True))
+
+
+def test_a_wrong_kernel_falls_back_with_one_warning(monkeypatch, pair):
+    expected = torchiqa.create("ssim", backend="portable")(*pair)
+    for name, empty in (("_loaded", {}), ("_failures", {}), ("_warned", set())):
+        monkeypatch.setattr(loading, name, empty)
+    monkeypatch.setattr(ssim.SSIMMean, "forward", lambda self, c, o, s, out, kept: out.zero_())
+    with pytest.warns(UserWarning, match="disagrees") as caught:
+        scores = [torchiqa.create("ssim")(*pair) for _ in range(2)]
+    assert len(caught) == 1
+    assert torch.equal(scores[1], expected)
+    with pytest.raises(ValueError, match="cannot run"):
+        torchiqa.create("ssim", backend="fused")(*pair)
+
+
+def test_fused_raises_where_no_kernel_applies(pair):
+    with pytest.raises(ValueError, match="window exceeds"):
+        torchiqa.create("ssim:window=21,backend=fused")(*pair)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_threads_survive_a_fork():
+    program = """
+import os, torch, torchiqa
+torch.set_num_threads(2)
+x = torch.full((8, 3, 256, 256), 7, dtype=torch.uint8)
+metric = torchiqa.create("ssim")
+metric(x, x)
+if not os.fork():
+    os._exit(int(metric(x, x)[0].item() != 1))
+raise SystemExit(os.wait()[1])
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=120)

@@ -1,0 +1,1 @@
+"""Fused kernels. Each module here holds a portable definition and the way to its kernels."""

@@ -1,0 +1,1 @@
+"""numba kernels. Rows stream through small buffers that stay in cache."""

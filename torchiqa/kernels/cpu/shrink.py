@@ -1,0 +1,174 @@
+"""Grey conversion with block means, and its transpose."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchiqa.kernels.cpu import vector as v
+from torchiqa.kernels.cpu.launch import ZERO, address, inline, kernel, launch, source
+from torchiqa.kernels.cpu.rows import SYMMETRIC, ZEROS, inside, read_row, tile_at, tile_count
+from torchiqa.kernels.cpu.vector import LANES, ahead, load, store
+from torchiqa.kernels.kernel import Operands
+
+TALL, SPAN = 64, 2048
+"""A tile's rows, and the input columns that it may cover."""
+ROW = SPAN + 16 * LANES
+
+
+@inline
+def _tile_width(factor: int) -> int:
+    return SPAN // factor // LANES * LANES
+
+
+@kernel
+def _shrink(counter: int, scratch: int, zero: Any, x: Any, numbers: Any, settings: Any) -> None:
+    gain, shift, red, green, blue, offset = numbers
+    tiles, channels, height, width, factor, padding, grey, rounded, out_address = settings
+    sums = v.pointer(scratch, zero)
+    r, g, b = ahead(sums, ROW), ahead(sums, 2 * ROW), ahead(sums, 3 * ROW)
+    before, scale = (factor - 1) // 2, 1 / (factor * factor)
+    while True:
+        tile = v.claim(counter)
+        if tile >= tiles:
+            break
+        n, c, top, bottom, left, right = tile_at(
+            tile, channels, height, width, TALL, _tile_width(factor)
+        )
+        first, count = left * factor - before, (right - left) * factor
+        for i in range(top, bottom):
+            for j in range(0, count, LANES):
+                store(sums, j, v.splat(0, sums))
+            for source_row in range(i * factor - before, (i + 1) * factor - before):
+                if inside(source_row, x[2], padding) < 0:
+                    continue
+                span = (first, count, padding)
+                read_row(x, n, c, source_row, span, (gain, shift), r)
+                if grey:
+                    read_row(x, n, 1, source_row, span, (gain, shift), g)
+                    read_row(x, n, 2, source_row, span, (gain, shift), b)
+                for j in range(0, count, LANES):
+                    value = load(r, j)
+                    if grey:
+                        value = value * red + load(g, j) * green + load(b, j) * blue + offset
+                    store(sums, j, load(sums, j) + (v.floor(value + 0.5) if rounded else value))
+            if offset and padding == ZEROS:  # The margin is 0 after the conversion, not before.
+                for j in range(count):
+                    if not 0 <= first + j < x[3]:
+                        sums[j] = 0
+            out = ahead(v.pointer(out_address, zero), ((n * channels + c) * height + i) * width)
+            if factor <= 2:
+                for j in range(0, right - left, LANES):
+                    value = load(sums, factor * j)
+                    if factor == 2:
+                        more = load(sums, 2 * j + LANES)
+                        value = v.evens(value, more) + v.odds(value, more)
+                    v.store_part(out, left + j, value * scale, right - left - j)
+            else:
+                for j in range(right - left):
+                    block = zero
+                    for k in range(factor):
+                        block += sums[j * factor + k]
+                    out[left + j] = block * scale
+
+
+def forward(operands: Operands, settings: Any, out: Tensor) -> None:
+    x, factor = operands.x, settings.factor
+    if settings.grey:
+        x = x.expand(-1, 3, -1, -1)
+    n, channels, height, width = out.shape
+    tiles = tile_count(n * channels, height, width, TALL, SPAN // factor // LANES * LANES)
+    layout = (tiles, channels, height, width, factor, SYMMETRIC if settings.mirrored else ZEROS)
+    launch(
+        _shrink,
+        x.numel() // 2,
+        ZERO[operands.dtype],
+        source(x),
+        (*operands.affine[:2], settings.red, settings.green, settings.blue, settings.offset),
+        (*layout, int(settings.grey), int(settings.rounded), out.data_ptr()),
+    )
+
+
+@inline
+def _twin_block(i: int, length: int, blocks: int, factor: int, mirrored: int) -> int:
+    """The block that holds a mirror image of sample ``i`` in its margin, or -1."""
+    before = (factor - 1) // 2
+    if mirrored and i < before:
+        return 0
+    return blocks - 1 if mirrored and 2 * length - 1 - i < blocks * factor - before else -1
+
+
+@kernel
+def _spread(counter: int, scratch: int, zero: Any, coarse: Any, mix: Any, settings: Any) -> None:
+    tiles, channels, height, width, factor, mirrored, mixed, out_address, own_address = settings
+    fine = v.pointer(scratch, zero)
+    row, twin = ahead(fine, ROW), ahead(fine, 2 * ROW)
+    before, blocks_down, blocks_across = (factor - 1) // 2, coarse[2], coarse[3]
+    while True:
+        tile = v.claim(counter)
+        if tile >= tiles:
+            break
+        n, c, top, bottom, left, right = tile_at(tile, channels, height, width, TALL, SPAN)
+        first = max((left + before) // factor - 1, 0)
+        count = (right - 1 + before) // factor + 2 - first
+        span, mean = (first, count, ZEROS), (1 / (factor * factor), 0.0)
+        for i in range(top, bottom):
+            read_row(coarse, n, c, (i + before) // factor, span, mean, row)
+            extra = _twin_block(i, height, blocks_down, factor, mirrored)
+            if extra >= 0:
+                read_row(coarse, n, c, extra, span, mean, twin)
+                for j in range(0, count, LANES):
+                    store(row, j, load(row, j) + load(twin, j))
+            if factor == 2:
+                for j in range(0, count, LANES):
+                    value = load(row, j)
+                    store(fine, 2 * j, v.weave_low(value, value))
+                    store(fine, 2 * j + LANES, v.weave_high(value, value))
+            else:
+                for j in range(count):
+                    for k in range(factor):
+                        fine[j * factor + k] = row[j]
+            spread_row = ahead(fine, before - first * factor)
+            for side in range(2 * mirrored):
+                edge = max(width - factor, before) if side else 0
+                for j in range(max(edge, left), min(width if side else before, right)):
+                    extra = _twin_block(j, width, blocks_across, factor, mirrored)
+                    if extra >= 0:
+                        spread_row[j] += row[extra - first]
+            for k in range(mixed):
+                plane = (n * channels + c) * mixed + k
+                out = ahead(v.pointer(out_address, zero), (plane * height + i) * width)
+                if own_address:
+                    own = v.pointer(own_address, zero)[plane]
+                    whole = right - (right - left) % LANES
+                    for j in range(left, whole, LANES):
+                        store(out, j, load(out, j) * own + load(spread_row, j) * mix[k])
+                    for j in range(whole, right):
+                        out[j] = out[j] * own + spread_row[j] * mix[k]
+                else:
+                    for j in range(left, right, LANES):
+                        v.store_part(out, j, load(spread_row, j) * mix[k], right - j)
+
+
+def spread(coarse: Tensor, settings: Any, gain: float, out: Tensor, own: Tensor | None) -> None:
+    """The transpose of ``forward``, times ``gain``; plus ``out`` times ``own`` (per plane)."""
+    n, channels = coarse.shape[:2]
+    _, planes, height, width = out.shape
+    mix = (settings.red, settings.green, settings.blue) if settings.grey else (1.0, 0.0, 0.0)
+    if planes == channels:
+        mix = (sum(mix), 0.0, 0.0)
+    layout = (tile_count(n * channels, height, width, TALL, SPAN), channels, height, width)
+    launch(
+        _spread,
+        out.numel() // 2,
+        ZERO[out.dtype],
+        source(coarse),
+        tuple(gain * share for share in mix),
+        (
+            *layout,
+            settings.factor,
+            int(settings.mirrored),
+            planes // channels,
+            out.data_ptr(),
+            address(own),
+        ),
+    )

@@ -1,0 +1,95 @@
+"""Choose between a kernel's fused code and its portable definition."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchiqa.core.tracing import is_traced, is_transformed
+from torchiqa.kernels import loading
+from torchiqa.kernels.kernel import Kernel, Operands
+
+_PLAIN = (Tensor, torch.nn.Parameter)
+_READABLE = (torch.uint8, torch.uint16, torch.float32, torch.float64)
+
+
+class _Fused(torch.autograd.Function):
+    """The eager route. It is cheaper than an operator, and scales a kept gradient in place."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, y: Tensor | None, call: tuple) -> Tensor:
+        kernel, code, operands, settings = call
+        out, ctx.kept = kernel.fused(code, operands, settings, ctx.needs_input_grad[0])
+        ctx.save_for_backward(x, y, operands.weight)
+        ctx.call = (kernel, code, operands[3:], settings)
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple:
+        kernel, code, rest, settings = ctx.call
+        operands = Operands(*ctx.saved_tensors, *rest)
+        wanted = ctx.needs_input_grad[:2]
+        # The kept gradient is used up here; a second backward pass computes it again.
+        kept, ctx.kept = ctx.kept, []
+        if torch.is_grad_enabled() or not _has_memory(upstream):
+            return (*kernel.portable_gradients(operands, settings, upstream, wanted), None)
+        for_x = for_y = None
+        if wanted[0]:
+            for_x = kernel.fused_gradient(code, operands, settings, upstream, kept)
+        if wanted[1]:
+            for_y = kernel.fused_gradient(code, operands.swapped(), settings, upstream, [])
+        return for_x, for_y, None
+
+
+def _has_memory(tensor: Tensor) -> bool:
+    return type(tensor) in _PLAIN and torch._C._has_storage(tensor) and not tensor.is_neg()
+
+
+def optional(backend: str) -> str:
+    """The backend for a helper kernel, whose absence is no error."""
+    return "portable" if backend == "portable" else "auto"
+
+
+def run(kernel: Kernel, operands: Operands, settings: Any, backend: str) -> Tensor:
+    """The kernel's result: fused where that is possible and allowed, else portable."""
+    if backend == "portable":
+        return kernel.portable(operands, settings)
+    x, y, weight, _, _ = operands
+    obstacle = kernel.obstacle(operands, settings)
+    if x.dim() != 4:
+        obstacle = "the inputs are volumes"
+    elif weight is not None and weight.requires_grad:
+        obstacle = "the mask needs a gradient"
+    if obstacle is None:
+        # These need to see each operation, so they get the portable path under any backend.
+        if torch.compiler.is_exporting() or is_transformed():
+            return kernel.portable(operands, settings)
+        if x.dtype not in _READABLE or (y is not None and y.dtype not in _READABLE):
+            x, y = _readable(x, operands.dtype), y if y is None else _readable(y, operands.dtype)
+            operands = operands._replace(x=x, y=y)
+        tracking = torch.is_grad_enabled()
+        if is_traced():
+            if kernel.settings_type is None or x.device.type not in kernel.devices:
+                return kernel.portable(operands, settings)
+            operator = getattr(torch.ops.torchiqa, kernel.name)
+            return operator(*operands, [float(n) for n in settings], tracking and x.requires_grad)[
+                0
+            ]
+        if not _has_memory(x) or (y is not None and not _has_memory(y)):
+            obstacle = "the inputs are not plain tensors"
+        elif (code := loading.load(kernel, x.device)) is None:
+            obstacle = loading.failure(kernel, x.device)
+        elif tracking and (x.requires_grad or (y is not None and y.requires_grad)):
+            return _Fused.apply(x, y, (kernel, code, operands, settings))
+        else:
+            return kernel.fused(code, operands, settings, False)[0]
+    if backend == "fused":
+        raise ValueError(f'The fused {kernel.name} kernel cannot run: {obstacle}. Use "auto".')
+    return kernel.portable(operands, settings)
+
+
+def _readable(data: Tensor, dtype: torch.dtype) -> Tensor:
+    """Triton reads half precision itself, and numba does not."""
+    if data.dtype in _READABLE or (data.is_cuda and data.dtype in (torch.half, torch.bfloat16)):
+        return data
+    return data.to(dtype)

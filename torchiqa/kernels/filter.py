@@ -1,0 +1,97 @@
+"""``transforms.filters.correlate`` in one pass, for the metrics built on small filters."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchiqa.kernels import dispatch
+from torchiqa.kernels.kernel import Kernel, Operands
+from torchiqa.transforms import filters
+from torchiqa.transforms.filters import Stencil
+
+WIDEST = 32
+
+
+class Settings(NamedTuple):
+    stencil: Stencil
+    padding: str
+    stride: int
+
+    def margins(self) -> tuple[filters.Margins, filters.Margins]:
+        height, width = self.stencil.size
+        return filters.margins(height, self.padding), filters.margins(width, self.padding)
+
+
+class Filter(Kernel):
+    name = module = "filter"
+
+    def portable(self, operands: Operands, settings: Settings) -> Tensor:
+        return filters.correlate(operands.x, *settings)
+
+    def shape(self, x: Tensor, settings: Settings) -> Sequence[int]:
+        sides = zip(x.shape[2:], settings.margins(), settings.stencil.size, strict=True)
+        return *x.shape[:2], *((n + sum(m) - k) // settings.stride + 1 for n, m, k in sides)
+
+    def forward(
+        self, code: Any, operands: Operands, settings: Any, out: Tensor, kept: list[Tensor]
+    ) -> None:
+        (top, _), (left, _) = settings.margins()
+        padding = filters.PADDINGS.index(settings.padding)
+        code.correlate(operands.x, settings.stencil, padding, settings.stride, top, left, out)
+
+    def backward(
+        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list[Tensor]
+    ) -> Tensor:
+        n, c, height, width = operands.x.shape
+        stencil, padding, stride = settings
+        if stride > 1:
+            stuffed = upstream.new_zeros(n, c, *(stride * side for side in upstream.shape[2:]))
+            stuffed[..., ::stride, ::stride] = upstream
+            upstream = stuffed
+        (top, bottom), (left, right) = settings.margins()
+        reach = [size - 1 for size in stencil.size]
+        if padding in ("valid", "zeros"):
+            gradient = operands.empty(operands.x.shape)
+            code.correlate(
+                upstream, stencil.flipped(), 1, 1, reach[0] - top, reach[1] - left, gradient
+            )
+            return gradient
+        gradient = operands.empty((n, c, top + height + bottom, left + width + right))
+        code.correlate(upstream, stencil.flipped(), 1, 1, *reach, gradient)
+        return _fold(_fold(gradient, -2, top, height, padding), -1, left, width, padding)
+
+    def obstacle(self, operands: Operands, settings: Settings) -> str | None:
+        too_wide = max(settings.stencil.size) > WIDEST or settings.stride > 4
+        return "the filter or its stride is too wide" if too_wide else None
+
+    def probe(self) -> Settings:
+        return Settings(filters.separable((1.0, 2.0, 4.0)), "reflect", 2)
+
+
+def _fold(padded: Tensor, dim: int, before: int, length: int, padding: str) -> Tensor:
+    """Add the gradient of each margin sample to the sample that it copies."""
+    inside = padded.narrow(dim, before, length)
+    for start, stop in ((-before, 0), (length, padded.shape[dim] - before)):
+        index = filters.source_index(
+            torch.arange(start, stop, device=padded.device), length, padding
+        )
+        inside.index_add_(dim, index, padded.narrow(dim, start + before, stop - start).clone())
+    return inside
+
+
+FILTER = Filter()
+
+
+class Correlator:
+    """A ``filters.Correlate`` that runs on ``backend``."""
+
+    def __init__(self, backend: str) -> None:
+        self.backend = dispatch.optional(backend)
+
+    def __call__(
+        self, x: Tensor, stencil: Stencil, padding: str = "valid", stride: int = 1
+    ) -> Tensor:
+        operands = Operands(x, None, None, (1.0, 0.0, 1.0, 0.0), x.dtype)
+        return dispatch.run(FILTER, operands, Settings(stencil, padding, stride), self.backend)

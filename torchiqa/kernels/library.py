@@ -1,0 +1,92 @@
+"""Kernels as ``torch.library`` operators, which is how ``torch.compile`` meets them.
+
+``Library.define`` is used in place of ``custom_op``, whose first call imports the compiler.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchiqa.kernels import loading
+from torchiqa.kernels.kernel import Kernel, Operands
+
+_LIBRARY = torch.library.Library("torchiqa", "FRAGMENT")
+_INPUTS = "Tensor x, Tensor? y, Tensor? weight, float[] affine, ScalarType dtype, float[] settings"
+
+
+def register(kernel: Kernel) -> None:
+    """Define ``torchiqa::<name>``, giving [result, *kept], and ``torchiqa::<name>_backward``."""
+    name, kinds = kernel.name, kernel.settings_type.__annotations__.values()
+
+    def unpack(inputs: tuple) -> tuple[Operands, Any]:
+        x, y, weight, affine, dtype, numbers = inputs[:6]
+        settings = kernel.settings_type(*(kind(n) for kind, n in zip(kinds, numbers, strict=True)))
+        return Operands(x, y, weight, tuple(affine), dtype), settings
+
+    def forward_fake(*inputs: Any) -> list[Tensor]:
+        operands, settings = unpack(inputs)
+        kept = kernel.kept_shapes(operands.x, settings) if inputs[6] else []
+        return [operands.empty(shape) for shape in (kernel.shape(operands.x, settings), *kept)]
+
+    def forward(*inputs: Any) -> list[Tensor]:
+        operands, settings = unpack(inputs)
+        code = loading.load(kernel, operands.x.device)
+        if code is None:
+            unused = [tensor.zero_() for tensor in forward_fake(*inputs)[1:]]
+            return [kernel.portable(operands, settings).contiguous(), *unused]
+        out, kept = kernel.fused(code, operands, settings, inputs[6])
+        return [out, *kept]
+
+    def backward(*inputs: Any) -> Tensor:
+        operands, settings = unpack(inputs)
+        upstream, kept = inputs[6:]
+        code = loading.load(kernel, operands.x.device)
+        if code is None:
+            return _portable_gradient(kernel, operands, settings, upstream)
+        return kernel.fused_gradient(code, operands, settings, upstream, [t.clone() for t in kept])
+
+    def remember(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:
+        ctx.save_for_backward(*inputs[:3], *output[1:])
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.rest = inputs[3:6]
+
+    def differentiate(ctx: Any, upstreams: list[Tensor]) -> tuple:
+        x, y, weight, *kept = ctx.saved_tensors
+        operands, settings = unpack((x, y, weight, *ctx.rest))
+        wanted = ctx.needs_input_grad[:2]
+        if torch.is_grad_enabled():
+            found = kernel.portable_gradients(operands, settings, upstreams[0], wanted)
+        else:
+            operator = getattr(torch.ops.torchiqa, f"{name}_backward")
+            found = [
+                operator(*side, ctx.rest[2], upstreams[0], saved).to(side.x.dtype) if want else None
+                for side, saved, want in zip(
+                    (operands, operands.swapped()), (kept, []), wanted, strict=True
+                )
+            ]
+        return (*found, None, None, None, None, None)
+
+    _LIBRARY.define(f"{name}({_INPUTS}, bool keep) -> Tensor[]")
+    _LIBRARY.define(f"{name}_backward({_INPUTS}, Tensor upstream, Tensor[] kept) -> Tensor")
+    for key in ("CPU", "CUDA"):
+        _LIBRARY.impl(name, forward, key)
+        _LIBRARY.impl(f"{name}_backward", backward, key)
+    torch.library.register_fake(f"torchiqa::{name}", forward_fake, lib=_LIBRARY)
+    torch.library.register_fake(
+        f"torchiqa::{name}_backward",
+        lambda *inputs: inputs[0].new_empty(inputs[0].shape, dtype=inputs[4]),
+        lib=_LIBRARY,
+    )
+    torch.library.register_autograd(
+        f"torchiqa::{name}", differentiate, setup_context=remember, lib=_LIBRARY
+    )
+
+
+def _portable_gradient(
+    kernel: Kernel, operands: Operands, settings: Any, upstream: Tensor
+) -> Tensor:
+    # Autograd is switched off inside an operator, but torch.func brings its own.
+    x = operands.x.to(operands.dtype)
+    _, pull, *_ = torch.func.vjp(lambda t: kernel.portable(operands._replace(x=t), settings), x)
+    return pull(upstream)[0].contiguous()

@@ -1,0 +1,109 @@
+"""Conversion to grey and block averaging, in one pass over the input."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import safe
+from torchiqa.core.picture import Pair, Picture
+from torchiqa.kernels import dispatch, library
+from torchiqa.kernels.kernel import Kernel, Operands
+from torchiqa.transforms import color as colors
+from torchiqa.transforms import filters, masks
+
+
+class Settings(NamedTuple):
+    factor: int
+    mirrored: bool = True
+    grey: bool = False
+    red: float = 0.0
+    green: float = 0.0
+    blue: float = 0.0
+    offset: float = 0.0
+    rounded: bool = False
+
+
+class Shrink(Kernel):
+    name = module = "shrink"
+    settings_type = Settings
+
+    def portable(self, operands: Operands, settings: Settings) -> Tensor:
+        x = operands.x_levels()
+        if settings.grey:
+            x = colors.mix(x, ((settings.red, settings.green, settings.blue),)) + settings.offset
+        if settings.rounded:
+            x = safe.rounded(x)
+        return filters.shrink(x, settings.factor, "symmetric" if settings.mirrored else "zeros")
+
+    def shape(self, x: Tensor, settings: Settings) -> Sequence[int]:
+        n, c, height, width = x.shape
+        f = settings.factor
+        return n, 1 if settings.grey else c, (height + f - 1) // f, (width + f - 1) // f
+
+    def backward(
+        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list[Tensor]
+    ) -> Tensor:
+        gradient = operands.empty(operands.x.shape)
+        code.spread(upstream, settings, operands.affine[0], gradient, None)
+        return gradient
+
+    def obstacle(self, operands: Operands, settings: Settings) -> str | None:
+        # The gradient folds the mirrored margin back once, and rows are staged in fixed buffers.
+        if settings.factor > min(operands.x.shape[-2], operands.x.shape[-1], 64):
+            return "the factor exceeds the image's size, or 64"
+        return None
+
+    def probe(self) -> Settings:
+        return Settings(2, True, True, *colors.GREYS["luma"].weights)
+
+
+SHRINK = Shrink()
+library.register(SHRINK)
+
+
+def planes(
+    picture: Picture, color: str, backend: str, factor: int = 1, padding: str = "symmetric"
+) -> Picture:
+    """The picture in ``color``, shrunk by ``factor``. It is not copied if nothing changes."""
+    if factor == 1 and (color == "channels" or _is_that_grey(picture, color)):
+        return picture
+    key = ("planes", color, backend, factor, padding if factor > 1 else None)
+    return picture.once(key, lambda: _convert(picture, color, backend, factor, padding))
+
+
+def both(pair: Pair, factor: int = 1, padding: str = "symmetric") -> tuple[Picture, Picture]:
+    """The distorted and the reference picture in the pair's colour."""
+    return (
+        planes(pair.distorted, pair.color, pair.backend, factor, padding),
+        planes(pair.reference, pair.color, pair.backend, factor, padding),
+    )
+
+
+def smaller(pair: Pair, factor: int) -> Pair:
+    """The pair in its colour, shrunk with mirror padding, and its mask with it."""
+    mask = None if pair.mask is None else masks.shrink(pair.mask, factor)
+    return Pair(*both(pair, factor), mask, "channels", pair.backend, pair.unit)
+
+
+def grey(pair: Pair, picture: Picture, factor: int = 1, padding: str = "symmetric") -> Tensor:
+    """Levels of one of the pair's pictures in the pair's grey, or in luma if it has none."""
+    color = "luma" if pair.color == "channels" else pair.color
+    return planes(picture, color, pair.backend, factor, padding).levels()
+
+
+def _is_that_grey(picture: Picture, color: str) -> bool:
+    return picture.data.shape[1] == 1 and color in ("luma", "y709")
+
+
+def _convert(picture: Picture, color: str, backend: str, factor: int, padding: str) -> Picture:
+    operands, settings = Operands.of(picture), Settings(factor, padding == "symmetric")
+    if color != "channels" and not _is_that_grey(picture, color):
+        colors.require_color(picture.data)
+        weights, offset, rounded = colors.GREYS[color]
+        settings = Settings(factor, settings.mirrored, True, *weights, offset, rounded)
+        if rounded:  # float32 would round some pixels the other way than MATLAB does.
+            operands = operands._replace(dtype=torch.float64)
+    result = dispatch.run(SHRINK, operands, settings, dispatch.optional(backend))
+    return Picture(result.to(picture.dtype), picture.dtype)
