@@ -1,0 +1,69 @@
+"""One function per named metric: ``ssim(distorted, reference, mask=None, **options)``.
+
+>>> import torch
+>>> from torchiqa import functional
+>>> functional.psnr(torch.full((8, 8), 25.5), torch.zeros(8, 8), data_range=255)
+tensor([20.])
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchiqa.core.metric import Metric
+from torchiqa.core.reader import Images
+from torchiqa.metrics import registry
+
+_MOST_KEPT = 128
+_built: dict[tuple, Metric] = {}
+
+
+def _module(name: str, *options: tuple[str, Any]) -> Metric:
+    """Modules are kept, so that only the first call with some options checks the range."""
+    key = (name, repr(options))
+    if key not in _built:
+        if len(_built) >= _MOST_KEPT:
+            _built.clear()
+        _built[key] = registry.create(name, **dict(options))
+    return _built[key]
+
+
+# What torch.compiler.assume_constant_result sets, without its import of the compiler.
+_module._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def _function(name: str) -> Callable[..., Tensor]:
+    def function(
+        distorted: Images,
+        reference: Images | None = None,
+        *,
+        mask: Tensor | None = None,
+        **options: Any,
+    ) -> Tensor:
+        if not torch.compiler.is_compiling() and not all(map(_is_plain, options.values())):
+            return registry.create(name, **options)(distorted, reference, mask)
+        return _module(name, *options.items())(distorted, reference, mask)
+
+    function.__name__ = function.__qualname__ = name
+    function.__doc__ = registry.metric_class(name).__doc__.partition(">>>")[0]  # type: ignore[union-attr]
+    return function
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, bool | int | float | str | tuple | None)
+
+
+def __getattr__(name: str) -> Callable[..., Tensor]:
+    if name not in __all__:
+        raise AttributeError(f"torchiqa.functional has no metric {name!r}. See list_metrics().")
+    globals()[name] = _function(name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+__all__ = registry.list_metrics()

@@ -1,0 +1,49 @@
+"""Maps of gradient magnitude similarity."""
+
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from torchiqa.core import checks
+from torchiqa.core.picture import Pair
+from torchiqa.core.reader import COLORS
+from torchiqa.kernels import dispatch, gms, shrink
+from torchiqa.kernels.kernel import Operands
+from torchiqa.maps.base import PADDINGS, Map
+
+
+class GMS(Map):
+    """The map of GMSD (Xue, Zhang, Mou and Bovik 2014).
+
+    ``(2ab + constant) / (a² + b² + constant)`` for the Prewitt gradient magnitudes a and b of the
+    halved images. The authors halve at every size, so ``downsample="auto"`` is 2.
+    """
+
+    name = "gms"
+    colors = COLORS
+    has_kernel = spreads_nan = True
+    reach = 1
+    presets: ClassVar = {"paper": {"color": "luma8"}}
+    operator: ClassVar = gms.PREWITT
+    shrink_padding: ClassVar = "zeros"
+
+    def __init__(
+        self,
+        *,
+        constant: float = 170,
+        padding: str = "zeros",
+        downsample: int | str = 2,
+        **options: Any,
+    ) -> None:
+        super().__init__(downsample=downsample, **options)
+        self.constant = checks.require_positive("constant", constant)
+        self.padding = checks.require_choice("padding", padding, PADDINGS)
+
+    def factor(self, pair: Pair) -> int:
+        return self.downsample if isinstance(self.downsample, int) else 2
+
+    def values(self, pair: Pair, factor: int) -> Tensor:
+        padding = self.shrink_padding if self.padding == "zeros" else "symmetric"
+        operands = Operands.of(*shrink.both(pair, factor, padding))
+        settings = gms.Settings(self.operator, self.constant, PADDINGS.index(self.padding))
+        return dispatch.run(gms.GMS_MAP, operands, settings, pair.backend)

@@ -1,0 +1,59 @@
+"""The peak signal-to-noise ratio."""
+
+import math
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchiqa.core import safe
+from torchiqa.core.local import LocalMap
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import PEAK, Pair
+from torchiqa.core.reader import COLORS
+from torchiqa.kernels import dispatch, mse, shrink
+from torchiqa.kernels.kernel import Operands
+from torchiqa.transforms import masks
+
+LOSS_CEILING = 80.0
+"""The PSNR, in dB, around which the loss turns from logarithmic to quadratic."""
+
+
+class PSNR(Metric):
+    """``10 log10(L² / MSE)`` per image, infinite for identical images.
+
+    The error is averaged over channels before the logarithm. The map is the squared error on
+    [0, 1]. PSNR is unbounded, so the loss is ``10 log10(1 + 10⁸ MSE / L²)``: 80 - PSNR for
+    ordinary errors, and 0 at identity.
+
+    >>> import torch
+    >>> PSNR()(torch.full((1, 3, 8, 8), 0.1), torch.zeros(1, 3, 8, 8))
+    tensor([20.])
+    """
+
+    name = "psnr"
+    default_color = "channels"
+    colors = COLORS
+    has_kernel = takes_volumes = takes_mask = spreads_nan = True
+    presets: ClassVar = {"paper": {"color": "luma8"}}
+    about = About("", "dB, up to ∞", "yes", "authors' values")
+
+    @property
+    def map_direction(self) -> bool:
+        return False
+
+    def local(self, pair: Pair) -> LocalMap:
+        x, y = shrink.both(pair)
+        weight = None if pair.mask is None else masks.map_weight(pair.mask, 1, 0, 0)
+        return LocalMap(((x.levels() - y.levels()) / PEAK).square(), False, weight)
+
+    def score(self, pair: Pair) -> Tensor:
+        return safe.decibels(1.0, self._error(pair))
+
+    def loss(self, pair: Pair) -> Tensor:
+        return (self._error(pair) * 10 ** (LOSS_CEILING / 10)).log1p() * (10 / math.log(10))
+
+    def _error(self, pair: Pair) -> Tensor:
+        if pair.mask is not None:
+            return self.local(pair).mean()
+        operands = Operands.of(*shrink.both(pair))
+        return dispatch.run(mse.MSE, operands, mse.Settings(1 / PEAK), pair.backend)

@@ -1,0 +1,113 @@
+"""The names of the metrics, and how a spec becomes a module."""
+
+import re
+from collections.abc import Callable
+from importlib import import_module
+from operator import attrgetter
+from typing import Any
+
+from torchiqa.core.checks import canonical, unknown
+from torchiqa.core.metric import Metric
+from torchiqa.core.spec import parse_options
+from torchiqa.maps import MAPS
+from torchiqa.metrics.pooled import Pooled
+from torchiqa.metrics.wrapped import wrap
+from torchiqa.pooling import POOLINGS
+
+# One line per metric: its name, and its class in this folder.
+_METRICS = {
+    "mse": "mse.MSE",
+    "psnr": "psnr.PSNR",
+    "ssim": "ssim.SSIM",
+    "ms_ssim": "ms_ssim.MSSSIM",
+    "gmsd": "gmsd.GMSD",
+}
+_OUTSIDE = re.compile(r"([\w.]+):([A-Za-z_][\w.]*)(?::(.*))?")
+
+MetricLike = str | Metric | Callable
+
+
+def metric_class(name: str) -> type[Metric]:
+    if canonical(name) not in _METRICS:
+        if canonical(name) in MAPS:
+            raise ValueError(f"{name} is a map. Add a pooling, as in {name}+mean.")
+        raise unknown("metric", name, _METRICS)
+    module, _, kind = _METRICS[canonical(name)].rpartition(".")
+    return getattr(import_module(f"torchiqa.metrics.{module}"), kind)
+
+
+def list_metrics(kind: str | None = None) -> list[str]:
+    """The names that ``create`` knows; only the ``"full"``, ``"reduced"`` or ``"none"`` ones."""
+    if kind not in (None, "full", "reduced", "none"):
+        raise unknown("kind", kind, ("full", "reduced", "none"))
+    return [name for name in _METRICS if kind is None or metric_class(name).kind == kind]
+
+
+def create(spec: str, **options: Any) -> Metric:
+    """The metric of a spec. Keywords add options, and win over the spec's.
+
+    A spec is ``name[:key=value,...]``, ``map+pooling[:...]`` or ``package.module:Name[:...]``.
+
+    >>> create("MS-SSIM:scales=3", data_range=255).spec
+    'ms_ssim:scales=3,data_range=255'
+    """
+    if not isinstance(spec, str):
+        raise TypeError(f'A spec is text such as "ssim", not {type(spec).__name__}.')
+    name, _, text = spec.strip().partition(":")
+    outside = _OUTSIDE.fullmatch(spec.strip())
+    if outside and canonical(name) not in _METRICS:
+        return _import(outside[1], outside[2], {**parse_options(outside[3] or ""), **options})
+    options = {**parse_options(text), **options}
+    if "+" not in name:
+        return metric_class(name)(**options)
+    map_name, _, pooling_name = map(canonical, name.partition("+"))
+    if map_name not in MAPS:
+        raise unknown("map", map_name, MAPS)
+    if pooling_name not in POOLINGS:
+        raise unknown("pooling", pooling_name, POOLINGS)
+    build: Any = Pooled
+    return build(MAPS[map_name], POOLINGS[pooling_name], **options)
+
+
+def resolve(metric: MetricLike, **defaults: Any) -> Metric:
+    """A metric from a spec, a metric, or a function with a ``higher_is_better`` attribute.
+
+    ``defaults`` are added to a spec that does not set them.
+    """
+    if isinstance(metric, Metric):
+        return metric
+    if isinstance(metric, str):
+        given = set(map(canonical, re.findall(r"[:,]\s*([\w-]+)\s*=", metric)))
+        return create(metric, **{k: v for k, v in defaults.items() if k not in given})
+    if not hasattr(metric, "higher_is_better"):
+        raise TypeError("Say which way the metric points: torchiqa.wrap(f, higher_is_better=...).")
+    return wrap(metric, metric.higher_is_better, getattr(metric, "needs_reference", True))
+
+
+def _import(module: str, attribute: str, options: dict[str, Any]) -> Metric:
+    name = f"{module}:{attribute}"
+    try:
+        found = attrgetter(attribute)(import_module(module))
+    except (ImportError, AttributeError) as error:
+        raise ValueError(
+            f"Cannot load {name}: {error}. An outside metric is package.module:Name, and must be "
+            "installed or in the current folder."
+        ) from error
+    if isinstance(found, type) and issubclass(found, Metric):
+        metric = found(**options)
+        metric.name = name
+        return metric
+    function = found() if isinstance(found, type) else found
+    options.pop("preset", None)  # An outside metric is its authors' own.
+    if isinstance(function, Metric):
+        options = {
+            key: getattr(function, key) for key in ("higher_is_better", "needs_reference")
+        } | options
+    direction = options.pop("higher_is_better", getattr(function, "higher_is_better", None))
+    if direction is None:
+        raise ValueError(
+            f"Say which way {name} points: write {name}:higher_is_better=true (or false), or "
+            "give it that attribute."
+        )
+    reference = options.pop("needs_reference", getattr(function, "needs_reference", True))
+    return wrap(function, direction, reference, name, **options)
