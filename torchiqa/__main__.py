@@ -1,0 +1,3 @@
+from torchiqa.cli import main
+
+main()

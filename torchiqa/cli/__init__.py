@@ -1,0 +1,22 @@
+"""The command line. Commands import torch only when they run, so ``--help`` is quick."""
+
+import typer
+
+from torchiqa.cli.common import plainly
+from torchiqa.cli.list import list_command
+from torchiqa.cli.map import map_command
+from torchiqa.cli.score import score
+
+app = typer.Typer(
+    help="Image quality metrics: score images, draw maps, and test the metrics themselves.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (score, map_command, list_command):
+    app.command(_command.__name__.removesuffix("_command"))(plainly(_command))
+
+
+def main() -> None:
+    app(prog_name="torchiqa")

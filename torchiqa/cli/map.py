@@ -1,0 +1,82 @@
+"""``torchiqa map``."""
+
+import io
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchiqa.cli import common
+
+
+def map_command(
+    distorted: Annotated[Path, typer.Argument(help="The image to judge.")],
+    reference: Annotated[
+        Path | None, typer.Argument(help="Its reference, if the metric needs one.")
+    ] = None,
+    metric: Annotated[
+        str, typer.Option("--metric", "-m", metavar="SPEC", help="A metric or a map.")
+    ] = "ssim",
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="A picture, or .npy for the values.")
+    ] = Path("map.png"),
+    figure: Annotated[
+        bool, typer.Option("--figure", help="Draw the images and a colour scale beside the map.")
+    ] = False,
+    preset: common.Preset = None,
+    device: common.Device = "auto",
+) -> None:
+    """Draw a metric's local quality map. Damage is dark."""
+    import numpy as np
+
+    from torchiqa.core.checks import canonical
+    from torchiqa.io import atomic, writing
+    from torchiqa.io.reading import read_image
+    from torchiqa.maps import MAPS
+    from torchiqa.metrics.registry import list_metrics
+    from torchiqa.report import figures
+    from torchiqa.scoring.engine import pick_device
+
+    name, colon, options = metric.partition(":")
+    if canonical(name) in MAPS and canonical(name) not in list_metrics():
+        metric = f"{name}+mean{colon}{options}"
+    (chosen,) = common.build_metrics([metric], preset)
+    if chosen.needs_reference != (reference is not None):
+        raise ValueError(
+            f"{chosen.name} takes {'a' if chosen.needs_reference else 'no'} reference."
+        )
+    paths = [path for path in (distorted, reference) if path is not None]
+    if atomic.require_writable(output).resolve() in [path.resolve() for path in paths]:
+        raise ValueError(f"{output} is one of the inputs. Choose another output.")
+    images = [read_image(path).to(pick_device(device)) for path in paths]
+    if images[0].shape[1:] != images[-1].shape[1:]:
+        raise ValueError(f"{distorted} and {reference} differ in size. Crop or resize one of them.")
+    images = [image.expand(max(map(len, images)), -1, -1) for image in images]
+    title = f"{chosen.spec} = {chosen(*images).item():.4f}"
+    row = [figures.Panel(t, i) for t, i in zip(("distorted", "reference"), images, strict=False)][
+        ::-1
+    ]
+    kind = output.suffix.lower()[1:]
+    if hasattr(chosen, "decouple"):
+        restored, additive = chosen.decouple(*images)
+        parts = [
+            figures.Panel("restored", restored[0]),
+            figures.Panel("additive", additive[0] + 0.5),
+        ]
+        raw = np.stack([restored[0, 0].cpu(), additive[0, 0].cpu()])
+        rows, figure = [row, parts], True
+    else:
+        values, direction = chosen.map(*images)[0], chosen.map_direction
+        raw, rows = values[0].cpu().numpy(), [[*row, figures.Panel(title, values, direction)]]
+    if kind == "npy":
+        buffer = io.BytesIO()
+        np.save(buffer, raw)
+        atomic.write_atomically(output, buffer.getvalue())
+    elif figure:
+        atomic.write_atomically(output, figures.to_bytes(figures.panels(rows), kind))
+    else:
+        limits = figures.map_limits(values, direction)
+        writing.write_image(output, figures.heat_map(values, direction, limits))
+        dark, bright = limits if direction else limits[::-1]
+        title += f"; black is {dark:.4g} and the brightest {bright:.4g}"
+    common.show(f"{output}: {title}\n")

@@ -1,0 +1,13 @@
+"""Bundled photographs from scikit-image's data. ``NOTICE`` has their credits."""
+
+from pathlib import Path
+
+FOLDER = Path(__file__).parent
+PHOTOGRAPHS = ("astronaut", "camera", "chelsea", "coffee")
+
+
+def photograph(name: str = "astronaut") -> Path:
+    """The path of a bundled photograph."""
+    if name not in PHOTOGRAPHS:
+        raise ValueError(f"No bundled photograph is called {name!r}. Choose from {PHOTOGRAPHS}.")
+    return FOLDER / f"{name}.png"

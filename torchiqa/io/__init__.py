@@ -1,0 +1,1 @@
+"""Images and tables, in and out."""

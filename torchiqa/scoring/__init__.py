@@ -1,0 +1,1 @@
+"""Many files: pairing, batching, sharding and score files."""

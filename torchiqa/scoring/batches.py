@@ -1,0 +1,88 @@
+"""Score a few decoded images: batch those of equal size, and share work between metrics."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from torchiqa.core.metric import Metric
+from torchiqa.core.picture import Reusable
+from torchiqa.scoring.rows import Row
+
+_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory")
+
+
+class Loaded(NamedTuple):
+    row: Row
+    distorted: torch.Tensor
+    reference: Reusable | None
+
+
+def score_loaded(
+    loaded: Sequence[Loaded], metrics: dict[str, Metric], device: torch.device, share: bool
+) -> None:
+    """Fill each row's scores, or its problems."""
+    groups = defaultdict(list)
+    for one in loaded:
+        kind = None if one.reference is None else one.reference.images.dtype
+        groups[one.distorted.shape, one.distorted.dtype, kind].append(one)
+    for group in groups.values():
+        _score_or_split(group, metrics, device, share)
+
+
+def _score_or_split(
+    group: Sequence[Loaded], metrics: dict[str, Metric], device: torch.device, share: bool
+) -> None:
+    try:
+        _score(group, metrics, device, share)
+        return
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and not any(
+            words in str(error) for words in _OUT_OF_MEMORY
+        ):
+            raise
+    # Outside the handler, the failed attempt's tensors have been freed.
+    if len(group) > 1:
+        for half in (group[: len(group) // 2], group[len(group) // 2 :]):
+            _score_or_split(half, metrics, device, share)
+    elif len(metrics) > 1:
+        for spec, metric in metrics.items():
+            _score_or_split(group, {spec: metric}, device, share)
+    else:
+        row = group[0].row
+        row.problems.append(
+            f"{row.item.distorted}: {next(iter(metrics))} does not fit in the memory of {device}. "
+            "Try --device cpu, or --workers 1."
+        )
+
+
+def _score(
+    group: Sequence[Loaded], metrics: dict[str, Metric], device: torch.device, share: bool
+) -> None:
+    images = [one.distorted for one in group]
+    distorted = Reusable((torch.stack(images) if len(group) > 1 else images[0][None]).to(device))
+    reference = group[0].reference
+    if any(one.reference is not reference for one in group):
+        reference = Reusable(torch.cat([one.reference.images for one in group if one.reference]))
+    for spec, metric in metrics.items():
+        if all(spec in one.row.scores for one in group):
+            continue
+        inputs = [distorted, reference][: 1 + metric.needs_reference]
+        start = time.perf_counter()
+        try:
+            scores = metric(*(i if share or i is None else i.images for i in inputs)).tolist()
+        except ValueError as error:
+            for one in group:
+                one.row.problems.append(f"{one.row.item.distorted}: {error}")
+            continue
+        seconds = (time.perf_counter() - start) / len(group)
+        for one, score in zip(group, scores, strict=True):
+            if math.isnan(score):
+                one.row.problems.append(
+                    f"{one.row.item.distorted}: {spec} is NaN. Check for NaN pixels."
+                )
+            else:
+                one.row.scores[spec], one.row.seconds[spec] = score, seconds

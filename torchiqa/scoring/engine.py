@@ -1,0 +1,168 @@
+"""Score many files in parallel, in flat memory.
+
+Each worker decodes and scores a run of items on one thread. That keeps every core busy, and makes
+a score's last digit independent of the number of cores and processes.
+"""
+
+import os
+import threading
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from torchiqa.core.metric import Metric
+from torchiqa.core.picture import Reusable
+from torchiqa.io import reading
+from torchiqa.scoring.batches import Loaded, score_loaded
+from torchiqa.scoring.rows import Item, Row
+
+_BATCH_PIXELS = {"cpu": 2**18, "cuda": 2**24}
+"""A batch closes at this size: one that stays in cache, or one that fills a GPU."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``share=False`` keeps metrics from reusing each other's work, for fair timings."""
+
+    device: str = "auto"
+    batch_size: int = 16
+    workers: int | None = None
+    max_pixels: int = reading.MAX_PIXELS
+    share: bool = True
+
+
+def pick_device(name: str = "auto") -> torch.device:
+    if name == "auto":
+        if not torch.cuda.is_available():
+            return torch.device("cpu")
+        return torch.device(
+            "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+        )
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device)
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"The device {name!r} is not available. Use cpu, or auto.") from error
+    return device
+
+
+def default_workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min((cores or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 16))
+
+
+class _Reference:
+    """Decoded by the first worker that needs it, and dropped after its last use."""
+
+    def __init__(self, path: Path, uses: int) -> None:
+        self.path, self.uses = path, uses
+        self.lock = threading.Lock()
+        self.decoded: reading.Decoded | str | None = None
+        self.images: dict[int, Reusable] = {}
+
+    def get(self, row: Row, settings: Settings) -> reading.Decoded:
+        with self.lock:
+            if self.decoded is None:
+                try:
+                    self.decoded = reading.decode(self.path, settings.max_pixels)
+                    row.notices += self.decoded.notices
+                except reading.ImageError as error:
+                    self.decoded = str(error)
+            if isinstance(self.decoded, str):
+                raise reading.ImageError(self.decoded)
+            return self.decoded
+
+    def shaped(self, pixels: torch.Tensor, channels: int, device: torch.device) -> Reusable:
+        with self.lock:
+            if channels not in self.images:
+                self.images[channels] = Reusable(pixels.to(device).expand(1, channels, -1, -1))
+            return self.images[channels]
+
+
+def score_files(
+    items: Sequence[Item], metrics: Sequence[Metric], settings: Settings | None = None
+) -> Iterator[Row]:
+    """A row per item, grouped by reference. A bad file spoils only its own rows."""
+    settings = settings or Settings()
+    device, workers = pick_device(settings.device), settings.workers or default_workers()
+    by_spec = {metric.spec: metric for metric in metrics}
+    with_reference = any(metric.needs_reference for metric in metrics)
+    ordered = sorted(items, key=lambda item: str(item.reference))
+    uses = Counter(item.reference for item in ordered)
+    references: dict[Path, _Reference] = {}
+    turn = threading.Lock() if device.type != "cpu" else nullcontext()
+
+    def work(run: list[tuple[Item, _Reference | None]]) -> list[Row]:
+        rows, loaded = [], []
+        with torch.no_grad():
+            for index, (item, reference) in enumerate(run):
+                rows.append(Row(item))
+                try:
+                    loaded.append(_load(rows[-1], reference, settings, device))
+                except reading.ImageError as error:
+                    rows[-1].problems.append(str(error))
+                pixels = sum(one.distorted[0].numel() for one in loaded)
+                if index == len(run) - 1 or pixels >= _BATCH_PIXELS.get(device.type, 2**22):
+                    with turn:
+                        score_loaded(loaded, by_spec, device, settings.share)
+                    loaded = []
+                run[index] = (item, None)
+        return rows
+
+    def claimed(item: Item) -> tuple[Item, _Reference | None]:
+        if item.reference is None or not with_reference:
+            return item, None
+        reference = references.setdefault(
+            item.reference, _Reference(item.reference, uses[item.reference])
+        )
+        reference.uses -= 1
+        if not reference.uses:
+            del references[item.reference]
+        return item, reference
+
+    size = max(1, min(settings.batch_size, len(ordered) // (2 * workers)))
+    threads = torch.get_num_threads()
+    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
+    pending: deque[Future] = deque()
+    try:
+        for start in range(0, len(ordered), size):
+            pending.append(
+                pool.submit(work, [claimed(item) for item in ordered[start : start + size]])
+            )
+            if len(pending) > 2 * workers:
+                yield from pending.popleft().result()
+        while pending:
+            yield from pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+
+
+def _load(
+    row: Row, reference: _Reference | None, settings: Settings, device: torch.device
+) -> Loaded:
+    path = row.item.distorted
+    image = reading.decode(path, settings.max_pixels)
+    row.notices += image.notices
+    if reference is None:
+        return Loaded(row, image.pixels, None)
+    other = reference.get(row, settings)
+    if image.pixels.shape[1:] != other.pixels.shape[1:]:
+        sizes = [f"{i.pixels.shape[2]}×{i.pixels.shape[1]}" for i in (image, other)]
+        raise reading.ImageError(
+            f"{path}: its size is {sizes[0]}, but that of {reference.path} is {sizes[1]}. "
+            "Crop or resize one of them."
+        )
+    if image.profile != other.profile:
+        row.notices.append(
+            f"{path}: its colour profile ({image.profile}) differs from the reference's "
+            f"({other.profile}); the stored values are compared."
+        )
+    channels = max(len(image.pixels), len(other.pixels))
+    pixels = image.pixels.expand(channels, -1, -1)
+    return Loaded(row, pixels, reference.shaped(other.pixels, channels, device))

@@ -1,0 +1,129 @@
+"""Score files, format 1.
+
+CSV has the columns ``distorted``, ``reference`` and one per spec. JSON has ``format``,
+``version``, ``metrics``, ``rows`` and ``mean``; infinity is the string ``"Infinity"``.
+"""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchiqa.io import tables
+from torchiqa.scoring.rows import Row
+
+FORMAT, VERSION = "torchiqa-scores", 1
+NAME_COLUMNS = ("distorted", "dist_img", "dist", "image", "name", "file", "filename", "file_name")
+REFERENCE_COLUMNS = ("reference", "ref_img", "ref", "original", "source")
+
+
+def means(rows: Sequence[Row], specs: Sequence[str]) -> dict[str, float]:
+    """The mean of the images' scores, for each spec that has any."""
+    columns = {spec: [row.scores[spec] for row in rows if spec in row.scores] for spec in specs}
+    return {spec: sum(values) / len(values) for spec, values in columns.items() if values}
+
+
+def plain(value: Any) -> Any:
+    """``value`` with nothing in it that strict JSON forbids."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
+def to_json(document: Any) -> str:
+    return json.dumps(plain(document), indent=1, allow_nan=False) + "\n"
+
+
+def format_scores(rows: Sequence[Row], specs: Sequence[str], kind: str) -> str:
+    header = ["distorted", "reference", *specs]
+    cells = [
+        [*(path and str(path) for path in row.item), *(row.scores.get(spec) for spec in specs)]
+        for row in rows
+        if row.scores
+    ]
+    if kind == "csv":
+        return tables.to_csv([header, *cells])
+    if kind == "json":
+        records = [dict(zip(header, row, strict=True)) for row in cells]
+        head = {"format": FORMAT, "version": VERSION, "metrics": list(specs)}
+        return to_json({**head, "rows": records, "mean": means(rows, specs)})
+    mean = means(rows, specs)
+    lines = [[row[0], *row[2:]] for row in [header, *cells, ["mean", "", *map(mean.get, specs)]]]
+    return aligned(lines)
+
+
+def aligned(lines: Sequence[Sequence[Any]], left: int = 1) -> str:
+    """Rows as a plain-text table. The first ``left`` columns are flush left."""
+    texts = [
+        [f"{c:.6f}" if isinstance(c, float) else "-" if c is None else str(c) for c in line]
+        for line in lines
+    ]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    padded = (
+        (
+            c.ljust(w) if i < left else c.rjust(w)
+            for i, (c, w) in enumerate(zip(line, widths, strict=True))
+        )
+        for line in texts
+    )
+    return "".join("  ".join(line).rstrip() + "\n" for line in padded)
+
+
+@dataclass
+class ScoreFile:
+    path: Path
+    names: list[str] | None
+    """``None`` for a bare list of numbers, which follows a database's own order."""
+    columns: dict[str, list[float]]
+
+
+def read_scores(path: Path) -> ScoreFile:
+    """A file from ``torchiqa score``, any table with a name column, or one number per line."""
+    if path.suffix.lower() == ".json":
+        return _read_json(path)
+    if path.suffix.lower() not in (".xlsx", ".xls"):
+        try:
+            lines = [line for line in tables.read_text(path).splitlines() if line.strip()]
+            return ScoreFile(path, None, {path.stem: [float(n.replace(",", ".")) for n in lines]})
+        except ValueError:
+            pass  # It has a header.
+    table = tables.read_table(
+        path,
+        lambda keys: sum(map(bool, keys)) > 1 and any(name in keys for name in NAME_COLUMNS),
+        "a column distorted and one per metric",
+    )
+    names, columns = table.find(NAME_COLUMNS) or 0, {}
+    for index, heading in enumerate(table.header):
+        if index != names and heading and tables.heading_key(heading) not in REFERENCE_COLUMNS:
+            numeric = [
+                cell.lstrip("'+-−")[:1].isdigit() and cell[-1:].isdigit()
+                for cell in table.texts(index)
+            ]
+            if sum(numeric) > len(numeric) / 2:
+                columns[heading] = table.numbers(index, required=False)
+    if not columns:
+        raise ValueError(f"{path}: has no column of numbers. Add one per metric.")
+    return ScoreFile(path, table.texts(names), columns)
+
+
+def _read_json(path: Path) -> ScoreFile:
+    try:
+        document = json.loads(tables.read_text(path))
+        if document["version"] > VERSION:
+            raise NotImplementedError
+        rows = document["rows"]
+        columns = {
+            spec: [math.nan if row[spec] is None else float(row[spec]) for row in rows]
+            for spec in document["metrics"]
+        }
+        return ScoreFile(path, [row["distorted"] for row in rows], columns)
+    except NotImplementedError:
+        raise ValueError(f"{path} is from a newer torchiqa. Upgrade to read it.") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is not a score file from torchiqa score. Use CSV.") from error
