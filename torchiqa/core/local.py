@@ -65,6 +65,10 @@ class LocalMap:
         scale = size.detach().amax(self._dims, keepdim=True).clamp(min=1e-18)
         return safe.power(self.mean(safe.power(size / scale, order)), 1 / order) * scale.flatten()
 
+    def flat_weight(self) -> Tensor | None:
+        """The weights laid out like ``values.flatten(1)``."""
+        return None if self.weight is None else self.weight.expand_as(self.values).flatten(1)
+
     def count(self) -> Tensor | int:
         """How many equally weighted values the map is worth (Kish's effective size)."""
         size = self.values.shape[1:].numel()

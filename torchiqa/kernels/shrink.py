@@ -81,9 +81,14 @@ def both(pair: Pair, factor: int = 1, padding: str = "symmetric") -> tuple[Pictu
     )
 
 
-def smaller(pair: Pair, factor: int) -> Pair:
-    """The pair in its colour, shrunk with mirror padding, and its mask with it."""
+def smaller(pair: Pair, factor: int, keep_color: bool = False) -> Pair:
+    """The pair and its mask shrunk with mirror padding: its planes, or else the whole images."""
     mask = None if pair.mask is None else masks.shrink(pair.mask, factor)
+    if keep_color:
+        x, y = (
+            planes(p, "channels", pair.backend, factor) for p in (pair.distorted, pair.reference)
+        )
+        return Pair(x, y, mask, pair.color, pair.backend, pair.unit)
     return Pair(*both(pair, factor), mask, "channels", pair.backend, pair.unit)
 
 

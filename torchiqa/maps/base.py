@@ -22,6 +22,8 @@ class Map(Reader):
     higher_is_better: bool = True
     needs_reference: bool = True
     spreads_nan: bool = False
+    sees_color: bool = False
+    """Whether it reads the images' colours beside the planes that ``color`` selects."""
     padding: str = "zeros"
     reach: int = 0
     """How far a window extends from its centre."""

@@ -47,3 +47,17 @@ class GMS(Map):
         operands = Operands.of(*shrink.both(pair, factor, padding))
         settings = gms.Settings(self.operator, self.constant, PADDINGS.index(self.padding))
         return dispatch.run(gms.GMS_MAP, operands, settings, pair.backend)
+
+
+class GSIM(GMS):
+    """Gu's gradient similarity: the same formula with the Scharr operator, at full size."""
+
+    name = "gsim"
+    operator: ClassVar = gms.SCHARR
+    shrink_padding: ClassVar = "symmetric"
+
+    def __init__(self, *, downsample: int | str = 1, **options: Any) -> None:
+        super().__init__(downsample=downsample, **options)
+
+    def factor(self, pair: Pair) -> int:
+        return Map.factor(self, pair)

@@ -21,7 +21,10 @@ def _presets(map_type: type[Map], pooling_type: type[Pooling]) -> dict[str, Opti
 
 
 def _map_defaults(map_type: type[Map], pooling_type: type[Pooling]) -> dict[str, Any]:
-    return {**map_type.defaults(), **pooling_type.map_defaults}
+    fixed = dict(pooling_type.map_defaults)
+    if fixed.get("color") not in map_type.colors:
+        fixed.pop("color", None)  # A colour map brings its own space.
+    return {**map_type.defaults(), **fixed}
 
 
 class Pooled(Metric):
@@ -61,7 +64,7 @@ class Pooled(Metric):
             raise TypeError("Pooled takes a map and a pooling: Pooled(maps.GMS(), pooling.Mean()).")
         map_type, pooling_type = kinds
         name = cls.name or f"{map_type.name}+{pooling_type.name}"
-        merged = {**pooling_type.map_defaults, **cls.fixed}
+        merged = {**_map_defaults(map_type, pooling_type), **cls.fixed}
         if preset is not None:
             presets = _presets(map_type, pooling_type)
             preset = checks.require_choice(f"preset of {name}", preset, presets)

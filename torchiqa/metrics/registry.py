@@ -21,6 +21,16 @@ _METRICS = {
     "ssim": "ssim.SSIM",
     "ms_ssim": "ms_ssim.MSSSIM",
     "gmsd": "gmsd.GMSD",
+    "gsm": "gsm.GSM",
+    "gsim": "gsim.GSIM",
+    "fsim": "fsim.FSIM",
+    "fsimc": "fsim.FSIMc",
+    "vsi": "vsi.VSI",
+    "add_ssim": "add.ADDSSIM",
+    "add_gsim": "add.ADDGSIM",
+    "adm": "adm.ADM",
+    "dlm": "adm.DLM",
+    "aim": "adm.AIM",
 }
 _OUTSIDE = re.compile(r"([\w.]+):([A-Za-z_][\w.]*)(?::(.*))?")
 

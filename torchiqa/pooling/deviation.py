@@ -6,11 +6,15 @@ error, so each loss measures the same deviation about the perfect value and not 
 
 from torch import Tensor
 
-from torchiqa.core import checks
+from torchiqa.core import checks, safe
+from torchiqa.kernels import selection
+from torchiqa.transforms import histograms
 from torchiqa.core.local import LocalMap
 from torchiqa.kernels.moments import moments
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
+
+MODE_BINS = 256
 
 
 class _Deviation(Pooling):
@@ -38,3 +42,68 @@ class StandardDeviation(_Deviation):
 
     def loss(self, local: LocalMap) -> Tensor:
         return local.norm(local.shortfall(), 2)
+
+
+class DoubleDeviation(_Deviation):
+    """``alpha * SD + (1 - alpha) * MAD``."""
+
+    name = "dd"
+
+    def __init__(self, alpha: float = 0.5) -> None:
+        super().__init__()
+        self.alpha = checks.require_between("alpha", alpha, 0, 1)
+
+    def forward(self, local: LocalMap) -> Tensor:
+        _, standard, absolute = moments(local)
+        return absolute.lerp(standard, self.alpha)
+
+    def loss(self, local: LocalMap) -> Tensor:
+        shortfall = local.shortfall()
+        return local.norm(shortfall, 1).lerp(local.norm(shortfall, 2), self.alpha)
+
+
+class MeanAbsoluteDeviation(_Deviation):
+    """``mean(|map - mean|)``."""
+
+    name = "mad"
+
+    def forward(self, local: LocalMap) -> Tensor:
+        return moments(local)[2]
+
+    def loss(self, local: LocalMap) -> Tensor:
+        return local.norm(local.shortfall(), 1)
+
+
+class Deviation(_Deviation):
+    """``mean(|map - center| ** order) ** (1 / order)``, about the mean, median or mode.
+
+    Continuous values have no mode. Ours is the mean of the values in the fullest of 256 equal
+    bins between the map's extremes.
+    """
+
+    name = "dev"
+    spreads_nan = False
+
+    def __init__(self, order: float = 2, center: str = "mean") -> None:
+        super().__init__()
+        self.order = checks.require_between("order", order, 1)
+        self.center = checks.require_choice("center", center, ("mean", "median", "mode"))
+
+    def forward(self, local: LocalMap) -> Tensor:
+        if self.center == "mean":
+            return local.norm(local.values - local.mean(keepdim=True), self.order)
+        find = selection.median if self.center == "median" else _mode
+        center = find(local.values.flatten(1), local.flat_weight())
+        return local.norm(
+            local.values - center.view(-1, *[1] * (local.values.dim() - 1)), self.order
+        )
+
+    def loss(self, local: LocalMap) -> Tensor:
+        return local.norm(local.shortfall(), self.order)
+
+
+def _mode(values: Tensor, weight: Tensor | None) -> Tensor:
+    place = (safe.unit(values.detach()[:, None])[:, 0] * MODE_BINS).floor().clamp(max=MODE_BINS - 1)
+    fullest = histograms.counts(place, MODE_BINS, weight).argmax(1, keepdim=True)
+    inside = (place == fullest) * (1.0 if weight is None else weight)
+    return (values * inside).sum(1, keepdim=True) / inside.sum(1, keepdim=True)

@@ -1,0 +1,112 @@
+"""The maps of Zhang's feature-based metrics: FSIM, VSI and SR-SIM.
+
+Each multiplies the similarity of one feature by that of the gradient magnitude.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import checks, safe
+from torchiqa.core.picture import Pair
+from torchiqa.kernels import gms, shrink
+from torchiqa.maps import phase, residual, sdsp
+from torchiqa.maps.base import Map
+from torchiqa.transforms import color
+
+
+def _colors(pair: Pair, factor: int, rows: tuple[color.Row, ...]) -> list[Tensor]:
+    pictures = (pair.distorted, pair.reference)
+    shrunk = (shrink.planes(p, "channels", pair.backend, factor, "zeros") for p in pictures)
+    return [color.mix(picture.levels(), rows) for picture in shrunk]
+
+
+def _chroma(x: Tensor, y: Tensor, constant: float, exponent: float, loss: bool) -> Tensor:
+    """The product of two planes' similarities, to a small power.
+
+    The authors take the real part of a complex power, which rewards a colour for being more
+    wrong once the product is negative. A loss keeps each similarity positive instead.
+    """
+    similar = safe.similarity(x, y, constant)
+    first, second = (safe.positive(similar) if loss else similar).split(1, 1)
+    product = first * second
+    size = safe.power(product.abs(), exponent)
+    return torch.where(product < 0, size * math.cos(math.pi * exponent), size)
+
+
+class _FeatureMap(Map):
+    reach = 1
+
+    def __init__(self, *, downsample: int | str = "auto", **options: Any) -> None:
+        super().__init__(downsample=downsample, **options)
+
+    def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
+        raise NotImplementedError
+
+    def values(self, pair: Pair, factor: int) -> Tensor:
+        return self.compute(pair, factor, False)
+
+    def loss_values(self, pair: Pair, factor: int) -> Tensor:
+        return self.compute(pair, factor, True)
+
+    def least_side(self) -> int:
+        return self.side_for(4)
+
+    def _edges(self, pair: Pair, factor: int, constant: float) -> Tensor:
+        x, y = (shrink.grey(pair, p, factor, "zeros") for p in (pair.distorted, pair.reference))
+        return gms.gradient_similarity(x, y, gms.Settings(gms.SCHARR, constant), pair.backend)
+
+
+class FSIM(_FeatureMap):
+    """``S(PC; 0.85) S(G; 160)`` (Zhang, Zhang, Mou and Zhang 2011).
+
+    S is ``(2ab + c) / (a² + b² + c)``, PC phase congruency and G the Scharr gradient magnitude.
+    ``chroma`` multiplies by ``(S(I; 200) S(Q; 200)) ** 0.03``, as FSIMc does.
+    """
+
+    name = "fsim"
+
+    def __init__(self, *, chroma: bool = False, **options: Any) -> None:
+        super().__init__(**options)
+        self.chroma = checks.require_flag("chroma", chroma)
+        self.sees_color = self.chroma
+
+    def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
+        values = safe.similarity(*phase.congruencies(pair, factor), 0.85)
+        values = values * self._edges(pair, factor, 160)
+        if self.chroma:
+            x, y = _colors(pair, factor, color.YIQ[1:])
+            values = values * _chroma(x, y, 200, 0.03, loss)
+        return values
+
+
+class VSI(_FeatureMap):
+    """``S(V; 1.27) S(G; 386) ** 0.4 (S(M; 130) S(N; 130)) ** 0.02`` (Zhang, Shen and Li 2014).
+
+    V is SDSP saliency, and G the Scharr gradient magnitude of L in the LMN colour space.
+    """
+
+    name = "vsi"
+    default_color: ClassVar = "channels"
+    colors = ("channels",)
+    sees_color = True
+
+    def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
+        x, y = _colors(pair, factor, color.LMN)
+        edges = gms.gradient_similarity(
+            x[:, :1], y[:, :1], gms.Settings(gms.SCHARR, 386), pair.backend
+        )
+        values = safe.similarity(*sdsp.saliencies(pair, factor), 1.27) * safe.power(edges, 0.4)
+        return values * _chroma(x[:, 1:], y[:, 1:], 130, 0.02, loss)
+
+
+class SRSIM(_FeatureMap):
+    """``S(V; 0.4) S(G; 225) ** 0.5`` with spectral residual saliency V (Zhang and Li 2012)."""
+
+    name = "sr_sim"
+
+    def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
+        salient = safe.similarity(*residual.saliencies(pair, factor), 0.4)
+        return salient * safe.sqrt(self._edges(pair, factor, 225))

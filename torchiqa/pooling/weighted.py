@@ -1,0 +1,156 @@
+"""Weighted means."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchiqa import weights
+from torchiqa.core import checks, safe
+from torchiqa.core.local import LocalMap
+from torchiqa.maps.base import Map
+from torchiqa.pooling.base import Pooling
+
+LOSS_FLOOR = 0.05
+"""The share of the mean weight that every position has in a loss."""
+
+
+class _WeightedMean(Pooling):
+    """``Σ weight × map / Σ weight``.
+
+    In the loss every position keeps a little weight, so that no error can hide where the weight
+    is 0, and the weights take no gradient, so that training cannot lower them instead of the error.
+    """
+
+    takes_volumes: ClassVar = False
+    weight_type: ClassVar[Callable[[], weights.Weight]]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.weigher = type(self).weight_type()
+
+    def weigh(self, local: LocalMap) -> Tensor:
+        return self.weigher(local)
+
+    def forward(self, local: LocalMap) -> Tensor:
+        # Pooling the shortfall gives identical images exactly 1.
+        return local.shortfall(local.weighted(self.weigh(local)).mean(local.shortfall()))
+
+    def loss(self, local: LocalMap) -> Tensor:
+        weight = self.weigh(local).detach().clamp(min=0)
+        weight = weight + self.loss_floor() * weight.mean((1, 2, 3), keepdim=True)
+        return local.weighted(weight).mean(local.shortfall())
+
+    def loss_floor(self) -> float:
+        return LOSS_FLOOR
+
+    def least_side(self, source: Map) -> int:
+        return self.weigher.least_side(source)
+
+    def objection(self, source: Map) -> str | None:
+        if self.weigher.needs_reference and not source.needs_reference:
+            return f"{self.name} takes its weights from a reference, and {source.name} has none."
+        return None
+
+
+class Weighted(_WeightedMean):
+    """The mean under your own ``weights``: a ``Weight``, or anything that ``weights.Given`` takes.
+
+    The loss uses them as they are. No spec can hold a tensor, so this metric's cannot rebuild it.
+    """
+
+    name = "weighted"
+    weight_type = weights.Weight
+
+    def __init__(self, weights: "weights.Weight | Tensor | Callable | None" = None) -> None:
+        super().__init__()
+        if weights is None:
+            raise ValueError("Weighted needs weights: a tensor, a function or a Weight.")
+        self._given, self.weigher = (weights,), _as_weight(weights)
+
+    def options(self) -> dict:
+        return {"weights": self._given[0]}
+
+    def loss_floor(self) -> float:
+        return 0.0
+
+
+def _as_weight(given: "weights.Weight | Tensor | Callable") -> weights.Weight:
+    return given if isinstance(given, weights.Weight) else weights.Given(given)
+
+
+class DistortionWeighted(_WeightedMean):
+    """Weights ``|map| ** p`` (Wang and Shang 2006).
+
+    Our defaults are 1 for an error and -4 for a similarity, which counts as at least 0.1 there.
+    """
+
+    name = "w"
+    weight_type = weights.Weight
+
+    def __init__(self, p: float | None = None) -> None:
+        super().__init__()
+        self.p = None if p is None else checks.require_between("p", p, -16, 16)
+
+    def weigh(self, local: LocalMap) -> Tensor:
+        if local.higher_is_better:
+            return (local.values.clamp(min=0.1).log() * (-4 if self.p is None else self.p)).exp()
+        size = local.values.abs()
+        size = size / size.detach().amax((1, 2, 3), keepdim=True).clamp(min=1e-18)
+        return size if self.p is None else safe.power(size, self.p)
+
+    def least_side(self, source: Map) -> int:
+        return 1
+
+    def objection(self, source: Map) -> str | None:
+        if self.p is not None and (self.p < 0) != source.higher_is_better:
+            sign = "negative" if source.higher_is_better else "positive"
+            return f"p={self.p:g} does not stress the damaged parts of this map. Make p {sign}."
+        return None
+
+
+class InformationWeighted(_WeightedMean):
+    """Weighted by information content, as IW-SSIM's finest scale is."""
+
+    name = "iw"
+    weight_type = weights.InformationContent
+
+
+class PhaseWeighted(_WeightedMean):
+    """Weighted by phase congruency, as FSIM is."""
+
+    name = "pc"
+    weight_type = weights.PhaseCongruency
+
+
+class ResidualWeighted(_WeightedMean):
+    """Weighted by spectral residual saliency, as SR-SIM is."""
+
+    name = "sr"
+    weight_type = weights.SpectralResidual
+
+
+class SaliencyWeighted(_WeightedMean):
+    """Weighted by SDSP saliency, as VSI is."""
+
+    name = "vs"
+    weight_type = weights.VisualSaliency
+
+
+class IttiWeighted(_WeightedMean):
+    """Weighted by Itti's saliency of both images, as S_NW-SSIM is."""
+
+    name = "snw"
+    weight_type = weights.IttiSaliency
+    map_paper: ClassVar = {"downsample": "auto"}
+
+    def size_hint(self) -> str:
+        return "Use larger images, or the saliency pooling vs or sr."
+
+
+class StructureWeighted(_WeightedMean):
+    """Weighted by the reference's structure, as SW-SSIM is."""
+
+    name = "sw"
+    weight_type = weights.StructuralWeight
+    map_paper: ClassVar = {"downsample": "auto"}

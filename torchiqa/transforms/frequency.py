@@ -1,0 +1,97 @@
+"""Frequency grids, log-Gabor filters and the contrast sensitivity function."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchiqa.core.cache import cached
+
+
+def axis(length: int, grid: str, device: torch.device) -> Tensor:
+    """Cycles per pixel at each bin of an unshifted DFT. The grids differ only for odd lengths.
+
+    ``"kovesi"`` reaches ±0.5 at the ends. ``"shifted"`` is half a bin off, as in NQM and MAD.
+    """
+    steps = torch.arange(length, dtype=torch.float64, device=device)
+    if grid == "shifted":
+        return ((steps - length / 2) / length).roll(length // 2)
+    return ((steps - length // 2) / max(length - length % 2, 1)).roll(-(length // 2))
+
+
+def polar(height: int, width: int, grid: str, device: torch.device) -> tuple[Tensor, Tensor]:
+    v, u = axis(height, grid, device)[:, None], axis(width, grid, device)
+    return torch.hypot(u, v), torch.atan2(-v, u)
+
+
+def without_mean(filters: Tensor) -> Tensor:
+    filters[..., 0, 0] = 0
+    return filters
+
+
+def log_gaussian(radius: Tensor, wavelength: float, width: float) -> Tensor:
+    return (-(radius.clamp(min=1e-30) * wavelength).log().square() / (2 * width**2)).exp()
+
+
+class Bank(NamedTuple):
+    """Log-Gabor filters at four orientations. ``spread`` is their angular deviation."""
+
+    wavelengths: tuple[float, ...]
+    spread: float
+    grid: str = "kovesi"
+    lowpass: bool = False
+
+
+_BANDWIDTH = math.log(0.55)
+
+
+@cached
+def log_gabor(
+    bank: Bank, height: int, width: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """(orientations, scales, height, width)."""
+    radius, angle = polar(height, width, bank.grid, device)
+    radial = torch.stack([log_gaussian(radius, length, _BANDWIDTH) for length in bank.wavelengths])
+    if bank.lowpass:
+        radial = radial / (1 + (radius / 0.45) ** 30)
+    turns = torch.stack([angle - o * math.pi / 4 for o in range(4)])
+    angular = (-torch.atan2(turns.sin(), turns.cos()).square() / (2 * bank.spread**2)).exp()
+    return without_mean(angular[:, None].to(dtype) * radial.to(dtype))
+
+
+def spectrum(x: Tensor) -> Tensor:
+    """The DFT, for filters that pass no mean. A flat image gives exactly 0."""
+    return torch.fft.fft2(x - x[..., :1, :1].detach())
+
+
+class LogGabor(nn.Module):
+    """Complex responses of (N, 1, H, W) images: (N, orientations, scales, H, W)."""
+
+    def __init__(self, bank: Bank) -> None:
+        super().__init__()
+        self.bank = bank
+
+    def filters(self, x: Tensor) -> Tensor:
+        return log_gabor(self.bank, x.shape[-2], x.shape[-1], x.dtype, x.device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.fft.ifft2(spectrum(x)[:, None] * self.filters(x))
+
+
+def sensitivity(f: Tensor) -> Tensor:
+    """Mannos and Sakrison's curve, at ``f`` cycles per degree."""
+    return 2.6 * (0.0192 + 0.114 * f) * (-((0.114 * f) ** 1.1)).exp()
+
+
+@cached
+def sensitivity_weights(
+    height: int, width: int, step: float, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """The curve, flat below its peak, on an unshifted DFT with ``step`` cycles a degree per bin."""
+    v, u = (
+        torch.arange(n, dtype=torch.float64, device=device) - (n - 1) / 2 for n in (height, width)
+    )
+    v = v[:, None]
+    f = step * torch.hypot(u, v) / (0.85 + 0.15 * (4 * torch.atan2(v, u)).cos())
+    return torch.fft.ifftshift(torch.where(f < 7.8909, 0.9809, sensitivity(f))).to(dtype)

@@ -1,0 +1,41 @@
+"""Histograms with exact counts. The gradient is that of linear binning."""
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import safe
+
+
+def _tally(index: Tensor, shares: Tensor, bins: int) -> Tensor:
+    return shares.new_zeros(*shares.shape[:-1], bins).scatter_add(-1, index, shares)
+
+
+def soft_counts(position: Tensor, bins: int, weight: Tensor | None = None) -> Tensor:
+    """Each value along the last dimension, shared between the two bins around it."""
+    position = position.nan_to_num().clamp(0, bins - 1)
+    below = position.detach().floor().clamp(max=bins - 2)
+    upper, lower = position - below, 1 - (position - below)
+    if weight is not None:
+        upper, lower = upper * weight, lower * weight
+    return _tally(below.long(), lower, bins) + _tally(below.long() + 1, upper, bins)
+
+
+def counts(
+    position: Tensor, bins: int, weight: Tensor | None = None, ties_up: bool = True
+) -> Tensor:
+    """Counts in bins centred on 0, 1, ..., along the last dimension. The end bins are open."""
+    fixed = position.detach().nan_to_num().clamp(0, bins - 1)
+    index = (fixed + 0.5 if ties_up else (fixed - 0.5).ceil()).long()
+    shares = fixed.new_ones(()) if weight is None else weight.detach()
+    # Beyond 2²⁴, float32 cannot count.
+    wide = shares.double() if position.shape[-1] > 2**24 else shares
+    exact = _tally(index, wide.expand_as(fixed), bins).to(fixed.dtype)
+    if not position.requires_grad:
+        return exact
+    return safe.with_gradient_of(exact, soft_counts(position, bins, weight))
+
+
+def entropy(counted: Tensor) -> Tensor:
+    """In bits, along the last dimension."""
+    p = safe.divide(counted, counted.sum(-1, keepdim=True))
+    return -(p * p.masked_fill(p <= 0, 1).log2()).sum(-1)

@@ -1,0 +1,76 @@
+"""MATLAB's ``imresize``. Torch's differs at the borders and in its cubic."""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchiqa.core.cache import cached
+from torchiqa.transforms.filters import source_index
+
+_SUPPORT = {"bilinear": 1, "bicubic": 2}
+
+
+class Axis(NamedTuple):
+    """Resizing of one axis. ``scale`` is ``size / length`` unless a program fixes it."""
+
+    dim: int
+    length: int
+    size: int
+    kind: str
+    scale: float
+
+
+class ResizeAxis(Protocol):
+    def __call__(self, x: Tensor, axis: Axis) -> Tensor: ...
+
+
+def _kernel(distance: Tensor, kind: str) -> Tensor:
+    t = distance.abs()
+    if kind == "bilinear":
+        return (1 - t).clamp(min=0)
+    near, far = (1.5 * t - 2.5) * t * t + 1, ((-0.5 * t + 2.5) * t - 4) * t + 2  # Keys, a = -0.5
+    return torch.where(t <= 1, near, far * (t < 2))
+
+
+@cached
+def axis_taps(axis: Axis, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Source indices and weights, each (taps, size)."""
+    stretch = min(axis.scale, 1)
+    reach = _SUPPORT[axis.kind] / stretch
+    centres = (torch.arange(axis.size, dtype=torch.float64, device=device) + 0.5) / axis.scale - 0.5
+    steps = torch.arange(1, int(2 * reach + 0.999999) + 1, device=device)[:, None]
+    index = (centres - reach).floor().long() + steps
+    weights = _kernel((centres - index) * stretch, axis.kind)
+    return source_index(index, axis.length, "symmetric"), (weights / weights.sum(0)).to(dtype)
+
+
+def resize_axis(x: Tensor, axis: Axis) -> Tensor:
+    index, weights = axis_taps(axis, x.dtype, x.device)
+    weights = weights[..., None] if axis.dim == -2 else weights
+    total = x.index_select(axis.dim, index[0]) * weights[0]
+    for k in range(1, len(index)):
+        total = torch.addcmul(total, x.index_select(axis.dim, index[k]), weights[k])
+    return total
+
+
+def resize(
+    x: Tensor,
+    size: tuple[int, int],
+    kind: str,
+    scale: float | None = None,
+    along: ResizeAxis = resize_axis,
+) -> Tensor:
+    """Antialiased, with mirrored borders and no clipping. ``kind`` is bilinear or bicubic."""
+    # Columns are the slower axis, so they are resized while the image is small.
+    for dim in (-2, -1) if size[0] < x.shape[-2] else (-1, -2):
+        length, wanted = int(x.shape[dim]), int(size[dim])
+        if wanted != length or scale:
+            x = along(x, Axis(dim, length, wanted, kind, scale or wanted / length))
+    return x
+
+
+def rescale(x: Tensor, divisor: int, along: ResizeAxis = resize_axis) -> Tensor:
+    """Bicubic, by exactly ``1 / divisor``, with sizes rounded up."""
+    size = (-(-x.shape[-2] // divisor), -(-x.shape[-1] // divisor))
+    return x if divisor == 1 else resize(x, size, "bicubic", 1 / divisor, along)

@@ -1,0 +1,65 @@
+"""The base class of weights, and weights that the user supplies."""
+
+from collections.abc import Callable
+
+from torch import Tensor, nn
+
+from torchiqa.core import shapes
+from torchiqa.core.local import LocalMap
+from torchiqa.core.picture import PEAK, Pair
+from torchiqa.maps.base import Map
+from torchiqa.transforms import filters
+
+
+class Weight(nn.Module):
+    """A subclass writes ``on_images``; ``forward`` cuts that to the map's size and border."""
+
+    needs_reference = False
+
+    def on_images(self, pair: Pair, local: LocalMap) -> Tensor:
+        """One weight per pixel of the images shrunk by ``local.factor``."""
+        raise NotImplementedError
+
+    def least_side(self, source: Map) -> int:
+        return source.side_for(4)
+
+    def forward(self, local: LocalMap) -> Tensor:
+        if local.pair is None:
+            raise ValueError(
+                "This weight comes from the images. Pool a map's result, not a tensor."
+            )
+        (height, width), border = local.values.shape[-2:], local.border
+        return self.on_images(local.pair, local)[
+            ..., border : border + height, border : border + width
+        ]
+
+
+class Given(Weight):
+    """A tensor of the images' or the map's size, such as eye fixations; or a function.
+
+    The function gets (distorted, reference) on [0, 1] and returns weights of the images' size.
+    """
+
+    def __init__(self, weights: Tensor | Callable[[Tensor, Tensor], Tensor]) -> None:
+        super().__init__()
+        if isinstance(weights, Tensor) and not bool((weights.detach().float() >= 0).all()):
+            raise ValueError("The weights hold negative or NaN values. Use weights of 0 or more.")
+        self._held = (weights,)  # In a tuple, a module stays out of state_dict and of casts.
+
+    def least_side(self, source: Map) -> int:
+        return 1
+
+    def forward(self, local: LocalMap) -> Tensor:
+        (weights,) = self._held
+        if isinstance(weights, Tensor) and weights.shape[-2:] == local.values.shape[-2:]:
+            return shapes.as_mask(weights, local.values, local.values.dtype, "weight map")
+        return super().forward(local)
+
+    def on_images(self, pair: Pair, local: LocalMap) -> Tensor:
+        (weights,), crop = self._held, local.source.crop_border
+        if not isinstance(weights, Tensor):
+            weights = weights(pair.distorted.levels() / PEAK, pair.reference.levels() / PEAK)
+        elif crop and weights.shape[-2:] != pair.distorted.data.shape[-2:]:
+            weights = weights[..., crop:-crop, crop:-crop]
+        weights = shapes.as_mask(weights, pair.distorted.data, local.values.dtype, "weight map")
+        return filters.shrink(weights, local.factor, "symmetric")
