@@ -1,5 +1,7 @@
 """Operations whose value is exact and whose gradient is finite. NaN stays NaN."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -35,6 +37,11 @@ def decibels(signal: float | Tensor, noise: Tensor) -> Tensor:
         signal = torch.full_like(noise, signal)
     ratio = 10 * (signal.log10() - noise.masked_fill(silent, 1).log10())
     return ratio.masked_fill(silent, torch.inf)
+
+
+def decibel_loss(error: Tensor) -> Tensor:
+    """``10 log10(1 + 10⁸ error)`` for a mean square on [0, 1]: 80 - PSNR, but 0 at no error."""
+    return (error * 1e8).log1p() * (10 / math.log(10))
 
 
 def positive(x: Tensor, knee: float = 0.1) -> Tensor:

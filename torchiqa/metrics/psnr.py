@@ -1,6 +1,5 @@
 """The peak signal-to-noise ratio."""
 
-import math
 from typing import ClassVar
 
 from torch import Tensor
@@ -13,9 +12,6 @@ from torchiqa.core.reader import COLORS
 from torchiqa.kernels import dispatch, mse, shrink
 from torchiqa.kernels.kernel import Operands
 from torchiqa.transforms import masks
-
-LOSS_CEILING = 80.0
-"""The PSNR, in dB, around which the loss turns from logarithmic to quadratic."""
 
 
 class PSNR(Metric):
@@ -50,7 +46,7 @@ class PSNR(Metric):
         return safe.decibels(1.0, self._error(pair))
 
     def loss(self, pair: Pair) -> Tensor:
-        return (self._error(pair) * 10 ** (LOSS_CEILING / 10)).log1p() * (10 / math.log(10))
+        return safe.decibel_loss(self._error(pair))
 
     def _error(self, pair: Pair) -> Tensor:
         if pair.mask is not None:

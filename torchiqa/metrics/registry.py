@@ -31,6 +31,20 @@ _METRICS = {
     "adm": "adm.ADM",
     "dlm": "adm.DLM",
     "aim": "adm.AIM",
+    "iw_ssim": "iw_ssim.IWSSIM",
+    "sr_sim": "sr_sim.SRSIM",
+    "vif": "vif.VIF",
+    "vifp": "vif.VIFp",
+    "mad": "mad.MAD",
+    "vsnr": "vsnr.VSNR",
+    "nqm": "nqm.NQM",
+    "wsnr": "wsnr.WSNR",
+    "igm": "igm.IGM",
+    "mdsi": "mdsi.MDSI",
+    "haarpsi": "haarpsi.HaarPSI",
+    "ms_gmsd": "ms_gmsd.MSGMSD",
+    "wang05": "wang05.Wang05",
+    "rred": "rred.RRED",
 }
 _OUTSIDE = re.compile(r"([\w.]+):([A-Za-z_][\w.]*)(?::(.*))?")
 

@@ -1,8 +1,8 @@
 """The spectral residual similarity."""
 
 from torchiqa import pooling
-from torchiqa.maps import features
 from torchiqa.core.metric import About
+from torchiqa.maps import features
 from torchiqa.metrics.pooled import Pooled
 
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import checks, safe
+from torchiqa.core import checks
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import Pair, Picture
 from torchiqa.kernels import dispatch, shrink, ssim

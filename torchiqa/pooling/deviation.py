@@ -7,12 +7,12 @@ error, so each loss measures the same deviation about the perfect value and not 
 from torch import Tensor
 
 from torchiqa.core import checks, safe
-from torchiqa.kernels import selection
-from torchiqa.transforms import histograms
 from torchiqa.core.local import LocalMap
+from torchiqa.kernels import selection
 from torchiqa.kernels.moments import moments
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
+from torchiqa.transforms import histograms
 
 MODE_BINS = 256
 

@@ -1,6 +1,5 @@
 """Histograms with exact counts. The gradient is that of linear binning."""
 
-import torch
 from torch import Tensor
 
 from torchiqa.core import safe

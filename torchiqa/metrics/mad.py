@@ -1,0 +1,122 @@
+"""The most apparent distortion (Larson and Chandler 2010)."""
+
+import math
+from typing import ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchiqa.core import safe
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import Pair, Picture
+from torchiqa.kernels import shrink
+from torchiqa.kernels.filter import Correlator
+from torchiqa.transforms import filters, frequency
+
+_BANK = frequency.Bank(tuple(3.0 ** (s + 1) for s in range(5)), math.pi / 6, "shifted")
+_SCALE_WEIGHTS = tuple(weight / 13.25 for weight in (0.5, 0.75, 1, 5, 6))
+_BLEND = (math.exp(-2.55 / 3.35), 1 / (3.35 * math.log(10)))
+
+
+def _block_mean(x: Tensor, side: int = 16) -> Tensor:
+    """Means of the blocks whose corners lie 4 apart."""
+    return F.avg_pool2d(F.avg_pool2d(x, 4), side // 4, 1)
+
+
+def _block_deviation(x: Tensor, side: int = 16) -> Tensor:
+    variance = _block_mean(x.square(), side) - _block_mean(x, side).square()
+    return safe.sqrt(variance * (side**2 / (side**2 - 1)))
+
+
+def _shape_statistics(x: Tensor) -> Tensor:
+    """Each block's deviation, twice its skewness, and its kurtosis."""
+    mean, second, third, fourth = (
+        _block_mean(power) for power in (x, x * x, x * x * x, (x * x).square())
+    )
+    m2 = second - mean.square()
+    m3 = third - mean * (3 * second - 2 * mean.square())
+    m4 = fourth - mean * (4 * third - mean * (6 * second - 3 * mean.square()))
+    flat = m2 <= 1e-7 * second + 1e-16  # There the higher moments are rounding noise.
+    held = m2.masked_fill(flat, 1)
+    shape = torch.stack([2 * m3 / held**1.5, m4 / held.square()]).masked_fill(flat, 0)
+    return torch.cat([safe.sqrt(m2 * (256 / 255))[None], shape])
+
+
+def _inner_rms(cells: Tensor, size: torch.Size, factor: Tensor | None = None) -> Tensor:
+    """Each cell stands for the 4×4 pixels at its block's corner, as in the authors' program."""
+    inner = (..., slice(16, size[-2] - 17), slice(16, size[-1] - 17))
+    pixels = cells.repeat_interleave(4, -2).repeat_interleave(4, -1)[inner]
+    return safe.sqrt(
+        (pixels if factor is None else pixels * factor[inner]).square().mean((1, 2, 3))
+    )
+
+
+class MAD(Metric):
+    """``d_hi ** α × d_lo ** (1 - α)``: visible error for good images, appearance for bad ones.
+
+    The score is exactly 0, with no gradient, wherever the error is invisible. So the loss is
+    ``log(1 + d_hi) + d_lo``, with 1 added to the visibility inside d_hi.
+
+    >>> image = torch.rand(1, 3, 48, 48)
+    >>> MAD()(image, image)
+    tensor([0.])
+    """
+
+    name = "mad"
+    higher_is_better = False
+    needs_float64 = True
+    presets: ClassVar = {"paper": {"color": "luma8"}}
+    about = About("Larson and Chandler 2010", "0 up", "slow", "authors' values")
+
+    def least_side(self) -> int:
+        return 34
+
+    def score(self, pair: Pair) -> Tensor:
+        detected = self._detection(pair, 0.0)
+        alpha = 1 / (1 + _BLEND[0] * safe.power(detected, _BLEND[1]))
+        return safe.power(detected, alpha) * safe.power(self._appearance(pair), 1 - alpha)
+
+    def loss(self, pair: Pair) -> Tensor:
+        return self._detection(pair, 1.0).log1p() + self._appearance(pair)
+
+    def _detection(self, pair: Pair, floor: float) -> Tensor:
+        def seen(picture: Picture) -> Tensor:
+            x = shrink.grey(pair, picture)
+            lightness = 0.02874 * safe.power(x.clamp(max=254), 2.2 / 3)  # Their table ends at 254.
+            weights = frequency.sensitivity_weights(
+                *x.shape[-2:], 64 / x.shape[-1], x.dtype, x.device
+            )
+            return torch.fft.ifft2(torch.fft.fft2(lightness) * weights).real
+
+        x, y = pair.each("mad seen", seen)
+        mean, error = _block_mean(y), _block_deviation(x - y)
+        calmest = _block_deviation(y, 8)[..., : mean.shape[-2], : mean.shape[-1]]
+        for dim in (-2, -1):
+            index = torch.arange(mean.shape[dim], device=y.device)
+            calmest = calmest.minimum(
+                calmest.index_select(dim, index + (4 * index + 20 < y.shape[dim]))
+            )
+        masking = calmest.maximum(mean.clamp(min=0.5) * math.exp(-5))
+        visibility = (error / masking).clamp(min=1).log() * (mean >= 0.5)
+        a, b = (picture.levels() for picture in shrink.both(pair))
+        local = Correlator(pair.backend)(
+            (a - b).square(), filters.separable(filters.box(16)), "zeros"
+        )
+        return 200 * _inner_rms(visibility + floor, y.shape, local)
+
+    def _appearance(self, pair: Pair) -> Tensor:
+        def statistics(picture: Picture) -> Tensor:
+            x = shrink.grey(pair, picture)
+            # On odd sides the grid is off centre, but the mean's bin is 0 in any case.
+            spectrum = frequency.spectrum(x)
+            bank = frequency.log_gabor(_BANK, *x.shape[-2:], x.dtype, x.device)
+            powers = (
+                torch.view_as_real(torch.fft.ifft2(spectrum * f)).square().sum(-1) for f in bank
+            )
+            return torch.cat([_shape_statistics(safe.sqrt(power)) for power in powers])
+
+        x, y = pair.each("mad statistics", statistics)
+        change = (x - y).abs().sum(0)
+        cells = torch.stack([w * change[:, s : s + 1] for s, w in enumerate(_SCALE_WEIGHTS)]).sum(0)
+        return _inner_rms(cells, pair.distorted.data.shape)

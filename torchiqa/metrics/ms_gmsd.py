@@ -1,0 +1,55 @@
+"""Multi-scale GMSD (Zhang, Sander and Bermak 2017)."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import safe
+from torchiqa.core.local import LocalMap
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import Pair
+from torchiqa.kernels import dispatch, gms, shrink
+from torchiqa.kernels.kernel import Operands
+from torchiqa.kernels.moments import moments
+
+_WEIGHTS = (0.096, 0.596, 0.289, 0.019)
+_SETTINGS = gms.Settings(gms.PREWITT, 170.0, masking=0.5)
+
+
+class MSGMSD(Metric):
+    """``sqrt(Σ w_k σ_k²)`` for the deviations σ of a masked GMS map at four scales.
+
+    No program by the authors is known; odd sides and the divisor n follow piq. The loss measures
+    each deviation about 1, not about the mean, so that it sees a uniform error.
+
+    >>> image = torch.rand(1, 3, 32, 32)
+    >>> MSGMSD()(image, image)
+    tensor([0.])
+    """
+
+    name = "ms_gmsd"
+    higher_is_better = False
+    has_kernel = spreads_nan = True
+    about = About("Zhang et al. 2017", "0 to 0.5", "with a pixel loss", "a peer (piq)")
+
+    def _maps(self, pair: Pair) -> Iterator[tuple[float, LocalMap]]:
+        x, y = shrink.both(pair)
+        for scale, weight in enumerate(_WEIGHTS):
+            if scale:
+                x, y = (shrink.planes(p, "channels", pair.backend, 2, "zeros") for p in (x, y))
+            yield (
+                weight,
+                LocalMap(
+                    dispatch.run(gms.GMS_MAP, Operands.of(x, y), _SETTINGS, pair.backend), pair=pair
+                ),
+            )
+
+    def score(self, pair: Pair) -> Tensor:
+        return safe.sqrt(
+            torch.stack([w * moments(m)[1].square() for w, m in self._maps(pair)]).sum(0)
+        )
+
+    def loss(self, pair: Pair) -> Tensor:
+        terms = [w * m.mean(m.shortfall().square()) for w, m in self._maps(pair)]
+        return safe.sqrt(torch.stack(terms).sum(0))
