@@ -27,7 +27,11 @@ def _images(height, width):
     generator = torch.Generator().manual_seed(0)
     # Dither keeps every window off the exact ties where a metric may jump.
     reference = (reference * 0.8 + 20 + 4 * torch.rand(reference.shape, generator=generator)).byte()
-    noise = torch.randn(reference.shape, generator=generator) * 12
+    fine, coarse = (torch.randn(reference.shape, generator=generator) * 12 for _ in range(2))
+    noise = (
+        fine
+        + 2 * coarse[:, :1].repeat_interleave(6, 2).repeat_interleave(6, 3)[..., :height, :width]
+    )
     return (reference * 0.9 + 10 + noise).clamp(0, 255).byte(), reference
 
 

@@ -4,14 +4,18 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from enum import StrEnum
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from torchiqa.report.progress import progress_bar as progress_bar
+
 if TYPE_CHECKING:
     from torchiqa.core.metric import Metric
+    from torchiqa.evaluation.database import Database
 
 BAD_FILES, BAD_USE, BELOW_GATE = 1, 2, 3
 
@@ -27,6 +31,41 @@ Specs = Annotated[
 Preset = Annotated[str | None, typer.Option(help="Add this preset to each metric, such as paper.")]
 Device = Annotated[str, typer.Option(help="cpu, cuda, or auto for the GPU where there is one.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Threads to use. Default: one per core.")]
+
+
+class Direction(StrEnum):
+    good = "good"
+    bad = "bad"
+
+
+ScoreFiles = Annotated[
+    list[Path] | None,
+    typer.Option("--scores", help="A file of scores computed elsewhere, or a folder of them."),
+]
+Higher = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN", help="A score column in which higher is better."),
+]
+Lower = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN", help="A score column in which lower is better."),
+]
+ReportFolder = Annotated[
+    Path | None, typer.Option("--output", "-o", help="The folder for the report.")
+]
+Cache = Annotated[bool, typer.Option(help="Reuse and keep scores, by spec and file content.")]
+Partial = Annotated[
+    bool, typer.Option("--partial", help="Use the part of a database that is there.")
+]
+Layout = Annotated[
+    str | None,
+    typer.Option(
+        help="live, tid2008, tid2013, csiq, ivc, toyama, ccid2014 or kadid10k, if not recognised."
+    ),
+]
+HighIs = Annotated[
+    Direction | None, typer.Option(help="Whether a manifest's high ratings are good or bad.")
+]
 
 
 def say(message: object, label: str = "") -> None:
@@ -78,14 +117,25 @@ def build_metrics(specs: Sequence[str], preset: str | None, **defaults: Any) -> 
     return list({metric.spec: metric for metric in metrics}.values())
 
 
-@contextmanager
-def progress_bar(label: str, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
-    """A bar on stderr, driven by calls with (done, total)."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
+def open_database(path: Path, layout: str | None, high_is: Direction | None) -> "Database":
+    """Its ratings, whether or not its images are here."""
+    from torchiqa.evaluation.loading import load_database
 
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    console = Console(stderr=True)
-    with Progress(*columns, console=console, disable=not shown, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=None, visible=False)
-        yield lambda done, total: bar.update(task, completed=done, total=total, visible=True)
+    direction = None if high_is is None else high_is == Direction.good
+    return load_database(path, layout, images=False, higher_is_better=direction)
+
+
+def score_files(paths: Sequence[Path] | None) -> list[Path]:
+    """The files of ``--scores``. A folder stands for the tables in it."""
+    kinds = (".csv", ".txt", ".json", ".xlsx", ".xls")
+    listed = (
+        sorted(p for p in path.glob("[!.]*") if p.suffix.lower() in kinds)
+        if path.is_dir()
+        else [path]
+        for path in paths or []
+    )
+    return [file for files in listed for file in files]
+
+
+def directions(higher: Sequence[str] | None, lower: Sequence[str] | None) -> dict[str, bool]:
+    return dict.fromkeys(higher or [], True) | dict.fromkeys(lower or [], False)

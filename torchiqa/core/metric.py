@@ -34,6 +34,8 @@ class Metric(Reader):
     kind: ClassVar[str] = "full"
     takes_mask: ClassVar[bool] = False
     about: ClassVar["About | None"] = None
+    origin: str | None = None
+    """For an outside metric that a spec loaded, the hash of its source file."""
     spreads_nan: bool = False
     """Whether the arithmetic alone carries any NaN pixel into the score."""
 
@@ -47,7 +49,9 @@ class Metric(Reader):
 
     def fingerprint(self) -> str | None:
         """Text that changes whenever the scores may, or ``None`` if that cannot be known."""
-        return self.spec
+        if not type(self).__module__.startswith("torchiqa."):
+            return self.origin and f"{self.spec} {self.origin}"
+        return None if "<" in self.spec else self.spec  # A tensor or a module is among its options.
 
     def score(self, pair: Pair) -> Tensor:
         raise NotImplementedError

@@ -115,12 +115,15 @@ def read_grids(path: Path) -> dict[str, list[list[str]]]:
         raise ValueError(f"{path}: cannot be read as a table ({error}). Save it as CSV.") from error
 
 
-def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str) -> Table:
+def read_table(
+    path: Path, is_header: Callable[[list[str]], bool], wanted: str, sheet: str | None = None
+) -> Table:
     """The table below the first row whose ``heading_key``s pass ``is_header``.
 
     Title rows, empty rows, comments and repeats of the header are passed over.
     """
-    for grid in read_grids(path).values():
+    grids = read_grids(path)
+    for grid in [grids[sheet]] if sheet in grids else grids.values():
         for start, header in enumerate(grid[:50]):
             if is_header([heading_key(cell) for cell in header]):
                 return _below(path, grid, start)

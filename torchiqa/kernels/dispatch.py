@@ -42,7 +42,10 @@ class _Fused(torch.autograd.Function):
 
 
 def _has_memory(tensor: Tensor) -> bool:
-    return type(tensor) in _PLAIN and torch._C._has_storage(tensor) and not tensor.is_neg()
+    """False for subclasses, batched tensors, and the lazy zeros and negatives of autograd."""
+    if type(tensor) not in _PLAIN or not torch._C._has_storage(tensor):
+        return False
+    return not (tensor.is_neg() or tensor._is_zerotensor())
 
 
 def optional(backend: str) -> str:

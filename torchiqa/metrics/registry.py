@@ -1,9 +1,11 @@
 """The names of the metrics, and how a spec becomes a module."""
 
+import hashlib
 import re
 from collections.abc import Callable
 from importlib import import_module
 from operator import attrgetter
+from pathlib import Path
 from typing import Any
 
 from torchiqa.core.checks import canonical, unknown
@@ -80,7 +82,10 @@ def create(spec: str, **options: Any) -> Metric:
     name, _, text = spec.strip().partition(":")
     outside = _OUTSIDE.fullmatch(spec.strip())
     if outside and canonical(name) not in _METRICS:
-        return _import(outside[1], outside[2], {**parse_options(outside[3] or ""), **options})
+        metric = _import(outside[1], outside[2], {**parse_options(outside[3] or ""), **options})
+        if source := getattr(import_module(outside[1]), "__file__", None):
+            metric.origin = hashlib.sha256(Path(source).read_bytes()).hexdigest()
+        return metric
     options = {**parse_options(text), **options}
     if "+" not in name:
         return metric_class(name)(**options)
@@ -91,6 +96,15 @@ def create(spec: str, **options: Any) -> Metric:
         raise unknown("pooling", pooling_name, POOLINGS)
     build: Any = Pooled
     return build(MAPS[map_name], POOLINGS[pooling_name], **options)
+
+
+def create_known(spec: str) -> Metric | None:
+    """The metric of a spec that comes from a file. Such text never imports outside code."""
+    head = canonical(spec.partition(":")[0])
+    try:
+        return create(spec) if head in _METRICS or "+" in head else None
+    except ValueError:
+        return None
 
 
 def resolve(metric: MetricLike, **defaults: Any) -> Metric:

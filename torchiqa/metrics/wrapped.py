@@ -53,6 +53,9 @@ class Wrapped(Metric):
                     shown[key] = getattr(self, key)
         return format_spec(self.name, shown)
 
+    def fingerprint(self) -> str | None:
+        return self.origin and f"{self.spec} {self.origin}"
+
     def score(self, pair: Pair) -> Tensor:
         x, y = (picture.levels() / PEAK for picture in shrink.both(pair))
         if isinstance(self.function, nn.Module):

@@ -1,0 +1,136 @@
+"""A set of images with human ratings."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from torchiqa.io.folders import find_files, find_images, name_key
+from torchiqa.io.reading import read_image
+from torchiqa.scoring.outside import NameIndex, name_parts
+from torchiqa.scoring.rows import Item
+
+
+class Entry(NamedTuple):
+    """One rating. Names are as the database lists them; paths are ``None`` for absent files."""
+
+    name: str
+    reference_name: str | None
+    score: float
+    type: str = ""
+    deviation: float = math.nan
+    distorted: Path | None = None
+    reference: Path | None = None
+
+    def missing(self) -> str | None:
+        if self.distorted is None:
+            return self.name
+        return self.reference_name if self.reference is None else None
+
+
+@dataclass
+class Database(Dataset):
+    """Gives (distorted, reference, score); or (distorted, score) if it has no references.
+
+    ``higher_is_better`` says whether high ratings are good, and is ``None`` only for a manifest
+    that does not tell.
+    """
+
+    name: str
+    entries: list[Entry] = field(repr=False)
+    higher_is_better: bool | None
+    source: str = ""
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __getitem__(self, index: int) -> tuple[Tensor | float, ...]:
+        entry = self.entries[index]
+        if entry.missing():
+            raise ValueError(
+                f"{self.name} has no file {entry.missing()}. Load it with partial=True."
+            )
+        return *(read_image(p) for p in (entry.distorted, entry.reference) if p), entry.score
+
+    @property
+    def scores(self) -> np.ndarray:
+        return np.array([entry.score for entry in self.entries])
+
+    @property
+    def groups(self) -> np.ndarray:
+        """Each entry's reference as a number. An entry with none is a group of its own."""
+        names = [name_key(entry.reference_name or entry.name) for entry in self.entries]
+        return np.unique(names, return_inverse=True)[1]
+
+    def items(self) -> list[Item]:
+        return [Item(entry.distorted, entry.reference) for entry in self.entries if entry.distorted]
+
+    def subset(self, kept: Iterable[bool]) -> "Database":
+        entries = [entry for entry, keep in zip(self.entries, kept, strict=True) if keep]
+        if len(entries) == len(self):
+            return self
+        note = f"{self.name} is partial: {len(entries)} of its {len(self)} ratings are used."
+        return replace(self, entries=entries, notes=[*self.notes, note])
+
+    def with_images(self, partial: bool = False) -> "Database":
+        """The entries whose files are here. Unless ``partial``, that must be all."""
+        missing = [entry.missing() for entry in self.entries]
+        names = list(dict.fromkeys(filter(None, missing)))
+        present = missing.count(None)
+        if names and not (partial and present):
+            raise ValueError(
+                f"{self.name} lacks {len(names)} of its images, such as {', '.join(names[:3])}. "
+                + (
+                    f"Its owners offer it at {self.source}."
+                    if self.source
+                    else "Check those paths."
+                )
+                + (
+                    f" To use the {present} ratings that have images, add --partial."
+                    if present
+                    else ""
+                )
+            )
+        return self.subset(name is None for name in missing)
+
+
+class Folder:
+    """Finds a database's files whatever their letter case, extension or wrapping folder."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.files = find_files(root)
+        self._images = find_images(root)
+        self._index = NameIndex([path.relative_to(root) for path in self._images])
+
+    def file(self, *patterns: str) -> Path | None:
+        """The shallowest file whose lower-case name fits the first pattern that any does."""
+        for pattern in patterns:
+            if found := [path for path in self.files if Path(name_key(path.name)).match(pattern)]:
+                return min(found, key=lambda path: len(path.parts))
+        return None
+
+    def image(self, name: str | None, whole: bool = False) -> Path | None:
+        """``whole`` asks that the folders in ``name`` match too, where names repeat."""
+        found, depth = self._index.matches(name) if name else ([], 0)
+        if not found or (whole and depth < len(name_parts(name or ""))):
+            return None
+        paths = [self._images[index] for index in found]
+        return next(
+            (p for p in paths if p.suffix.lower() == Path(name or "").suffix.lower()), paths[0]
+        )
+
+    def located(self, entries: Iterable[Entry], whole: bool = False) -> list[Entry]:
+        return [
+            entry._replace(
+                distorted=self.image(entry.name, whole),
+                reference=self.image(entry.reference_name, whole),
+            )
+            for entry in entries
+        ]

@@ -1,0 +1,71 @@
+"""Families of specs: a grid of maps and poolings, or one option over a range."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from torchiqa.core.checks import canonical, require_choice
+from torchiqa.core.metric import Metric
+from torchiqa.core.spec import parse_value
+from torchiqa.maps import MAPS
+from torchiqa.metrics.registry import create, resolve
+from torchiqa.pooling import POOLINGS
+
+
+@dataclass
+class Sweep:
+    """``cells`` maps (row, column) to a metric. The columns are poolings, or an option's values."""
+
+    option: str | None
+    cells: dict[tuple[str, Any], Metric] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> list[str]:
+        return list(dict.fromkeys(row for row, _ in self.cells))
+
+    @property
+    def columns(self) -> list[Any]:
+        return list(dict.fromkeys(column for _, column in self.cells))
+
+
+def grid(maps: Sequence[str], poolings: Sequence[str], **defaults: Any) -> Sweep:
+    """Each map with each pooling. A meaningless pair is left out, with a warning."""
+    sweep = Sweep(None)
+    for source in (require_choice("map", name, MAPS) for name in maps):
+        for pooling in (require_choice("pooling", name, POOLINGS) for name in poolings):
+            try:
+                sweep.cells[source, pooling] = resolve(f"{source}+{pooling}", **defaults)
+            except ValueError as error:
+                if "meaningless" not in str(error):
+                    raise
+                warnings.warn(str(error), stacklevel=2)
+    return sweep
+
+
+def over_option(metrics: Sequence[Metric], text: str) -> Sweep:
+    """``alpha=0,0.5,1`` or ``alpha=0:1:0.1``, for each metric that has the option."""
+    key, _, values = text.partition("=")
+    try:
+        if ":" in values:
+            start, stop, step = map(float, values.split(":"))
+            numbers = np.arange(start, stop + step / 2, step).round(10).tolist()
+            chosen = [int(n) if n.is_integer() else n for n in numbers]
+        else:
+            chosen = [parse_value(value) for value in values.split(",") if value.strip()]
+    except (ValueError, ZeroDivisionError):
+        chosen = []
+    if not chosen:
+        raise ValueError(f"Write a sweep as alpha=0,0.5,1 or alpha=0:1:0.1, not {text!r}.")
+    sweep = Sweep(key := canonical(key))
+    for metric in (m for m in metrics if key in m.options()):
+        sweep.cells |= {
+            (metric.spec, value): create(metric.spec, **{key: value}) for value in chosen
+        }
+    if not sweep.cells:
+        raise ValueError(
+            f"No metric has the option {key}. Add one that has, such as gms+dd for alpha."
+        )
+    return sweep
