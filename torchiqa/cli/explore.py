@@ -1,0 +1,127 @@
+"""``torchiqa explore``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from torchiqa.cli import common
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from torchiqa.evaluation.database import Database
+
+
+def explore(
+    folder: Annotated[Path | None, typer.Argument(help="A folder from torchiqa distort.")] = None,
+    metric: common.Specs = None,
+    scores: common.ScoreFiles = None,
+    output: common.ReportFolder = None,
+    bundled: Annotated[
+        bool,
+        typer.Option(
+            "--bundled", help="First distort the bundled photographs, in the report's folder."
+        ),
+    ] = False,
+    preset: common.Preset = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(min=0, help="The least gap of a discriminable pair. Default: 40."),
+    ] = None,
+    human: Annotated[
+        bool,
+        typer.Option("--human", help="FOLDER is a rated database, whose ratings pick the pairs."),
+    ] = False,
+    judges: Annotated[
+        Path | None, typer.Option(help="A judges.json from an earlier report.")
+    ] = None,
+    fit_judges: Annotated[
+        Path | None, typer.Option(help="Fit the judges on this rated database.")
+    ] = None,
+    judge: Annotated[
+        list[str] | None, typer.Option(metavar="SPEC", help="A judge for --fit-judges.")
+    ] = None,
+    partial: common.Partial = False,
+    layout: common.Layout = None,
+    high_is: common.HighIs = None,
+    higher: common.Higher = None,
+    lower: common.Lower = None,
+    cache: common.Cache = True,
+    device: common.Device = "auto",
+    workers: common.Workers = None,
+) -> None:
+    """Run the Waterloo D-test, L-test and P-test."""
+    import numpy as np
+
+    from torchiqa import data
+    from torchiqa.exploration import generator, reporting, study
+    from torchiqa.exploration import judges as judging
+    from torchiqa.io.atomic import output_folder
+    from torchiqa.scoring.engine import Settings
+    from torchiqa.scoring.rows import Item
+
+    metrics, settings = (
+        common.build_metrics(metric or [], preset),
+        Settings(device, workers=workers),
+    )
+    if judge and not fit_judges:
+        raise ValueError("A new judge needs its logistic. Add --fit-judges with a rated database.")
+    if output:
+        output_folder(output)
+    if bundled and not folder and output:
+        with common.progress_bar("Distorting") as progress:
+            generator.generate(data.FOLDER, folder := output / "images", 0, workers, progress)
+    elif bundled or not folder:
+        raise ValueError("Give a folder from torchiqa distort, or --bundled with -o.")
+    chosen, ratings = judging.load_judges(judges) if judges else None, None
+    if fit_judges:
+        database = common.open_database(fit_judges, layout, high_is).with_images(partial)
+        quality = _quality(database)
+        specs = common.build_metrics(judge or judging.PAPER_JUDGES, None)
+        with common.progress_bar("Fitting judges") as progress:
+            scale = 100 * (quality - quality.min()) / np.ptp(quality)
+            chosen = judging.fit_judges(
+                database.items(), scale, database.name, specs, settings, progress
+            )
+    if human:
+        if threshold is None:
+            raise ValueError("Give --threshold in the ratings' units. The paper uses 20 for LIVE.")
+        database = common.open_database(folder, layout, high_is)
+        database = database.with_images(partial) if metrics else database
+        items = [
+            Item(entry.distorted or folder / entry.name, entry.reference)
+            for entry in database.entries
+        ]
+        collection, ratings = (
+            study.Collection([e.name for e in database.entries], items),
+            _quality(database),
+        )
+    else:
+        collection = study.read_collection(folder)
+    with common.progress_bar("Scoring") as progress:
+        found = study.explore(
+            collection,
+            metrics,
+            common.score_files(scores),
+            judges=chosen,
+            ratings=ratings,
+            threshold=40 if threshold is None else threshold,
+            directions=common.directions(higher, lower),
+            settings=settings,
+            cache=cache,
+            progress=progress,
+        )
+    common.show(reporting.summary_table(found).plain() + f"{found.p.pairs:,} discriminable pairs\n")
+    if output:
+        if found.judges:
+            judging.save_judges(output / "judges.json", found.judges)
+        common.say(reporting.build_report(found).write(output), "report")
+
+
+def _quality(database: "Database") -> "np.ndarray":
+    if database.higher_is_better is None:
+        raise ValueError(
+            f"{database.name} does not say whether high ratings are good. Add --high-is."
+        )
+    return database.scores if database.higher_is_better else -database.scores

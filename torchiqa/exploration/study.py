@@ -1,0 +1,109 @@
+"""Run the three tests on an exploration folder."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from torchiqa.exploration.criteria import Preferences, d_test, l_test, p_test
+from torchiqa.exploration.judges import Judge, default_judges
+from torchiqa.io.atomic import PathLike
+from torchiqa.io.tables import read_table
+from torchiqa.metrics.registry import MetricLike, resolve
+from torchiqa.scoring.cache import Column, score_columns
+from torchiqa.scoring.engine import Settings
+from torchiqa.scoring.job import Progress
+from torchiqa.scoring.outside import complete_columns
+from torchiqa.scoring.rows import Item
+
+_COLUMNS = ("distorted", "reference", "type", "level")
+
+
+@dataclass
+class Collection:
+    """Images with their distortion's type and level. Level 0 is pristine."""
+
+    names: list[str]
+    items: list[Item]
+    types: list[str] = field(default_factory=list)
+    levels: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def ladders(self) -> list[list[int]]:
+        found = defaultdict(list)
+        for index in np.argsort(self.levels, kind="stable").tolist():
+            if self.levels[index] > 0:
+                found[self.items[index].reference, self.types[index]].append(index)
+        return [ladder for ladder in found.values() if len(ladder) > 1]
+
+
+def read_collection(folder: PathLike) -> Collection:
+    path = Path(folder) / "manifest.csv" if Path(folder).is_dir() else Path(folder)
+    if not path.is_file():
+        raise ValueError(f"{folder} has no manifest.csv. Make the folder with torchiqa distort.")
+    table = read_table(path, lambda keys: set(_COLUMNS) <= set(keys), ", ".join(_COLUMNS))
+    name, reference, kind, level = (table.find([column]) or 0 for column in _COLUMNS)
+    names, references = ([t.replace("\\", "/") for t in table.texts(c)] for c in (name, reference))
+    items = [Item(path.parent / n, path.parent / r) for n, r in zip(names, references, strict=True)]
+    return Collection(names, items, table.texts(kind), np.array(table.numbers(level)))
+
+
+@dataclass
+class Exploration:
+    """Each list has one entry per column. ``d`` and ``l`` are empty for a set with no levels."""
+
+    collection: Collection
+    columns: list[Column]
+    d: list[float]
+    l: list[tuple[np.ndarray, np.ndarray]]  # noqa: E741
+    p: Preferences
+    judges: list[Judge]
+    threshold: float
+
+
+def explore(
+    collection: Collection | PathLike,
+    metrics: Sequence[MetricLike] = (),
+    score_files: Sequence[PathLike] = (),
+    *,
+    judges: Sequence[Judge] | None = None,
+    ratings: np.ndarray | None = None,
+    threshold: float = 40,
+    directions: Mapping[str, bool] | None = None,
+    settings: Settings | None = None,
+    cache: bool = True,
+    progress: Progress | None = None,
+) -> Exploration:
+    """The D-, L- and P-test. Human ``ratings``, with higher better, take the judges' place."""
+    if not isinstance(collection, Collection):
+        collection = read_collection(collection)
+    judges = [] if ratings is not None else list(default_judges() if judges is None else judges)
+    outside = {c.name: c for c in complete_columns(score_files, collection.names, directions or {})}
+    tested = {metric.spec: metric for metric in map(resolve, metrics)}
+    judging = {judge.spec: resolve(judge.spec) for judge in judges if judge.spec not in outside}
+    if not tested and not outside:
+        raise ValueError("There is nothing to test. Add -m, or --scores.")
+    for column in outside.values():
+        column.quality()  # Fails before the work if a direction is unknown.
+    wanted = tested | judging
+    scored = score_columns(collection.items, list(wanted.values()), settings, cache, progress)
+    found = outside | dict(zip(wanted, scored, strict=True))
+    columns = [found[name] for name in tested | outside]
+    qualities, ladders, pristine = (
+        [c.quality() for c in columns],
+        collection.ladders(),
+        collection.levels == 0,
+    )
+    verdicts = np.array(
+        [ratings] if ratings is not None else [j.curve(found[j.spec].scores) for j in judges]
+    )
+    return Exploration(
+        collection,
+        columns,
+        [d_test(q[pristine], q[~pristine]) for q in qualities if 0 < pristine.sum() < len(q)],
+        [l_test([q[ladder] for ladder in ladders]) for q in qualities if ladders],
+        p_test(verdicts, np.array(qualities), threshold),
+        judges,
+        threshold,
+    )
