@@ -1,0 +1,45 @@
+"""A metric against a fixed reference, as a function of flat images on [0, 1]."""
+
+import torch
+from torch import Tensor
+
+from torchiqa.core.metric import Metric
+from torchiqa.core.picture import Reusable
+
+
+class SynthesisError(ValueError):
+    """A synthesis that cannot move, or cannot hold."""
+
+
+def _in_range(x: Tensor, span: tuple[float, float]) -> Tensor:
+    return x if span == (0, 1) else x * (span[1] - span[0]) + span[0]
+
+
+class Contender:
+    """``span`` is the range of a floating-point reference. An integer one keeps its own units."""
+
+    def __init__(
+        self, metric: Metric, reference: Tensor, like: Tensor, span: tuple[float, float]
+    ) -> None:
+        self.metric, self.shape = metric, like.shape
+        self.span = metric.value_range(like.dtype)
+        if reference.is_floating_point() and span != self.span:
+            reference = _in_range((reference - span[0]) / (span[1] - span[0]), self.span)
+        self.others = [Reusable(reference)] * metric.needs_reference
+
+    def _scores(self, x: Tensor) -> Tensor:
+        return self.metric(_in_range(x.view(self.shape), self.span), *self.others)
+
+    def value(self, x: Tensor) -> Tensor:
+        with torch.no_grad():
+            return self._scores(x)[:, None]
+
+    def gradient(self, x: Tensor) -> Tensor:
+        with torch.enable_grad():
+            leaf = x.detach().requires_grad_()
+            scores = self._scores(leaf)
+            if not scores.requires_grad:
+                raise SynthesisError(
+                    f"{self.metric.spec} has no gradient. Use it in a search: torchiqa compete SCORES.csv."
+                )
+            return torch.autograd.grad(scores.sum(), leaf)[0].nan_to_num(0, 0, 0)

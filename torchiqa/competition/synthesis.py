@@ -1,0 +1,340 @@
+"""MAD synthesis (Wang and Simoncelli 2008): push one metric while another is held fixed."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchiqa.competition import starts
+from torchiqa.competition.contender import Contender, SynthesisError
+from torchiqa.competition.level_set import correct, dot, normalised, tangent
+from torchiqa.core import checks, shapes
+from torchiqa.io.arrays import load_arrays, save_arrays
+from torchiqa.io.atomic import PathLike
+from torchiqa.metrics.registry import MetricLike, create_known, resolve
+from torchiqa.report.progress import progress_bar
+from torchiqa.scoring.job import Progress
+from torchiqa.kernels.filter import Correlator
+from torchiqa.transforms import filters
+
+__all__ = ["Synthesis", "SynthesisError", "synthesize"]
+
+FORMAT, VERSION = "torchiqa-synthesis", 1
+HOLD, HOLD_ROUNDED = 1e-5, 1e-3
+"""The relative drift that the held metric never exceeds, and the same for 8-bit images."""
+_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.01, 0.2, 1e-7
+_GROWTH, _SHRINKAGE, _MOMENTUM, _MEMORY = 1.03, 0.7, 0.95, 0.95
+_COARSE, _COARSE_DECAY = 20, 0.985
+"""Early steps favour coarse changes by this much, which finds far better optima."""
+_BLUR = filters.separable(filters.gaussian(13, 3))
+_PATIENCE, _STALLED = 40, 1e-4
+"""A run has converged when that many steps add less than this share of its whole gain."""
+_STATE = ("x", "velocity", "power", "step", "bend", "active")
+
+
+class Synthesis:
+    """A batch of syntheses, which can be run further, saved and loaded. Make one with ``synthesize``.
+
+    ``image`` and ``start`` are (B, C, H, W). ``history["vary"]`` and ``history["hold"]`` are
+    (steps + 1, B). ``goals`` and ``status`` have one entry per image.
+    """
+
+    def __init__(
+        self,
+        reference: Tensor,
+        start: Tensor,
+        vary: MetricLike,
+        hold: MetricLike,
+        goals: Sequence[str],
+        span: tuple[float, float] = (0.0, 1.0),
+    ) -> None:
+        self.reference, self.goals, self._start, self._span = reference, list(goals), start, span
+        self._vary, self._hold = (
+            Contender(resolve(m), reference, start, span) for m in (vary, hold)
+        )
+        self.vary, self.hold = self._vary.metric, self._hold.metric
+        x = start.flatten(1)
+        self._sign = x.new_tensor(
+            [[1 if (goal == "best") == self.vary.higher_is_better else -1] for goal in goals]
+        )
+        self._values = [torch.cat([self._vary.value(x), self._hold.value(x)], 1)]
+        for metric, first in zip((self.vary, self.hold), self._values[0].T, strict=True):
+            if not first.isfinite().all():
+                raise SynthesisError(
+                    f"{metric.spec} is not finite at the start. Start from a stronger distortion."
+                )
+        self._x, self._velocity, self._power = x, torch.zeros_like(x), torch.ones_like(x)
+        self._step, self._bend = (
+            torch.full_like(self._sign, _FIRST_STEP),
+            torch.zeros_like(self._sign),
+        )
+        self._active = torch.ones_like(self._sign, dtype=torch.bool)
+
+    @property
+    def start(self) -> Tensor:
+        return self._shown(self._start)
+
+    @property
+    def image(self) -> Tensor:
+        return self._shown(self._x)
+
+    @property
+    def history(self) -> dict[str, Tensor]:
+        return dict(zip(("vary", "hold"), torch.stack(self._values).unbind(2), strict=True))
+
+    @property
+    def status(self) -> list[str]:
+        """``"converged"``; ``"running"`` if more steps may help; ``"stuck"`` if it never moved."""
+        first, last = self._values[0][:, 0], self._values[-1][:, 0]
+        moved = ((last - first).abs() > 3 * HOLD * first.abs()) | (
+            len(self._values) <= _PATIENCE
+        ) & self._active[:, 0]
+        return [
+            "stuck" if not m else "running" if a else "converged"
+            for m, a in zip(moved.tolist(), self._active[:, 0].tolist(), strict=True)
+        ]
+
+    def run(self, steps: int = 300, progress: bool | Progress = False) -> "Synthesis":
+        """Take up to ``steps`` more steps."""
+        with progress_bar("Synthesising") if progress is True else nullcontext(progress) as report:
+            for done in range(1, checks.require_integer("steps", steps) + 1):
+                if not self._active.any():
+                    break
+                self._advance()
+                if report:
+                    report(done, steps)
+            if report:
+                report(steps, steps)
+        return self
+
+    def _advance(self) -> None:
+        x, values, target = self._x, self._values[-1], self._values[0][:, 1:]
+        rise, _ = normalised(self._vary.gradient(x) * self._sign)
+        normal, steepness = normalised(self._hold.gradient(x))
+        scale = self._power.rsqrt()
+        # Momentum and a per-pixel scale, as in Adam, but on the gradient within the level set.
+        along, free = tangent(x, rise, normal, scale)
+        along, size = normalised(along * free)
+        velocity = self._velocity.lerp(along, 1 - _MOMENTUM)
+        room = scale.sqrt_().mul_(free)
+        lean, direction = self._conditioned(normal, room), self._conditioned(velocity, room)
+        length = dot(lean, normal).clamp(min=1e-30)
+        direction, _ = normalised(
+            direction.addcmul_(lean, dot(direction, normal) / length, value=-1)
+        )
+        moved = torch.addcmul(x, direction, self._step)
+        # The level set curves, so the correction grows with the step's square: start from the last.
+        tolerance = torch.where(self._active, HOLD / 2 * target.abs(), torch.inf)
+        trial, t, error = correct(
+            lambda t: torch.addcmul(moved, lean, t).clamp_(0, 1),
+            lambda images: self._hold.value(images) - target,
+            self._bend * self._step.square(),
+            length * steepness,
+            tolerance,
+            tries=8,
+        )
+        found = torch.cat([self._vary.value(trial), target + error], 1)
+        # Parallel gradients leave only rounding noise to follow.
+        self._active = self._active & (size > 1e-4)
+        held = self._active & (error.abs() <= tolerance)
+        better = held & found[:, :1].isfinite() & ((found - values)[:, :1] * self._sign > 0)
+        self._x = torch.where(better, trial, x)
+        self._velocity = velocity * better
+        self._power = self._power.lerp(along.square_().add_(1e-4), 1 - _MEMORY)
+        self._bend = t / self._step.square() * held
+        self._step = (self._step * torch.where(better, _GROWTH, _SHRINKAGE)).clamp(
+            _SHORTEST_STEP, _LONGEST_STEP
+        )
+        self._values.append(torch.where(better, found, values))
+        if len(self._values) > _PATIENCE:
+            lately, overall = (
+                self._values[-1][:, :1] - self._values[i][:, :1] for i in (-_PATIENCE, 0)
+            )
+            self._active = self._active & (lately.abs() > _STALLED * overall.abs())
+
+    def _conditioned(self, gradient: Tensor, room: Tensor) -> Tensor:
+        scaled = (gradient * room).view(self._start.shape)
+        coarse = Correlator(self.vary.backend)(scaled, _BLUR, "symmetric")
+        return (
+            scaled.add_(coarse, alpha=_COARSE * _COARSE_DECAY ** len(self._values))
+            .flatten(1)
+            .mul_(room)
+        )
+
+    def rounded(self) -> Tensor:
+        """The images as uint8, corrected after rounding. It warns if the hold then exceeds 1e-3."""
+        x, target = self._x, self._values[0][:, 1:]
+        best, least = x, torch.full_like(target, torch.inf)
+        for _ in range(3):
+            normal, steepness = normalised(self._hold.gradient(x))
+            # Without a dither, pixels that sit on whole levels would all step at once.
+            dither = torch.rand(x.shape[1], generator=torch.Generator().manual_seed(0)).to(x) - 0.5
+            x, _, error = correct(
+                lambda t, x=x + dither / 512, n=normal: (
+                    (torch.addcmul(x, n, t).clamp_(0, 1) * 255).round_() / 255
+                ),  # type: ignore[misc]
+                lambda images: self._hold.value(images) - target,
+                torch.zeros_like(target),
+                steepness * x.shape[1],
+                HOLD_ROUNDED / 10 * target.abs(),
+                tries=30,
+            )
+            best, least = torch.where(error.abs() < least, x, best), least.minimum(error.abs())
+            if (least <= HOLD_ROUNDED / 2 * target.abs()).all():
+                break
+        if not (least <= HOLD_ROUNDED * target.abs()).all():
+            drift = float((least / target.abs()).max())
+            warnings.warn(
+                f"In 8 bits, {self.hold.spec} drifts by {drift:.1e}. Start from a stronger distortion.",
+                stacklevel=2,
+            )
+        return (best * 255).round().to(torch.uint8).view(self._start.shape)
+
+    def save(self, path: PathLike) -> None:
+        """Write all that ``load`` needs to go on exactly where this stopped."""
+        header = {
+            "vary": self.vary.spec,
+            "hold": self.hold.spec,
+            "goals": self.goals,
+            "span": self._span,
+        }
+        tensors = {
+            "reference": self.reference,
+            "start": self._start,
+            "values": torch.stack(self._values),
+        }
+        tensors |= {name: getattr(self, f"_{name}") for name in _STATE}
+        save_arrays(path, FORMAT, VERSION, header, {name: t.cpu() for name, t in tensors.items()})
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        vary: MetricLike | None = None,
+        hold: MetricLike | None = None,
+        device: Any = "cpu",
+    ) -> "Synthesis":
+        """Outside metrics must be passed again, for a file never imports code."""
+        header, arrays = load_arrays(path, FORMAT, VERSION)
+        tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
+        metrics = []
+        for role, given in (("vary", vary), ("hold", hold)):
+            metric = create_known(header[role]) if given is None else resolve(given)
+            if metric is None or metric.spec != header[role]:
+                raise ValueError(
+                    f"{path} was made with {role}={header[role]}. Pass that metric as {role}=."
+                )
+            metrics.append(metric)
+        loaded = cls(
+            tensors["reference"],
+            tensors["start"],
+            metrics[0],
+            metrics[1],
+            header["goals"],
+            tuple(header["span"]),
+        )
+        loaded._values = list(tensors["values"])
+        for name in _STATE:
+            setattr(loaded, f"_{name}", tensors[name])
+        return loaded
+
+    def _shown(self, x: Tensor) -> Tensor:
+        low, high = self._span
+        return x.view(self._start.shape) * (high - low) + low
+
+    def complaint(self) -> str | None:
+        """Why some images are still their starts, if any are."""
+        if not (stuck := self.status.count("stuck")):
+            return None
+        return (
+            f"{self.vary.spec} cannot be moved while {self.hold.spec} is held ({stuck} of "
+            f"{len(self.goals)} images): one has no gradient there or jumps, or the two measure the "
+            "same thing. Try another start or level, and leave out options that round, such as luma8."
+        )
+
+
+def synthesize(
+    reference: Tensor,
+    vary: MetricLike = "ssim",
+    hold: MetricLike = "mse",
+    goal: str | Sequence[str] = "best",
+    start: str | Tensor = "noise",
+    steps: int = 300,
+    seed: int = 0,
+    *,
+    level: float | Sequence[float] | None = None,
+    data_range: float | tuple[float, float] | None = None,
+    progress: bool | Progress | None = None,
+) -> Synthesis:
+    """Make ``vary`` as good or as bad as it gets while ``hold`` keeps its value at the start.
+
+    ``start`` is your own images, or ``"noise"`` (``level`` is σ out of 255), ``"blur"`` (σ in
+    pixels) or ``"jpeg"`` (quality). The batch is each image at each level with each goal, goals
+    changing fastest. Results are floats on [0, 1], or on ``data_range``. A progress bar shows on a
+    terminal. It raises ``SynthesisError`` if no image can move, and warns if some cannot.
+
+    >>> from torchiqa import data, read_image
+    >>> reference = read_image(data.photograph("camera"))[:, 96:160, 192:256]
+    >>> found = synthesize(reference, vary="ssim", hold="mse", goal=["best", "worst"], steps=40)
+    >>> (found.history["vary"][-1] > found.history["vary"][0]).tolist()
+    [True, False]
+    """
+    reference = shapes.as_batch(reference, "reference", 4).detach()
+    goals = [
+        checks.require_choice("goal", g, ("best", "worst"))
+        for g in ([goal] if isinstance(goal, str) else goal)
+    ]
+    ranged = {} if data_range is None else {"data_range": data_range}
+    metrics = [resolve(metric, **ranged) for metric in (vary, hold)]
+    reader = resolve("mse", data_range=data_range or metrics[0].data_range or metrics[1].data_range)
+    dtype = torch.float64 if reference.dtype == torch.float64 else torch.float32
+
+    def unit(images: Tensor) -> Tensor:
+        low, high = reader.value_range(images.dtype)
+        return (images.detach().to(reference.device, dtype) - low) / (high - low)
+
+    scaled = unit(reference)
+    if not (scaled.min() >= -1e-3 and scaled.max() <= 1 + 1e-3):
+        raise ValueError("The reference has values outside its range, or NaN. Set data_range.")
+    if isinstance(start, str):
+        kind = checks.require_choice("start", start, starts.DEFAULT_LEVELS)
+        levels = (
+            level
+            if isinstance(level, Sequence)
+            else [starts.DEFAULT_LEVELS[kind] if level is None else level]
+        )
+        begun = torch.stack(
+            [
+                starts.make_start(image, kind, amount, seed)
+                for image, amount in product(scaled, levels)
+            ]
+        )
+    else:
+        begun = unit(shapes.as_batch(start, "start", 4))
+        shapes.require_match(begun, scaled)
+        if level is not None or not (begun.min() >= -0.5 and begun.max() <= 1.5):
+            raise ValueError("Your own start takes no level, and must be in the reference's range.")
+    begun = begun.clamp(0, 1).repeat_interleave(len(goals), 0).contiguous()
+    if len(reference) > 1:
+        reference = reference.repeat_interleave(len(begun) // len(reference), 0)
+    if reference.is_floating_point() or reader.data_range:
+        reference = reference.to(dtype)
+    found = Synthesis(
+        reference,
+        begun,
+        metrics[0],
+        metrics[1],
+        goals * (len(begun) // len(goals)),
+        reader.value_range(dtype),
+    )
+    found.run(steps, sys.stderr.isatty() if progress is None else progress)
+    if complaint := found.complaint():
+        if set(found.status) == {"stuck"}:
+            raise SynthesisError(complaint)
+        warnings.warn(complaint, stacklevel=2)
+    return found
