@@ -7,7 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchiqa import competition, evaluation, exploration, functional, maps, pooling, weights
+    from torchiqa import (
+        competition,
+        evaluation,
+        exploration,
+        fitting,
+        functional,
+        maps,
+        pooling,
+        weights,
+    )
     from torchiqa.core.local import LocalMap
     from torchiqa.core.metric import Metric
     from torchiqa.core.picture import Reusable
@@ -26,6 +35,7 @@ __all__ = [
     "create",
     "evaluation",
     "exploration",
+    "fitting",
     "functional",
     "list_metrics",
     "maps",

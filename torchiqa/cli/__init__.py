@@ -7,6 +7,7 @@ from torchiqa.cli.compete import compete
 from torchiqa.cli.distort import distort
 from torchiqa.cli.evaluate import evaluate
 from torchiqa.cli.explore import explore
+from torchiqa.cli.fit import fit
 from torchiqa.cli.list import list_command
 from torchiqa.cli.map import map_command
 from torchiqa.cli.score import score
@@ -18,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (score, map_command, list_command, evaluate, distort, explore, compete):
+for _command in (score, map_command, list_command, evaluate, distort, explore, compete, fit):
     app.command(_command.__name__.removesuffix("_command"))(plainly(_command))
 
 

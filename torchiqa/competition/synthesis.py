@@ -16,10 +16,10 @@ from torchiqa.competition.level_set import correct, dot, normalised, tangent
 from torchiqa.core import checks, shapes
 from torchiqa.io.arrays import load_arrays, save_arrays
 from torchiqa.io.atomic import PathLike
+from torchiqa.kernels.filter import Correlator
 from torchiqa.metrics.registry import MetricLike, create_known, resolve
 from torchiqa.report.progress import progress_bar
 from torchiqa.scoring.job import Progress
-from torchiqa.kernels.filter import Correlator
 from torchiqa.transforms import filters
 
 __all__ = ["Synthesis", "SynthesisError", "synthesize"]

@@ -1,8 +1,9 @@
-"""Bundled photographs from scikit-image's data. ``NOTICE`` has their credits."""
+"""Bundled photographs and fitted models. ``NOTICE`` has their credits."""
 
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
+MODELS = FOLDER / "models"
 PHOTOGRAPHS = ("astronaut", "camera", "chelsea", "coffee")
 
 

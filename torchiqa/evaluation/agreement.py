@@ -26,6 +26,14 @@ class Agreement:
     residuals: np.ndarray | None = field(default=None, repr=False)
 
 
+def rank_correlations(scores: np.ndarray, ratings: np.ndarray) -> tuple[float, float]:
+    """Spearman's and Kendall's, with infinite scores allowed. NaN if either side is all ties."""
+    if len(np.unique(scores)) < 2 or len(np.unique(ratings)) < 2:
+        return math.nan, math.nan
+    ranks = stats.rankdata(scores)
+    return float(stats.spearmanr(ranks, ratings)[0]), float(stats.kendalltau(ranks, ratings)[0])
+
+
 def agreement(
     scores: np.ndarray,
     ratings: np.ndarray,
@@ -41,15 +49,8 @@ def agreement(
     scores, ratings = np.asarray(scores, float), np.asarray(ratings, float)
     if scores.shape != ratings.shape or np.isnan(scores).any() or not np.isfinite(ratings).all():
         raise ValueError("Give one score and one finite rating per image, with no NaN.")
-    if len(np.unique(scores)) < 2 or len(np.unique(ratings)) < 2:
-        return Agreement(len(scores), math.nan, math.nan)
-    ranks = stats.rankdata(scores)
-    result = Agreement(
-        len(scores),
-        float(stats.spearmanr(ranks, ratings)[0]),
-        float(stats.kendalltau(ranks, ratings)[0]),
-    )
-    if len(scores) >= LEAST_FOR_FIT:
+    result = Agreement(len(scores), *rank_correlations(scores, ratings))
+    if len(scores) >= LEAST_FOR_FIT and not math.isnan(result.srcc):
         result.curve = fit_logistic(scores, ratings, parameters)
         result.residuals = errors = result.curve(scores) - ratings
         result.rmse = float(np.sqrt(np.square(errors).mean()))

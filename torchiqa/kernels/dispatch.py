@@ -63,6 +63,8 @@ def run(kernel: Kernel, operands: Operands, settings: Any, backend: str) -> Tens
         obstacle = "the inputs are volumes"
     elif weight is not None and weight.requires_grad:
         obstacle = "the mask needs a gradient"
+    elif not kernel.has_gradient and x.requires_grad and torch.is_grad_enabled():
+        obstacle = "it has no gradient"
     if obstacle is None:
         # These need to see each operation, so they get the portable path under any backend.
         if torch.compiler.is_exporting() or is_transformed():
@@ -75,9 +77,8 @@ def run(kernel: Kernel, operands: Operands, settings: Any, backend: str) -> Tens
             if kernel.settings_type is None or x.device.type not in kernel.devices:
                 return kernel.portable(operands, settings)
             operator = getattr(torch.ops.torchiqa, kernel.name)
-            return operator(*operands, [float(n) for n in settings], tracking and x.requires_grad)[
-                0
-            ]
+            keep = tracking and x.requires_grad
+            return operator(*operands, [float(n) for n in settings], keep)[0]
         if not _has_memory(x) or (y is not None and not _has_memory(y)):
             obstacle = "the inputs are not plain tensors"
         elif (code := loading.load(kernel, x.device)) is None:

@@ -93,5 +93,5 @@ class Correlator:
     def __call__(
         self, x: Tensor, stencil: Stencil, padding: str = "valid", stride: int = 1
     ) -> Tensor:
-        operands = Operands(x, None, None, (1.0, 0.0, 1.0, 0.0), x.dtype)
-        return dispatch.run(FILTER, operands, Settings(stencil, padding, stride), self.backend)
+        settings = Settings(stencil, padding, stride)
+        return dispatch.run(FILTER, Operands.plain(x), settings, self.backend)

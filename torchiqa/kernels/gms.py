@@ -6,7 +6,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchiqa.core import safe
-from torchiqa.core.picture import Picture
 from torchiqa.kernels import dispatch, library
 from torchiqa.kernels.kernel import Kernel, Operands
 from torchiqa.transforms import filters
@@ -65,5 +64,4 @@ library.register(GMS_MAP)
 
 def gradient_similarity(x: Tensor, y: Tensor, settings: Settings, backend: str) -> Tensor:
     """The map for planes on 0..255."""
-    operands = Operands.of(Picture(x, x.dtype), Picture(y, y.dtype))
-    return dispatch.run(GMS_MAP, operands, settings, dispatch.optional(backend))
+    return dispatch.run(GMS_MAP, Operands.plain(x, y), settings, dispatch.optional(backend))

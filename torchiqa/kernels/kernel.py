@@ -25,6 +25,11 @@ class Operands(NamedTuple):
         data = y.data if y.data.shape[0] == x.data.shape[0] else y.data.expand_as(x.data)
         return cls(x.data, data, weight, (x.gain, x.offset, y.gain, y.offset), x.dtype)
 
+    @classmethod
+    def plain(cls, x: Tensor, y: Tensor | None = None) -> "Operands":
+        """Floats that need no scaling. One ``y`` broadcasts over the batch."""
+        return cls.of(Picture(x, x.dtype), None if y is None else Picture(y, y.dtype))
+
     @property
     def other(self) -> Tensor:
         """``y``, or ``x`` again for a kernel with one input."""
@@ -56,6 +61,8 @@ class Kernel:
     name: ClassVar[str]
     module: ClassVar[str]
     devices: ClassVar[tuple[str, ...]] = ("cpu", "cuda")
+    has_gradient: ClassVar[bool] = True
+    """Without one, a call that needs a gradient takes the portable path."""
     settings_type: ClassVar[Any] = None
     """Kernels that set this are registered with ``torch.library``; others compile portably."""
 

@@ -73,11 +73,13 @@ def _check(kernel: Kernel, code: Any, device: torch.device) -> None:
         operands = Operands(x, (x + noise) / 2, None, (255.0, 0.0, 255.0, 0.0), x.dtype)
         settings = kernel.probe()
         out, kept = kernel.fused(code, operands, settings, keep=True)
-        upstream = torch.rand(out.shape, **options).to(device)
-        gradient = kernel.backward(code, operands, settings, upstream, kept)
         leaf = x.clone().requires_grad_()
         expected = kernel.portable(operands._replace(x=leaf), settings)
-        (expected_gradient,) = torch.autograd.grad((expected * upstream).sum(), leaf)
-        for ours, theirs in ((out, expected.detach()), (gradient, expected_gradient)):
+        results = [(out, expected.detach())]
+        if kernel.has_gradient:
+            upstream = torch.rand(out.shape, **options).to(device)
+            gradient = kernel.backward(code, operands, settings, upstream, kept)
+            results.append((gradient, *torch.autograd.grad((expected * upstream).sum(), leaf)))
+        for ours, theirs in results:
             if not (ours - theirs).norm() <= _PROBE_TOLERANCE * theirs.norm():
                 raise ArithmeticError("it disagrees with the portable path")

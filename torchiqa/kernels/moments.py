@@ -53,5 +53,5 @@ def moments(local: LocalMap) -> Tensor:
     """Rows of means, standard deviations (divisor n) and mean absolute deviations: (3, N)."""
     if local.weight is not None:
         return _portable(local)
-    operands = Operands(local.values, None, None, (1.0, 0.0, 1.0, 0.0), local.values.dtype)
+    operands = Operands.plain(local.values)
     return dispatch.run(MOMENTS, operands, None, dispatch.optional(local.backend))

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core.picture import PEAK
-from torchiqa.kernels import library, shrink
+from torchiqa.kernels import dispatch, library, shrink
 from torchiqa.kernels.kernel import Kernel, Operands
 from torchiqa.transforms import filters
 
@@ -198,3 +198,10 @@ class SSIMScales(_SSIMKernel):
 SSIM_MAP, SSIM_MEAN, SSIM_SCALES = SSIMMap(), SSIMMean(), SSIMScales()
 for _kernel in (SSIM_MAP, SSIM_MEAN, SSIM_SCALES):
     library.register(_kernel)
+
+
+def structure(x: Tensor, y: Tensor, backend: str) -> Tensor:
+    """The contrast-structure map of two bands, which vary about 0 on the scale of levels."""
+    # The term ignores an offset; this one centres the kernel's sums.
+    operands = Operands.plain(x, y)._replace(affine=(1.0, PEAK / 2) * 2)
+    return dispatch.run(SSIM_MAP, operands, Settings(luminance=False), dispatch.optional(backend))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchiqa.core import checks
@@ -76,6 +77,15 @@ class Map(Reader):
         if pair.mask is None:
             return None
         return masks.map_weight(pair.mask, factor, self.reach, self.border)
+
+    def aligned(self, weights: Tensor, size: torch.Size) -> Tensor:
+        """From one weight per pixel of the shrunk images to one per position of a map this size."""
+        border = self.border
+        return weights[..., border : border + size[-2], border : border + size[-1]]
+
+    def fingerprint(self) -> str:
+        """What its values depend on beside its options. Any model is loaded now."""
+        return ""
 
     def located(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
         weight = self.weight(pair, factor)

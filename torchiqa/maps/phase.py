@@ -47,6 +47,10 @@ class PhaseCongruency(nn.Module):
 _MODULE = PhaseCongruency()
 
 
+def congruency(x: Tensor, backend: str) -> Tensor:
+    return _MODULE(x)
+
+
 def congruencies(pair: Pair, factor: int) -> tuple[Tensor, Tensor]:
     """Of both pictures, computed once for the map and its weights."""
     return pair.each(("pc", factor), lambda p: _MODULE(shrink.grey(pair, p, factor, "zeros")))

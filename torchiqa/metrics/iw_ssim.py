@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import PEAK, Pair, Picture
+from torchiqa.core.picture import Pair
 from torchiqa.kernels import dispatch, shrink, ssim
 from torchiqa.kernels.filter import Correlator
 from torchiqa.kernels.kernel import Operands
@@ -60,16 +60,10 @@ class IWSSIM(Metric):
             weight = information.band_weight(
                 x[j].detach() if loss else x[j], bands[j], fit, backend
             )
-            # Contrast and structure ignore an offset; this one centres the kernel's sums.
-            operands = Operands.of(
-                *(Picture(band[j], band[j].dtype, 1.0, PEAK / 2) for band in (x, y))
-            )
-            local = LocalMap(
-                dispatch.run(ssim.SSIM_MAP, operands, ssim.Settings(luminance=False), backend)
-            )
+            local = LocalMap(ssim.structure(x[j], y[j], backend))
             terms.append(1 - local.weighted(filters.crop(weight, 4)).mean(local.shortfall()))
         # The remainder has a gain of 16, so its mean is far above the range: use float64.
-        operands = Operands.of(*(Picture(band[4].double(), torch.float64) for band in (x, y)))
+        operands = Operands.plain(x[4].double(), y[4].double())
         terms.append(
             dispatch.run(ssim.SSIM_MEAN, operands, ssim.Settings(), backend).to(x[4].dtype)
         )

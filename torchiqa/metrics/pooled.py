@@ -99,6 +99,13 @@ class Pooled(Metric):
     def map_direction(self) -> bool:
         return self.local_map.higher_is_better
 
+    def prepare(self) -> None:
+        self.local_map.fingerprint()
+
+    def fingerprint(self) -> str | None:
+        known = super().fingerprint()
+        return known and known + self.local_map.fingerprint()
+
     def least_side(self) -> int:
         return self._least_side
 

@@ -45,8 +45,23 @@ _METRICS = {
     "mdsi": "mdsi.MDSI",
     "haarpsi": "haarpsi.HaarPSI",
     "ms_gmsd": "ms_gmsd.MSGMSD",
+    "svd_q": "svd_q.SVDQ",
+    "lpips": "lpips.LPIPS",
     "wang05": "wang05.Wang05",
     "rred": "rred.RRED",
+    "piqe": "piqe.PIQE",
+    "brisque": "brisque.BRISQUE",
+    "niqe": "niqe.NIQE",
+    "il_niqe": "il_niqe.ILNIQE",
+    "biqi": "biqi.BIQI",
+    "bliinds2": "bliinds2.BLIINDS2",
+    "diivine": "diivine.DIIVINE",
+    "cornia": "cornia.CORNIA",
+    "lpsi": "lpsi.LPSI",
+    "m3": "m3.M3",
+    "nferm": "nferm.NFERM",
+    "qac": "qac.QAC",
+    "tclt": "tclt.TCLT",
 }
 _OUTSIDE = re.compile(r"([\w.]+):([A-Za-z_][\w.]*)(?::(.*))?")
 

@@ -16,6 +16,10 @@ class Grey(NamedTuple):
 
 _BT601 = (0.299, 0.587, 0.114)
 _STUDIO = (65.481 / 255, 128.553 / 255, 24.966 / 255)
+_STUDIO_CHROMA = (
+    (-37.797 / 255, -74.203 / 255, 112 / 255),
+    (112 / 255, -93.786 / 255, -18.214 / 255),
+)
 GREYS = {
     "luma": Grey(_BT601),
     # MATLAB's rgb2gray inverts the NTSC matrix, which gives these digits.
@@ -55,6 +59,11 @@ def mix(rgb: Tensor, rows: tuple[Row, ...]) -> Tensor:
     r, g, b = rgb.split(1, 1) if rgb.shape[1] == 3 else (rgb, rgb, rgb)
     planes = [(r * row[0]).add(g, alpha=row[1]).add(b, alpha=row[2]) for row in rows]
     return planes[0] if len(planes) == 1 else torch.cat(planes, 1)
+
+
+def studio_ycbcr(rgb: Tensor) -> Tensor:
+    """BT.601 with Y in 16..235, as MATLAB's ``rgb2ycbcr`` gives it before rounding."""
+    return torch.cat([mix(rgb, (_STUDIO,)) + 16, mix(rgb, _STUDIO_CHROMA) + 128], 1)
 
 
 def lab_d50(rgb: Tensor) -> Tensor:

@@ -79,6 +79,15 @@ class LogGabor(nn.Module):
         return torch.fft.ifft2(spectrum(x)[:, None] * self.filters(x))
 
 
+@cached
+def dct_matrix(side: int, device: torch.device) -> Tensor:
+    """The orthonormal DCT-II of square blocks that are flattened by rows, in float64."""
+    steps = torch.arange(side, dtype=torch.float64, device=device)
+    waves = (math.pi / side * steps[:, None] * (steps + 0.5)).cos()
+    waves = waves / waves.square().sum(1, keepdim=True).sqrt()
+    return torch.kron(waves, waves)
+
+
 def sensitivity(f: Tensor) -> Tensor:
     """Mannos and Sakrison's curve, at ``f`` cycles per degree."""
     return 2.6 * (0.0192 + 0.114 * f) * (-((0.114 * f) ** 1.1)).exp()

@@ -34,6 +34,17 @@ def counts(
     return safe.with_gradient_of(exact, soft_counts(position, bins, weight))
 
 
+def joint_counts(first: Tensor, second: Tensor, bins: int) -> Tensor:
+    """(..., bins, bins), with ties in the lower bin. Each axis has the gradient of ``counts``."""
+    first, second = (place.nan_to_num().clamp(0, bins - 1) for place in (first, second))
+    row, column = ((place.detach() - 0.5).ceil() for place in (first, second))
+    found = counts(row * bins + second, bins * bins, ties_up=False).unflatten(-1, (bins, bins))
+    if not first.requires_grad:
+        return found
+    down = soft_counts(column * bins + first, bins * bins).unflatten(-1, (bins, bins)).mT
+    return found + (down - down.detach())
+
+
 def entropy(counted: Tensor) -> Tensor:
     """In bits, along the last dimension."""
     p = safe.divide(counted, counted.sum(-1, keepdim=True))

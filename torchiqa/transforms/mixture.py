@@ -31,13 +31,16 @@ def second_moments(vectors: Tensor, centred: bool) -> Tensor:
     return moments - mean * mean.mT if centred else moments
 
 
-def spectrum_and_inverse(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and inverse. A ridge far below rounding error keeps flat images finite."""
+def inverse(covariance: Tensor) -> Tensor:
+    """A ridge far below rounding error keeps flat images finite."""
     covariance, size = covariance.nan_to_num(0, 0, 0), covariance.shape[-1]
     ridge = 1e-13 * covariance.diagonal(dim1=-2, dim2=-1).sum(-1).detach() + 1e-12
     eye = torch.eye(size, dtype=covariance.dtype, device=covariance.device)
-    inverse = torch.linalg.inv_ex(covariance + ridge[:, None, None] * eye).inverse
-    return torch.linalg.eigvalsh(covariance).clamp(min=0), inverse
+    return torch.linalg.inv_ex(covariance + ridge[:, None, None] * eye).inverse
+
+
+def spectrum_and_inverse(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.linalg.eigvalsh(covariance.nan_to_num(0, 0, 0)).clamp(min=0), inverse(covariance)
 
 
 def multipliers(vectors: Tensor, inverse: Tensor) -> Tensor:

@@ -38,11 +38,13 @@ def axis_taps(axis: Axis, dtype: torch.dtype, device: torch.device) -> tuple[Ten
     """Source indices and weights, each (taps, size)."""
     stretch = min(axis.scale, 1)
     reach = _SUPPORT[axis.kind] / stretch
-    centres = (torch.arange(axis.size, dtype=torch.float64, device=device) + 0.5) / axis.scale - 0.5
+    # Counted from 1, in MATLAB's order of operations, which decides how 8-bit halves round.
+    places = torch.arange(1, axis.size + 1, dtype=torch.float64, device=device)
+    centres = places / axis.scale + 0.5 * (1 - 1 / axis.scale)
     steps = torch.arange(1, int(2 * reach + 0.999999) + 1, device=device)[:, None]
     index = (centres - reach).floor().long() + steps
     weights = _kernel((centres - index) * stretch, axis.kind)
-    return source_index(index, axis.length, "symmetric"), (weights / weights.sum(0)).to(dtype)
+    return source_index(index - 1, axis.length, "symmetric"), (weights / weights.sum(0)).to(dtype)
 
 
 def resize_axis(x: Tensor, axis: Axis) -> Tensor:

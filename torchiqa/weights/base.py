@@ -28,10 +28,7 @@ class Weight(nn.Module):
             raise ValueError(
                 "This weight comes from the images. Pool a map's result, not a tensor."
             )
-        (height, width), border = local.values.shape[-2:], local.border
-        return self.on_images(local.pair, local)[
-            ..., border : border + height, border : border + width
-        ]
+        return local.source.aligned(self.on_images(local.pair, local), local.values.shape)
 
 
 class Given(Weight):

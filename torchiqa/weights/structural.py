@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchiqa.core.local import LocalMap
-from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.picture import Pair
 from torchiqa.kernels import dispatch, gms, shrink, ssim
 from torchiqa.kernels.kernel import Operands
 from torchiqa.maps.base import Map
@@ -20,10 +20,8 @@ _NEIGHBOURS = [
 
 
 def _mean_ssim(a: Tensor, b: Tensor, backend: str) -> Tensor:
-    operands = Operands.of(Picture(a, a.dtype), Picture(b, b.dtype))
-    values = dispatch.run(
-        ssim.SSIM_MAP, operands, ssim.Settings(window=7), dispatch.optional(backend)
-    )
+    settings = ssim.Settings(window=7)
+    values = dispatch.run(ssim.SSIM_MAP, Operands.plain(a, b), settings, dispatch.optional(backend))
     return F.avg_pool2d(values, TILE)
 
 

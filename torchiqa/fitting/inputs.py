@@ -1,0 +1,65 @@
+"""Run a function on many image files, and say where a model came from."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from datetime import date
+from typing import Any, TypeVar
+
+import torch
+
+import torchiqa
+from torchiqa.core.picture import Pair
+from torchiqa.io.reading import read_image
+from torchiqa.metrics.learned import Modelled
+from torchiqa.models.model import Model, Parts
+from torchiqa.scoring.engine import Settings, default_workers, pick_device
+from torchiqa.scoring.job import Progress
+from torchiqa.scoring.rows import Item
+
+_T = TypeVar("_T")
+
+
+def measure(
+    metric: Modelled,
+    work: Callable[[Pair], _T],
+    items: Sequence[Item],
+    settings: Settings | None,
+    progress: Progress | None,
+) -> list[_T]:
+    """``work`` on each item as ``metric`` reads it. An error names the file."""
+    settings = settings or Settings()
+    device, threads, found = pick_device(settings.device), torch.get_num_threads(), []
+
+    @torch.no_grad()
+    def one(item: Item) -> _T:
+        paths = [path for path in item[: 1 + metric.needs_reference] if path]
+        images = [read_image(path, settings.max_pixels).to(device) for path in paths]
+        images = [image.expand(max(map(len, images)), -1, -1) for image in images]
+        try:
+            if any(image.is_floating_point() and not image.isfinite().all() for image in images):
+                raise ValueError("It holds NaN or infinite pixels. Leave it out.")
+            return metric.run(work, images[0], images[1] if len(images) > 1 else None, None)
+        except ValueError as error:
+            raise ValueError(f"{item.distorted}: {error}") from error
+
+    workers = settings.workers or default_workers()
+    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
+    try:
+        for result in pool.map(one, items):
+            found.append(result)
+            if progress:
+                progress(len(found), len(items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+    return found
+
+
+def new_model(metric: Modelled, parts: Parts, regressor: str, **facts: Any) -> Model:
+    options = {key: getattr(metric, key) for key in metric.fitted_options}
+    made = {
+        "torchiqa": torchiqa.__version__,
+        "date": date.today().isoformat(),
+        "color": metric.color,
+    }
+    return Model(metric.name, parts, regressor, options, made | facts)

@@ -1,0 +1,109 @@
+"""Maps that need no reference, with one value per block."""
+
+from typing import Any, ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchiqa.core import safe
+from torchiqa.core.local import LocalMap
+from torchiqa.core.picture import Pair
+from torchiqa.kernels import scene, shrink
+from torchiqa.maps.base import Map
+from torchiqa.maps.scene import NIQE_WINDOW, brisque_features
+from torchiqa.models import regressors
+from torchiqa.models.source import ModelOption, ModelSource
+from torchiqa.transforms import filters, masks
+
+_ACTIVE, _RUN = 0.1, 6
+
+
+class _BlockMap(Map):
+    higher_is_better = needs_reference = False
+    needs_float64 = True
+    default_color = "luma8"
+    block: ClassVar[int]
+
+    def aligned(self, weights: Tensor, size: torch.Size) -> Tensor:
+        means = F.avg_pool2d(weights, self.block, ceil_mode=True)
+        return means[..., : size[-2], : size[-1]]
+
+    def mask_weight(self, pair: Pair, factor: int, size: torch.Size) -> Tensor | None:
+        if pair.mask is None:
+            return None
+        return masks.map_weight(self.aligned(masks.shrink(pair.mask, factor), size), 1, 0, 0)
+
+    def located(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
+        weight = self.mask_weight(pair, factor, values.shape)
+        return LocalMap(values, False, weight, factor, 0, pair, self)
+
+
+def _deviation(values: Tensor) -> Tensor:
+    return values.flatten(-2).std(-1)
+
+
+def piqe_blocks(pair: Pair, factor: int = 1) -> tuple[Tensor, Tensor]:
+    """Each 16×16 block's distortion, and whether it is active. Only the variance has a gradient."""
+
+    def work() -> tuple[Tensor, Tensor]:
+        x = shrink.grey(pair, pair.distorted, factor)
+        x = filters.pad(x, (0, -x.shape[2] % 16), (0, -x.shape[3] % 16), "replicate")
+        blocks = scene.blocks(scene.normalised(x, NIQE_WINDOW, pair.backend), 16, 16)
+        centred = blocks - blocks.mean((-2, -1), keepdim=True)
+        variance, z = centred.square().sum((-2, -1)) / 255, blocks.detach()
+        edges = torch.stack([z[..., 0, :], z[..., -1, :], z[..., 0], z[..., -1]], -2)
+        blocky = (edges.unfold(-1, _RUN, 1).std(-1) < _ACTIVE).flatten(-2).any(-1)
+        # Column 8 is in both parts and column 9 in neither, as in MathWorks' listing.
+        surround = torch.cat([z[..., :7], z[..., 8:9], z[..., 10:]], -1)
+        ratio, spread = safe.divide(_deviation(z[..., 7:9]), _deviation(surround)), _deviation(z)
+        noisy = spread * spread.maximum(ratio) > 2 * (spread - ratio).abs()
+        active, size = variance > _ACTIVE, (-1, 1, x.shape[2] // 16, x.shape[3] // 16)
+        distortion = (blocky * (1 - variance) + noisy * variance) * active
+        return distortion.view(size), active.view(size)
+
+    return pair.distorted.once(("piqe", factor, pair.color, pair.backend), work)
+
+
+class PIQE(_BlockMap):
+    """PIQE's distortion of each 16×16 block, from 0 to about 1 (Venkatanath et al. 2015).
+
+    Only active blocks are pooled. In an image that has none, every block counts as 1.
+    """
+
+    name = "piqe"
+    block = 16
+    neutral = 0.5  # Zhu et al. (2018).
+
+    def values(self, pair: Pair, factor: int) -> Tensor:
+        distortion, active = piqe_blocks(pair, factor)
+        return distortion + ~active.flatten(1).any(1)[:, None, None, None]
+
+    def located(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
+        active = piqe_blocks(pair, factor)[1].to(values.dtype)
+        return super().located(values, pair, factor).weighted(active)
+
+
+class BRISQUE(_BlockMap):
+    """BRISQUE of each whole 32×32 patch on its own, as Zhu et al. (2018) pool it."""
+
+    name = "brisque"
+    block = 32
+    neutral = 43.0  # Their mean over LIVE's references, under the authors' model.
+
+    def __init__(self, *, model: ModelOption = None, **options: Any) -> None:
+        super().__init__(**options)
+        self._source = ModelSource(self.name, model)
+        self.model = self._source.option
+
+    def least_side(self) -> int:
+        return self.side_for(self.block)
+
+    def fingerprint(self) -> str:
+        return self._source.get().digest()
+
+    def values(self, pair: Pair, factor: int) -> Tensor:
+        x = shrink.grey(pair, pair.distorted, factor)
+        patches = scene.blocks(x, self.block, self.block)[:, 0]
+        scores = regressors.predict(self._source.get(), brisque_features(patches, pair.backend))
+        return scores.view(-1, 1, x.shape[2] // self.block, x.shape[3] // self.block)

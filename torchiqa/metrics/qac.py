@@ -1,0 +1,56 @@
+"""Quality-aware clustering (Xue, Zhang and Mou 2013), in an unverified reading."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchiqa.core.local import LocalMap
+from torchiqa.core.metric import About
+from torchiqa.core.picture import Pair
+from torchiqa.kernels import shrink
+from torchiqa.kernels.filter import Correlator
+from torchiqa.metrics.learned import Modelled
+from torchiqa.models.regressors import squared_distances
+from torchiqa.models.source import BUILTIN, ModelOption
+from torchiqa.transforms import filters
+
+PATCH, STRIDE = 8, 4
+_BLURS = [filters.separable(filters.gaussian(2 * math.ceil(3 * s) + 1, s)) for s in (0.5, 2, 4)]
+_SOFTNESS = 32
+
+
+def patch_features(x: Tensor, backend: str) -> Tensor:
+    """Three high-passed views of each 8×8 patch of (N, 1, H, W) levels: (N, patches, 192)."""
+    views = torch.cat([x - Correlator(backend)(x, blur, "symmetric") for blur in _BLURS], 1)
+    return F.unfold(views, PATCH, stride=STRIDE).mT
+
+
+class QAC(Modelled):
+    """The mean over patches of the quality level whose cluster centres lie nearest.
+
+    No program or codebook by the authors is known, and this follows a recalled description. The
+    stride of 4, the filters' reach of 3 σ and the codebook are ours.
+    """
+
+    name = "qac"
+    higher_is_better = True
+    about = About("Xue et al. 2013", "0.1 to 1", "no", "properties only", "unverified reading")
+
+    def __init__(self, *, model: ModelOption = BUILTIN, **options: Any) -> None:
+        super().__init__(model=model, **options)
+
+    def least_side(self) -> int:
+        return PATCH
+
+    def local(self, pair: Pair) -> LocalMap:
+        x = shrink.grey(pair, pair.distorted)
+        book, features = self.loaded().part("codebook", x.device), patch_features(x, pair.backend)
+        nearest = [squared_distances(features, centres).amin(-1) for centres in book["centres"]]
+        quality = (-torch.stack(nearest, -1) / _SOFTNESS).softmax(-1) @ book["levels"]
+        return LocalMap(quality.view(len(x), 1, (x.shape[2] - PATCH) // STRIDE + 1, -1))
+
+    def score(self, pair: Pair) -> Tensor:
+        return self.local(pair).mean()

@@ -1,0 +1,86 @@
+"""Fetch the authors' NIQE and BRISQUE files into torch's cache, from pinned commits."""
+
+import hashlib
+import os
+import sys
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+import torch
+
+from torchiqa.io.atomic import output_folder, write_atomically
+
+HOST = "https://raw.githubusercontent.com"
+_TIMEOUT, _MOST_BYTES = 20, 2**24
+_NOTICE = (
+    "The {metric} model is copyright The University of Texas at Austin. It may be used, copied, "
+    "changed and distributed for any purpose, free of charge and with no warranty, if its whole "
+    "notice goes with each copy. Publications must credit the Laboratory for Image and Video "
+    "Engineering and the Center for Perceptual Systems, and cite the paper. The whole notice is in "
+    "the readme of https://github.com/{repository}."
+)
+
+
+class Pinned(NamedTuple):
+    repository: str
+    commit: str
+    digests: dict[str, str]
+
+
+PINNED = {
+    "brisque": Pinned(
+        "utlive/BRISQUE",
+        "2e2a5ac04cd4b73ac0f5867de5b974581fa2d4d2",
+        {
+            "MATLAB/allmodel": "8b04d6045f1b27261610c8ab1730fdcc14ec80bfab0f1ab5f703bbc2927314de",
+            "MATLAB/allrange": "e47d753d96b631e1aa2dbac8c4e51ade767f2def8ce678c7130b6b3f90ee915f",
+        },
+    ),
+    "niqe": Pinned(
+        "utlive/niqe",
+        "d80aead297ff48b0254c39806f3a277b3ecbfc8d",
+        {"modelparameters.mat": "fa2aa4d12dd9595c3fb6bf8b4e1a15c79d5d1469238d0901c88dead195be578d"},
+    ),
+}
+
+
+def fetch(metric: str) -> Path:
+    """The folder that holds the checked files. ``TORCHIQA_MIRROR`` replaces the host."""
+    pinned, folder = PINNED[metric], Path(torch.hub.get_dir()) / "torchiqa" / metric
+    host = os.environ.get("TORCHIQA_MIRROR", HOST).rstrip("/")
+    urls = {name: f"{host}/{pinned.repository}/{pinned.commit}/{name}" for name in pinned.digests}
+    fetched = False
+    for name, digest in pinned.digests.items():
+        path = folder / PurePosixPath(name).name
+        if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == digest:
+            continue
+        try:
+            content = _download(urls[name], digest)
+        except OSError as error:
+            other = "model=builtin or model=PATH" if metric == "niqe" else "model=PATH"
+            raise ValueError(
+                f"Cannot download the authors' {metric} model ({error}). Put "
+                f"{' and '.join(urls.values())} in {folder}, or give {other}."
+            ) from error
+        output_folder(folder)
+        write_atomically(path, content)
+        fetched = True
+    if fetched:
+        notice = _NOTICE.format(metric=metric.upper(), repository=pinned.repository)
+        write_atomically(folder / "NOTICE", notice + "\n")
+        print(notice, file=sys.stderr)
+    return folder
+
+
+def _download(url: str, digest: str) -> bytes:
+    from http.client import HTTPException
+    from urllib.request import urlopen
+
+    try:
+        with urlopen(url, timeout=_TIMEOUT) as response:
+            content = response.read(_MOST_BYTES)
+    except HTTPException as error:
+        raise OSError("the transfer broke off") from error
+    if hashlib.sha256(content).hexdigest() != digest:
+        raise OSError("what arrived has the wrong SHA-256")
+    return content

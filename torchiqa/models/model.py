@@ -1,0 +1,88 @@
+"""A metric's fitted numbers.
+
+Format 1 is a file of ``io.arrays`` whose header has ``metric``, ``regressor``, ``options`` and
+``provenance``. Its arrays are named ``part/name``.
+"""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchiqa.core.tracing import is_eager
+from torchiqa.io.arrays import load_arrays, save_arrays
+from torchiqa.io.atomic import PathLike
+
+FORMAT, VERSION = "torchiqa-model", 1
+
+Arrays = dict[str, Any]
+Parts = dict[str, Arrays]
+Tensors = dict[str, Tensor]
+
+
+@dataclass(eq=False)
+class Model:
+    """``parts`` holds groups of named arrays, and ``regressor`` names the way to use them.
+
+    ``options`` are those of the metric that the model only works with.
+    """
+
+    metric: str
+    parts: Parts = field(repr=False)
+    regressor: str = ""
+    options: dict[str, Any] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._tensors: dict[tuple[str, torch.device], Tensors] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_tensors": {}}
+
+    def part(self, name: str, device: torch.device) -> Tensors:
+        """A part in float64, copied to each device once. It is no buffer, so no cast reaches it."""
+        eager = is_eager()
+        if eager and (name, device) in self._tensors:
+            return self._tensors[name, device]
+        with torch.inference_mode(False):
+            tensors = {
+                key: torch.tensor(np.asarray(array, float)).to(device)
+                for key, array in self.parts[name].items()
+            }
+        if eager:
+            self._tensors[name, device] = tensors
+        return tensors
+
+    def digest(self) -> str:
+        """Changes whenever a number does."""
+        digest = hashlib.sha256()
+        for array in self._arrays().values():
+            digest.update(array.tobytes())
+        return digest.hexdigest()
+
+    def save(self, path: PathLike) -> None:
+        keys = ("metric", "regressor", "options", "provenance")
+        save_arrays(
+            path, FORMAT, VERSION, {key: getattr(self, key) for key in keys}, self._arrays()
+        )
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Model":
+        header, arrays = load_arrays(path, FORMAT, VERSION)
+        parts: Parts = {}
+        for key, array in arrays.items():
+            part, _, name = key.partition("/")
+            parts.setdefault(part, {})[name] = array
+        return cls(
+            header["metric"], parts, header["regressor"], header["options"], header["provenance"]
+        )
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {
+            f"{part}/{name}": np.asarray(array)
+            for part, arrays in self.parts.items()
+            for name, array in arrays.items()
+        }
