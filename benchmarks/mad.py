@@ -45,10 +45,8 @@ def plenoptic_run(reference, start, vary, hold, goal, weight, rate):
     target = held(start, reference)
     if (held(image, reference) / target - 1).abs() > DRIFT:
         return None
-    values, holds = (
-        as_scores(vary, run.optimized_metric_loss),
-        as_scores(hold, run.reference_metric_loss),
-    )
+    values = as_scores(vary, run.optimized_metric_loss)
+    holds = as_scores(hold, run.reference_metric_loss)
     there = ((values / values[-1] - 1).abs() <= NEAR) & ((holds / target - 1).abs() <= DRIFT)
     first = int(there.int().argmax()) + 1 if there.any() else len(values)
     return float(torchiqa.create(vary)(image, reference)), seconds * first / len(values)
@@ -73,10 +71,8 @@ def main():
     reference = torchiqa.read_image(photograph("camera"))[None, :, 96:224, 192:320] / 255
     start, rows = synthesize(reference, steps=0).start, []
     for (vary, hold), goal in product((("ssim", "mse"), ("mse", "ssim")), ("best", "worst")):
-        sign, unit = (
-            1 if (goal == "best") == (vary == "ssim") else -1,
-            255**2 if vary == "mse" else 1,
-        )
+        sign = 1 if (goal == "best") == (vary == "ssim") else -1
+        unit = 255**2 if vary == "mse" else 1
         runs = [
             plenoptic_run(reference, start, vary, hold, goal, *tuning)
             for tuning in product(WEIGHTS[vary], RATES)

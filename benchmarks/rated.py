@@ -50,10 +50,8 @@ def _blur(image, level):
 
 
 def tid2008(kind):
-    database, make = (
-        load_database(DATABASES / "tid2008", images=False),
-        {"08": _blur, "17": _contrast}[kind],
-    )
+    database = load_database(DATABASES / "tid2008", images=False)
+    make = {"08": _blur, "17": _contrast}[kind]
     entries = [
         _rebuilt(
             entry._replace(

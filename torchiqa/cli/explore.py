@@ -61,10 +61,8 @@ def explore(
     from torchiqa.scoring.engine import Settings
     from torchiqa.scoring.rows import Item
 
-    metrics, settings = (
-        common.build_metrics(metric or [], preset),
-        Settings(device, workers=workers),
-    )
+    metrics = common.build_metrics(metric or [], preset)
+    settings = Settings(device, workers=workers)
     if judge and not fit_judges:
         raise ValueError("A new judge needs its logistic. Add --fit-judges with a rated database.")
     if output:
@@ -93,10 +91,8 @@ def explore(
             Item(entry.distorted or folder / entry.name, entry.reference)
             for entry in database.entries
         ]
-        collection, ratings = (
-            study.Collection([e.name for e in database.entries], items),
-            _quality(database),
-        )
+        collection = study.Collection([e.name for e in database.entries], items)
+        ratings = _quality(database)
     else:
         collection = study.read_collection(folder)
     with common.progress_bar("Scoring") as progress:

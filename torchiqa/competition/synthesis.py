@@ -69,10 +69,8 @@ class Synthesis:
                     f"{metric.spec} is not finite at the start. Start from a stronger distortion."
                 )
         self._x, self._velocity, self._power = x, torch.zeros_like(x), torch.ones_like(x)
-        self._step, self._bend = (
-            torch.full_like(self._sign, _FIRST_STEP),
-            torch.zeros_like(self._sign),
-        )
+        self._step = torch.full_like(self._sign, _FIRST_STEP)
+        self._bend = torch.zeros_like(self._sign)
         self._active = torch.ones_like(self._sign, dtype=torch.bool)
 
     @property

@@ -106,10 +106,8 @@ def _tid(folder: Folder) -> list[Entry]:
 
 
 def _csiq(folder: Folder) -> list[Entry]:
-    path, columns = (
-        _need(folder, "csiq.dmos.xlsx", "csiq*.xls*"),
-        ("image", "dst_type", "dst_lev", "dmos", "dmos_std"),
-    )
+    path = _need(folder, "csiq.dmos.xlsx", "csiq*.xls*")
+    columns = ("image", "dst_type", "dst_lev", "dmos", "dmos_std")
     table = tables.read_table(
         path, lambda keys: set(columns) <= set(keys), "CSIQ's columns", "all_by_image"
     )

@@ -92,13 +92,9 @@ def _averages(evaluation: Evaluation, baseline: str | None) -> Table:
 
 
 def _per_database(database: Database, results: dict[str, Result]) -> Iterator[Table | Picture]:
-    name, shown = (
-        database.name,
-        dict(
-            sorted(results.items(), key=lambda r: -np.nan_to_num(r[1].overall.srcc))[
-                :_MOST_COMPARED
-            ]
-        ),
+    name = database.name
+    shown = dict(
+        sorted(results.items(), key=lambda r: -np.nan_to_num(r[1].overall.srcc))[:_MOST_COMPARED]
     )
     shown = {metric: result for metric, result in results.items() if metric in shown}
     limit = (
@@ -258,10 +254,8 @@ def build_report(
         for kind, found in result.by_type.items()
     ]
     if rows:
-        header, note = (
-            ["metric", "database", "type", *_FIGURES],
-            "Each type has a logistic of its own.",
-        )
+        header = ["metric", "database", "type", *_FIGURES]
+        note = "Each type has a logistic of its own."
         report.blocks.append(Table("by-type", "All figures by distortion type", header, rows, note))
     return report
 

@@ -152,10 +152,8 @@ def _compare(column: Column, database: Database, parameters: int, resamples: int
         found = agreement(scores[chosen], ratings[chosen], deviations[chosen], parameters)
         return replace(found, srcc=sign * found.srcc, krcc=sign * found.krcc)
 
-    overall, kinds = (
-        signed(slice(None)),
-        sorted(set(types.tolist()) - {""}, key=lambda t: t.zfill(4) if t.isdigit() else t),
-    )
+    overall = signed(slice(None))
+    kinds = sorted(set(types.tolist()) - {""}, key=lambda t: t.zfill(4) if t.isdigit() else t)
     intervals = [math.nan] * 4
     if overall.curve:
         intervals = bootstrap(

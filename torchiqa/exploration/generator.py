@@ -95,10 +95,8 @@ def _sources(pristine: Path, output: Path) -> dict[str, Path]:
 
 
 def _claim(output: Path, seed: int) -> None:
-    path, wanted = (
-        output / "exploration.json",
-        {"format": "torchiqa-exploration", "version": VERSION, "seed": seed},
-    )
+    path = output / "exploration.json"
+    wanted = {"format": "torchiqa-exploration", "version": VERSION, "seed": seed}
     if not path.exists():
         if (output / "manifest.csv").exists():
             raise ValueError(f"{output} holds another manifest.csv. Choose another output folder.")

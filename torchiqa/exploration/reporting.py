@@ -71,10 +71,8 @@ def _histograms(found: Exploration) -> bytes:
     down, pristine = -(-len(found.columns) // across), found.collection.levels == 0
     figure = figures.new_figure(3 * across, 2.3 * down)
     for index, column in enumerate(found.columns, 1):
-        axes, finite = (
-            figure.add_subplot(down, across, index),
-            column.scores[np.isfinite(column.scores)],
-        )
+        axes = figure.add_subplot(down, across, index)
+        finite = column.scores[np.isfinite(column.scores)]
         low, high = (finite.min(), finite.max()) if len(finite) else (0, 1)
         beyond = (high - low) / 10 or 1
         scores = column.scores.clip(low - beyond, high + beyond)

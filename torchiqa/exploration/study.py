@@ -90,11 +90,9 @@ def explore(
     scored = score_columns(collection.items, list(wanted.values()), settings, cache, progress)
     found = outside | dict(zip(wanted, scored, strict=True))
     columns = [found[name] for name in tested | outside]
-    qualities, ladders, pristine = (
-        [c.quality() for c in columns],
-        collection.ladders(),
-        collection.levels == 0,
-    )
+    qualities = [c.quality() for c in columns]
+    ladders = collection.ladders()
+    pristine = collection.levels == 0
     verdicts = np.array(
         [ratings] if ratings is not None else [j.curve(found[j.spec].scores) for j in judges]
     )

@@ -49,10 +49,8 @@ class StructuralWeight(Weight):
         return pair.reference.once(key, lambda: self._weights(pair, local.factor, by_gradient))
 
     def _weights(self, pair: Pair, factor: int, by_gradient: bool) -> Tensor:
-        x, likeness = (
-            shrink.grey(pair, pair.reference, factor),
-            _mean_gsim if by_gradient else _mean_ssim,
-        )
+        x = shrink.grey(pair, pair.reference, factor)
+        likeness = _mean_gsim if by_gradient else _mean_ssim
         height, width = x.shape[-2:]
         tall, wide = ((n - FIRST - PATCH - 1) // TILE * TILE + PATCH for n in (height, width))
         anchor = x[..., 1 : 1 + tall, 1 : 1 + wide]

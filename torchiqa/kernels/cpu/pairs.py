@@ -36,10 +36,8 @@ def _count(counter: int, scratch: int, judges: Any, limits: Any, metrics: Any, o
                 for j in range(count):
                     clear[j] = 0
                 for k in range(1, len(judges)):
-                    ranks, limit = (
-                        v.ahead(v.pointer(judges.ctypes.data, clear), k * images + start),
-                        limits[k, i],
-                    )
+                    ranks = v.ahead(v.pointer(judges.ctypes.data, clear), k * images + start)
+                    limit = limits[k, i]
                     for j in range(count):
                         clear[j] |= np.int32(2**31 - 1) if ranks[j] < limit else np.int32(0)
                 found = np.int32(0)
