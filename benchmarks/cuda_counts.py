@@ -22,9 +22,10 @@ from triton.runtime.jit import JITFunction, mangle_type
 
 import torchiqa
 from benchmarks import timing
-from torchiqa.kernels import dispatch, loading
+from torchiqa.core import cache
+from torchiqa.kernels import dispatch, loading, pointwise
 
-STEPS = ("ssim", "ms_ssim", "gmsd", "mse")
+STEPS = ("ssim", "ms_ssim", "gmsd", "adm", "mse")
 SHAPE = (1, 3, 1080, 1920)
 LEAST_BYTES = 12  # Read two float32 inputs, and write one gradient.
 
@@ -60,6 +61,8 @@ def record(spec):
         mock.patch.dict(os.environ, TORCHIQA_INTERPRET_TRITON="1"),
         mock.patch.object(loading, "_check"),
         mock.patch.object(dispatch, "is_traced", lambda: False),
+        mock.patch.object(pointwise, "is_eager", lambda: True),
+        mock.patch.object(cache, "is_eager", lambda: True),
         mock.patch.object(JITFunction, "run", lambda *a, **k: counter.launch(*a, **k)),
     ):
         step()
@@ -102,7 +105,9 @@ def main():
         for launch in counter.launches:
             flags = [key.lower() for key, value in launch[2].items() if value is True]
             name = f"{launch[0].__module__.split('.')[-1]}.{launch[0].__name__[1:]}"
-            kernels[f"{name} {' '.join(flags)}".strip()] = launch
+            if name.endswith("formula"):
+                flags = [f"{launch[0].src.count(chr(10))} lines"]
+            kernels[" ".join([name, *flags])] = launch
     rows = [
         [f"sm_{architecture}", name, *resources(*launch, architecture)]
         for architecture in options.architecture

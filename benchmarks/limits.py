@@ -48,7 +48,5 @@ def report():
             times = (f"{t * 1e3:.2f}" for t in (time, floor, arithmetic))
             rows.append([f"`{spec}` {mode}", *times, f"{time / max(floor, arithmetic):.1f}×"])
     header = ["Kernel", "ms", "Memory limit, ms", "Arithmetic limit, ms", "Above the limit"]
-    return (
-        f"Limits at 1×3×1080×1920 on one thread, which reads {2 * x.nbytes / read / 1e9:.0f} GB/s and "
-        f"does {peak / 1e9:.0f} GFLOP/s:\n\n" + timing.table(header, rows)
-    )
+    rates = f"reads {2 * x.nbytes / read / 1e9:.0f} GB/s and does {peak / 1e9:.0f} GFLOP/s"
+    return f"Limits at 1×3×1080×1920 on one thread, which {rates}:\n\n{timing.table(header, rows)}"

@@ -5,9 +5,10 @@ torchiqa, on the same threads.
 """
 
 import argparse
-import statistics
 import sys
 import warnings
+from importlib import metadata
+from statistics import median
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,8 @@ from torchiqa.report import figures
 
 SIZES = [(8, 3, 256, 256), (1, 3, 1080, 1920)]
 SMALL = (1, 1, 64, 64)
+FAR_BEHIND = 3
+"""A peer this many times slower than the fastest is not tried at the next size."""
 
 
 class Result(NamedTuple):
@@ -32,51 +35,59 @@ class Result(NamedTuple):
 
     @property
     def ratio(self):
-        return statistics.median(self.ratios)
+        return median(self.ratios)
 
 
-def checked_peers(label, work, x, y, device, notes):
+def ours(spec):
+    """The metric and its loss, as functions of two images."""
+    metric = torchiqa.create(spec)
+    return (metric, metric.as_loss()) if metric.needs_reference else (lambda x, y: metric(x), None)
+
+
+def checked_peers(label, candidates, x, y, notes):
     found = {}
-    for peer in work.peers:
+    for peer in candidates:
         try:
-            function = peers.load(peer, device)
+            function = peers.load(peer, x.device)
             with torch.no_grad():
                 theirs = float(function(x, y).mean())
         except Exception as error:  # A missing or failing peer is reported, not fatal.
             if x.shape != SMALL:
-                notes.add(f"{peer.name} did not run {label} ({type(error).__name__})")
+                size = "×".join(map(str, x.shape))
+                notes.add(f"{peer.name} did not run {label} at {size} ({type(error).__name__})")
             continue
-        ours = float(torchiqa.create(peer.same or work.spec)(x, y).mean())
-        if abs(ours - theirs) <= peer.tolerance * max(1, abs(ours)):
+        mine = float(ours(peer.same or peers.WORKS[label].spec)[0](x, y).mean())
+        if abs(mine - theirs) <= peer.tolerance * max(1, abs(mine)):
             found[peer.name] = function
         else:
-            notes.add(f"{peer.name} is left out of {label}: {theirs:.4f} against {ours:.4f}")
+            notes.add(f"{peer.name} is left out of {label}: {theirs:.4f} against {mine:.4f}")
     return found
 
 
-def measure(label, shape, thread_counts, device, rounds, notes):
-    work, (x, y) = peers.WORKS[label], timing.images(shape, device)
-    metric = torchiqa.create(work.spec)
-    others = checked_peers(label, work, x, y, device, notes)
-    for mode, make, ours, target in (
-        ("forward", timing.forward, metric, work.forward_target),
-        ("step", timing.step, metric.as_loss(), work.step_target),
-    ):
-        calls = {name: make(function, x, y) for name, function in others.items()}
-        for threads in thread_counts if calls else []:
-            torch.set_num_threads(threads)
-            names = sorted(calls, key=lambda n: min(timing.seconds(calls[n]) for _ in range(2)))[:2]
-            mine, *times = timing.interleaved([make(ours, x, y), *map(calls.get, names)], rounds)
-            theirs, name = min(
-                zip(times, names, strict=True), key=lambda t: statistics.median(t[0])
-            )
-            ratios = [t / m for t, m in zip(theirs, mine, strict=True)]
-            goal = 1 if shape == SMALL else target
-            result = Result(
-                label, mode, shape, threads, statistics.median(mine), name, ratios, goal
-            )
-            print(label, mode, shape, threads, cell(result), file=sys.stderr, flush=True)
-            yield result
+def measure(label, shapes, thread_counts, device, rounds, notes):
+    work = peers.WORKS[label]
+    targets = {"forward": work.forward_target, "step": work.step_target}
+    contenders = {mode: {peer.name for peer in work.peers} for mode in targets if targets[mode]}
+    for shape in shapes:
+        x, y = timing.images(shape, device)
+        left = [peer for peer in work.peers if any(peer.name in c for c in contenders.values())]
+        others = checked_peers(label, left, x, y, notes)
+        for mode, own in zip(contenders, ours(work.spec), strict=False):
+            make = getattr(timing, mode)
+            calls = {name: make(f, x, y) for name, f in others.items() if name in contenders[mode]}
+            tried = dict(zip(calls, timing.interleaved(list(calls.values()), 1), strict=True))
+            ranked = sorted(tried, key=tried.get)
+            contenders[mode] = {n for n in tried if tried[n][0] <= FAR_BEHIND * tried[ranked[0]][0]}
+            names = [name for name in ranked[:2] if name in contenders[mode]]
+            for threads in thread_counts if names else []:
+                torch.set_num_threads(threads)
+                mine, *times = timing.interleaved([make(own, x, y), *map(calls.get, names)], rounds)
+                theirs, name = min(zip(times, names, strict=True), key=lambda t: median(t[0]))
+                ratios = [t / m for t, m in zip(theirs, mine, strict=True)]
+                goal = 1 if shape == SMALL else targets[mode]
+                result = Result(label, mode, shape, threads, median(mine), name, ratios, goal)
+                print(label, mode, shape, threads, cell(result), file=sys.stderr, flush=True)
+                yield result
 
 
 def cell(result):
@@ -102,7 +113,7 @@ def tabulate(results):
 
 
 def plot(results):
-    figure = figures.new_figure(9, 4.6)
+    figure = figures.new_figure(9, 5.2)
     works = list(dict.fromkeys(result.work for result in results))
     for axes, mode in zip(
         figure.subplots(1, 2, sharey=True, sharex=True), ("forward", "step"), strict=True
@@ -137,12 +148,10 @@ def main():
     device, labels, notes = options.device, options.works or list(peers.WORKS), set()
     threads = options.threads or sorted({1, torch.get_num_threads() if device == "cpu" else 1})
     run = (device, options.rounds, notes)
-    results = [r for w in labels for shape in SIZES for r in measure(w, shape, threads, *run)]
-    small = [r for w in ("SSIM", "GMSD") if w in labels for r in measure(w, SMALL, [1], *run)]
-    used = {peer.name for w in labels for peer in peers.WORKS[w].peers} - {"torch"}
-    installed = [
-        name for name in sorted(used) if not any(n.startswith(f"{name} did") for n in notes)
-    ]
+    results = [r for w in labels for r in measure(w, SIZES, threads, *run)]
+    small = [r for w in ("SSIM", "GMSD") if w in labels for r in measure(w, [SMALL], [1], *run)]
+    used = {peer.name.split()[0] for w in labels for peer in peers.WORKS[w].peers} - {"torch"}
+    installed = [name for name in sorted(used) if any(metadata.distributions(name=name))]
     parts = [f"{timing.machine(device, installed)}.\n", tabulate(results)]
     parts += [tabulate(small)] if small else []
     parts += ["".join(f"- {note}.\n" for note in sorted(notes))] if notes else []

@@ -31,7 +31,7 @@ class _Fused(torch.autograd.Function):
         wanted = ctx.needs_input_grad[:2]
         # The kept gradient is used up here; a second backward pass computes it again.
         kept, ctx.kept = ctx.kept, []
-        if torch.is_grad_enabled() or not _has_memory(upstream):
+        if torch.is_grad_enabled() or not has_memory(upstream):
             return (*kernel.portable_gradients(operands, settings, upstream, wanted), None)
         for_x = for_y = None
         if wanted[0]:
@@ -41,7 +41,7 @@ class _Fused(torch.autograd.Function):
         return for_x, for_y, None
 
 
-def _has_memory(tensor: Tensor) -> bool:
+def has_memory(tensor: Tensor) -> bool:
     """False for subclasses, batched tensors, and the lazy zeros and negatives of autograd."""
     if type(tensor) not in _PLAIN or not torch._C._has_storage(tensor):
         return False
@@ -79,7 +79,7 @@ def run(kernel: Kernel, operands: Operands, settings: Any, backend: str) -> Tens
             operator = getattr(torch.ops.torchiqa, kernel.name)
             keep = tracking and x.requires_grad
             return operator(*operands, [float(n) for n in settings], keep)[0]
-        if not _has_memory(x) or (y is not None and not _has_memory(y)):
+        if not has_memory(x) or (y is not None and not has_memory(y)):
             obstacle = "the inputs are not plain tensors"
         elif (code := loading.load(kernel, x.device)) is None:
             obstacle = loading.failure(kernel, x.device)

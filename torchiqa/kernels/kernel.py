@@ -1,6 +1,6 @@
 """What a fused operation consists of."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -61,6 +61,7 @@ class Kernel:
     name: ClassVar[str]
     module: ClassVar[str]
     devices: ClassVar[tuple[str, ...]] = ("cpu", "cuda")
+    probe_shape: ClassVar[tuple[int, ...]] = (1, 3, 27, 38)
     has_gradient: ClassVar[bool] = True
     """Without one, a call that needs a gradient takes the portable path."""
     settings_type: ClassVar[Any] = None
@@ -117,11 +118,27 @@ class Kernel:
         self, operands: Operands, settings: Any, upstream: Tensor, wanted: Sequence[bool]
     ) -> list[Tensor | None]:
         """Gradients for x and y that can be differentiated again."""
-        differentiable = torch.is_grad_enabled()
-        with torch.enable_grad():
-            # Views keep the two gradients apart where x and y are one tensor.
-            x, y = operands.x.view_as(operands.x), operands.other.view_as(operands.other)
-            out = self.portable(operands._replace(x=x, y=y), settings)
-        inputs = [t for t, want in zip((x, y), wanted, strict=True) if want]
-        found = iter(torch.autograd.grad(out, inputs, upstream, create_graph=differentiable))
-        return [next(found) if want else None for want in wanted]
+
+        def portable(inputs: Sequence[Tensor]) -> Tensor:
+            return self.portable(operands._replace(x=inputs[0], y=inputs[1]), settings)
+
+        return portable_gradients(portable, (operands.x, operands.other), upstream, wanted)
+
+
+def portable_gradients(
+    function: Callable[[Sequence[Tensor]], Tensor],
+    inputs: Sequence[Tensor],
+    upstream: Tensor,
+    wanted: Sequence[bool],
+) -> list[Tensor | None]:
+    """By autograd, inside a backward pass. They carry a graph if that pass builds one."""
+    differentiable = torch.is_grad_enabled()
+    with torch.enable_grad(), torch.autocast(upstream.device.type, enabled=False):
+        # Views keep the gradients apart where two inputs are one tensor.
+        views = [t.view_as(t) for t in inputs]
+        out = function(views)
+    chosen = [t for t, want in zip(views, wanted, strict=True) if want]
+    found = iter(
+        torch.autograd.grad(out, chosen, upstream, create_graph=differentiable, allow_unused=True)
+    )
+    return [next(found) if want else None for want in wanted]

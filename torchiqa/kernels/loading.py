@@ -13,7 +13,6 @@ _NEEDS = {
     "cpu": "numba",
     "cuda": "Triton, which needs Linux, a C compiler and Python's headers",
 }
-_PROBE_SHAPE = (1, 3, 27, 38)
 _PROBE_TOLERANCE = 1e-3
 
 _loaded: dict[tuple[str, torch.device], Any] = {}
@@ -69,7 +68,7 @@ def _check(kernel: Kernel, code: Any, device: torch.device) -> None:
     ):
         generator = torch.Generator().manual_seed(0)
         options: dict[str, Any] = {"generator": generator, "device": "cpu", "dtype": torch.float32}
-        x, noise = torch.rand(2, *_PROBE_SHAPE, **options).to(device)
+        x, noise = torch.rand(2, *kernel.probe_shape, **options).to(device)
         operands = Operands(x, (x + noise) / 2, None, (255.0, 0.0, 255.0, 0.0), x.dtype)
         settings = kernel.probe()
         out, kept = kernel.fused(code, operands, settings, keep=True)
@@ -78,7 +77,7 @@ def _check(kernel: Kernel, code: Any, device: torch.device) -> None:
         results = [(out, expected.detach())]
         if kernel.has_gradient:
             upstream = torch.rand(out.shape, **options).to(device)
-            gradient = kernel.backward(code, operands, settings, upstream, kept)
+            gradient = kernel.fused_gradient(code, operands, settings, upstream, kept)
             results.append((gradient, *torch.autograd.grad((expected * upstream).sum(), leaf)))
         for ours, theirs in results:
             if not (ours - theirs).norm() <= _PROBE_TOLERANCE * theirs.norm():

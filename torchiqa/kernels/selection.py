@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchiqa.core import safe
 from torchiqa.core.tracing import can_read
 
 
@@ -40,23 +41,28 @@ def median(values: Tensor, weight: Tensor | None = None) -> Tensor:
     return (_attached(values, lower) + _attached(values, upper)) / 2
 
 
-def lowest_count(n: int, share: float) -> int:
-    return max(1, int(share * n + 0.5))
-
-
-def lowest(values: Tensor, share: float, weight: Tensor | None = None) -> Tensor:
-    """How far each value belongs to the lowest ``share`` of its row: 1, 0, or between for ties."""
-    values = values.detach()
-    if weight is None:
-        wanted: Tensor | int = lowest_count(values.shape[1], share)
-        edge, weight = kth_smallest(values, int(wanted)), values.new_ones(())
+def stretch(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each plane's least value, and the gain that takes its span to 1, or 0 if it is flat."""
+    flat = x.flatten(2)
+    if x.is_cpu and can_read(x):
+        values = flat.detach().numpy()
+        places = torch.from_numpy(np.stack([values.argmin(2), values.argmax(2)], 2))
     else:
-        weight = weight.detach() / weight.detach().amax(1, keepdim=True)
-        ordered, order = values.sort(1)
-        cumulative = weight.double().gather(1, order).cumsum(1)
-        wanted = (share * cumulative[:, -1:] + 0.5).floor().clamp(min=1).minimum(cumulative[:, -1:])
-        edge = ordered.gather(1, (cumulative < wanted).sum(1, True).clamp(max=values.shape[1] - 1))
-    below, level = values < edge, values == edge
-    missing = wanted - (below * weight).sum(1, keepdim=True)
-    tied = (missing / (level * weight).sum(1, keepdim=True).clamp(min=1e-12)).to(values.dtype)
-    return torch.where(level, tied, below.to(values.dtype))
+        places = torch.stack([flat.argmin(2), flat.argmax(2)], 2)
+    low, high = flat.gather(2, places)[..., None].split(1, 2)
+    return low, safe.divide(torch.ones_like(low), high - low)
+
+
+def lowest(values: Tensor, share: float, weight: Tensor | None) -> tuple[Tensor, Tensor | int]:
+    """The largest value among the lowest ``share`` of each row, and how many values that share is.
+
+    With weights, whose largest is 1, they are what is counted. Both results are (N, 1).
+    """
+    if weight is None:
+        count = max(1, int(share * values.shape[1] + 0.5))
+        return kth_smallest(values, count), count
+    ordered, order = values.detach().sort(1)
+    cumulative = weight.detach().double().gather(1, order).cumsum(1)
+    wanted = (share * cumulative[:, -1:] + 0.5).floor().clamp(min=1).minimum(cumulative[:, -1:])
+    place = (cumulative < wanted).sum(1, True).clamp(max=values.shape[1] - 1)
+    return ordered.gather(1, place), wanted.to(values.dtype)

@@ -11,16 +11,15 @@ from torch import Tensor
 
 from torchiqa.core import checks, safe
 from torchiqa.core.picture import Pair
-from torchiqa.kernels import gms, shrink
+from torchiqa.kernels import gms, pointwise, shrink
 from torchiqa.maps import phase, residual, sdsp
 from torchiqa.maps.base import Map
 from torchiqa.transforms import color
 
 
-def _colors(pair: Pair, factor: int, rows: tuple[color.Row, ...]) -> list[Tensor]:
+def _colors(pair: Pair, factor: int) -> list[Tensor]:
     pictures = (pair.distorted, pair.reference)
-    shrunk = (shrink.planes(p, "channels", pair.backend, factor, "zeros") for p in pictures)
-    return [color.mix(picture.levels(), rows) for picture in shrunk]
+    return [shrink.planes(p, "channels", pair.backend, factor, "zeros").levels() for p in pictures]
 
 
 def _chroma(x: Tensor, y: Tensor, constant: float, exponent: float, loss: bool) -> Tensor:
@@ -34,6 +33,20 @@ def _chroma(x: Tensor, y: Tensor, constant: float, exponent: float, loss: bool) 
     product = first * second
     size = safe.power(product.abs(), exponent)
     return torch.where(product < 0, size * math.cos(math.pi * exponent), size)
+
+
+def _fsim(first: Tensor, second: Tensor, edges: Tensor, *rgb: Tensor, loss: bool) -> Tensor:
+    values = safe.similarity(first, second, 0.85) * edges
+    if not rgb:
+        return values
+    x, y = (color.mix(image, color.YIQ[1:]) for image in rgb)
+    return values * _chroma(x, y, 200, 0.03, loss)
+
+
+def _vsi(first: Tensor, second: Tensor, edges: Tensor, *rgb: Tensor, loss: bool) -> Tensor:
+    x, y = (color.mix(image, color.LMN[1:]) for image in rgb)
+    values = safe.similarity(first, second, 1.27) * safe.power(edges, 0.4)
+    return values * _chroma(x, y, 130, 0.02, loss)
 
 
 class _FeatureMap(Map):
@@ -74,12 +87,9 @@ class FSIM(_FeatureMap):
         self.sees_color = self.chroma
 
     def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
-        values = safe.similarity(*phase.congruencies(pair, factor), 0.85)
-        values = values * self._edges(pair, factor, 160)
-        if self.chroma:
-            x, y = _colors(pair, factor, color.YIQ[1:])
-            values = values * _chroma(x, y, 200, 0.03, loss)
-        return values
+        inputs = [*phase.congruencies(pair, factor), self._edges(pair, factor, 160)]
+        inputs += _colors(pair, factor) if self.chroma else []
+        return pointwise.run(_fsim, *inputs, backend=pair.backend, loss=loss)
 
 
 class VSI(_FeatureMap):
@@ -94,12 +104,11 @@ class VSI(_FeatureMap):
     sees_color = True
 
     def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
-        x, y = _colors(pair, factor, color.LMN)
-        edges = gms.gradient_similarity(
-            x[:, :1], y[:, :1], gms.Settings(gms.SCHARR, 386), pair.backend
-        )
-        values = safe.similarity(*sdsp.saliencies(pair, factor), 1.27) * safe.power(edges, 0.4)
-        return values * _chroma(x[:, 1:], y[:, 1:], 130, 0.02, loss)
+        rgb, backend = _colors(pair, factor), pair.backend
+        x, y = (pointwise.run(color.mix, t, backend=backend, rows=color.LMN[:1]) for t in rgb)
+        edges = gms.gradient_similarity(x, y, gms.Settings(gms.SCHARR, 386), backend)
+        salient = sdsp.saliencies(pair, factor)
+        return pointwise.run(_vsi, *salient, edges, *rgb, backend=backend, loss=loss)
 
 
 class SRSIM(_FeatureMap):
@@ -108,5 +117,5 @@ class SRSIM(_FeatureMap):
     name = "sr_sim"
 
     def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
-        salient = safe.similarity(*residual.saliencies(pair, factor), 0.4)
+        salient = safe.similarity(*residual.saliencies(pair, factor), constant=0.4)
         return salient * safe.sqrt(self._edges(pair, factor, 225))

@@ -6,9 +6,10 @@ from torch import Tensor, nn
 from torchiqa.core import safe
 from torchiqa.core.cache import cached
 from torchiqa.core.picture import Pair, Picture
-from torchiqa.kernels import shrink
+from torchiqa.core.tracing import is_eager
+from torchiqa.kernels import pointwise, selection, shrink
+from torchiqa.kernels.resize import resized
 from torchiqa.transforms import color, frequency
-from torchiqa.transforms.resize import resize
 
 SIDE = 256
 
@@ -19,31 +20,43 @@ def _priors(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     radius, _ = frequency.polar(SIDE, SIDE, "kovesi", device)
     band = frequency.without_mean(frequency.log_gaussian(radius, 1 / 0.021, 1.34) * (radius <= 0.5))
     near = (-((torch.arange(SIDE, dtype=dtype, device=device) - 127) / 145).square()).exp()
-    return band[:, : SIDE // 2 + 1].to(dtype), near[:, None] * near
+    return band[:, : SIDE // 2 + 1].to(dtype), (near[:, None] * near)[None, None]
+
+
+def _product(lab: Tensor, passed: Tensor, centre: Tensor, low: Tensor, gain: Tensor) -> Tensor:
+    contrast = safe.sqrt(passed.square().sum(1, keepdim=True))
+    # exp is slow far below 0, where it is 0 in any case.
+    warmth = (((lab[:, 1:] - low) * gain).square().sum(1, keepdim=True) / 0.001**2).clamp(max=40)
+    return contrast * centre * (1 - (-warmth).exp())
+
+
+def _saliency(picture: Picture, factor: int, backend: str) -> Tensor:
+    small = resized(picture, (SIDE, SIDE), "bilinear", backend)
+    lab = pointwise.run(color.lab_d50, small, backend=backend)
+    band, centre = _priors(lab.dtype, lab.device)
+    parts = lab.split(1) if lab.is_cpu and is_eager() else [lab]  # One image stays in cache.
+    passed = torch.cat(
+        [torch.fft.irfft2(torch.fft.rfft2(t - t[..., :1, :1].detach()) * band) for t in parts]
+    )
+    stretching = selection.stretch(lab[:, 1:])
+    product = pointwise.run(_product, lab, passed, centre, *stretching, backend=backend)
+    full = resized(product, picture.data.shape[2:], "bilinear", backend)
+    # Shrinking is linear, so the stretch to [0, 1] can follow it.
+    low, gain = selection.stretch(full)
+    shrunk, covered = (
+        shrink.planes(Picture(t, t.dtype), "channels", backend, factor, "zeros").data
+        for t in (full, full.new_ones(1, 1, 1, full.shape[3]).expand_as(full[:1]))
+    )
+    return (shrunk - low * covered) * gain
 
 
 class SDSP(nn.Module):
     """Saliency from band-pass contrast, warm colour and nearness to the centre, from 0 to 1."""
 
-    def forward(self, rgb: Tensor) -> Tensor:
-        lab = color.lab_d50(resize(rgb, (SIDE, SIDE), "bilinear"))
-        band, centre = _priors(rgb.dtype, rgb.device)
-        passed = torch.fft.irfft2(torch.fft.rfft2(lab - lab[..., :1, :1].detach()) * band)
-        contrast = safe.sqrt(passed.square().sum(1, keepdim=True))
-        # exp is slow far below 0, where it is 0 in any case.
-        warmth = (safe.unit(lab[:, 1:]).square().sum(1, keepdim=True) / 0.001**2).clamp(max=40)
-        saliency = contrast * centre * (1 - (-warmth).exp())
-        return safe.unit(resize(saliency, (rgb.shape[-2], rgb.shape[-1]), "bilinear"))
-
-
-_MODULE = SDSP()
+    def forward(self, rgb: Tensor, backend: str = "auto") -> Tensor:
+        return _saliency(Picture(rgb, rgb.dtype), 1, backend)
 
 
 def saliencies(pair: Pair, factor: int) -> tuple[Tensor, Tensor]:
     """Of both pictures, shrunk by ``factor``; computed once for the map and its weights."""
-
-    def work(picture: Picture) -> Tensor:
-        saliency = Picture(_MODULE(picture.levels()), picture.dtype)
-        return shrink.planes(saliency, "channels", pair.backend, factor, "zeros").data
-
-    return pair.each(("sdsp", factor), work)
+    return pair.each(("sdsp", factor), lambda picture: _saliency(picture, factor, pair.backend))

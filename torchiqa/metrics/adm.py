@@ -1,5 +1,6 @@
 """ADM, and its two parts DLM and AIM (Li, Zhang, Ma and Ngan 2011)."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -10,11 +11,12 @@ from torchiqa.core.cache import constant
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import PEAK, Pair, Picture
 from torchiqa.core.reader import Images
-from torchiqa.kernels import shrink
+from torchiqa.kernels import pointwise, shrink, wavelet
 from torchiqa.kernels.filter import Correlator
 from torchiqa.maps import decoupling
-from torchiqa.transforms.wavelet import DWT, InverseDWT
+from torchiqa.transforms.wavelet import InverseDWT
 
+LEVELS = 4
 AIM_WEIGHT, AIM_SLOPE = 0.815, 1375
 FLAT = 1e-3
 """A reference whose detail norm is below this has no detail to lose."""
@@ -37,6 +39,7 @@ class ADM(Metric):
     """
 
     name = "adm"
+    has_kernel = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About(
         "Li et al. 2011", "-0.41 to 1, more with added contrast", "yes", "authors' values"
@@ -59,7 +62,7 @@ class ADM(Metric):
         self.decoupling = checks.require_flag("decoupling", decoupling)
         if wavelet is not None and not callable(wavelet):
             raise ValueError("wavelet must be a module such as DWTForward, given in Python.")
-        self._transforms = (wavelet, DWT(), InverseDWT())  # A tuple keeps them out of state_dict.
+        self._held = (wavelet,)  # A tuple keeps it out of state_dict.
         if not decoupling:
             if type(self) is not ADM:
                 raise ValueError(
@@ -69,7 +72,7 @@ class ADM(Metric):
 
     @property
     def wavelet(self) -> nn.Module | None:
-        return self._transforms[0]
+        return self._held[0]
 
     def least_side(self) -> int:
         return 16
@@ -95,46 +98,41 @@ class ADM(Metric):
         """The restored and the additive image, on [0, 1]. Their sum is the distorted grey image."""
 
         def work(pair: Pair) -> tuple[Tensor, Tensor]:
-            _, forward, inverse = self._transforms
             x, y = (picture.levels() / PEAK for picture in shrink.both(pair))
-            (low, theirs), (_, ours) = forward(x), forward(y)
+            (low, theirs), (_, ours) = (wavelet.db2(t, LEVELS, pair.backend) for t in (x, y))
             bands = [
-                decoupling.restored(t, o, self.angle_rule)
+                decoupling.restored(t, o, self.angle_rule)[:, None]
                 for t, o in zip(theirs, ours, strict=True)
             ]
-            restored = inverse((low, bands), x.shape[-2:])
+            restored = InverseDWT()((low, bands), x.shape[-2:])
             return restored, x - restored
 
         return self.run(work, distorted, reference, None)
 
     def _bands(self, pair: Pair, picture: Picture) -> tuple[Tensor, list[Tensor]]:
         x = shrink.grey(pair, picture)
-        return self.wavelet.to(x)(x) if self.wavelet else self._transforms[1](x)
+        if self.wavelet is None:
+            return wavelet.db2(x, LEVELS, pair.backend)
+        low, details = self.wavelet.to(x)(x)
+        return low, [bands[:, 0] for bands in details]
 
     def _norms(self, pair: Pair, loss: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """Norms of the kept (or for a loss, lost) detail, the additions per pixel, and all detail."""
+        """Norms of the kept (for a loss, lost) detail, the additions per pixel, and all detail."""
         (low, theirs), (_, ours) = pair.each(("dwt", self.wavelet), lambda p: self._bands(pair, p))
-        height, count, cubes = pair.distorted.data.shape[-2], low[0].numel(), []
+        mutual, angle = self.masking == "mutual", self.angle_rule and not loss
+        rules = decoupling.Rules(angle, mutual, self.decoupling, loss)
+        run = partial(pointwise.run, backend=pair.backend, rules=rules)
+        height, count, cubes = pair.distorted.data.shape[-2], low.shape[1:].numel(), []
         for level, (t, o) in enumerate(zip(theirs, ours, strict=True), 1):
-            gains = constant(
-                decoupling.sensitivities(level, height, self.distance), t.dtype, t.device
-            )
-            cubes.append(self._cubes(t, o.expand_as(t), gains[:, None, None], loss, pair.backend))
-            count += t[0].numel()
-        detail, added, whole = safe.power(torch.cat(cubes, 2), 1 / 3).sum(2)
+            weights = decoupling.sensitivities(level, height, self.distance)
+            bands = t, o.expand_as(t), constant(weights, t.dtype, t.device).view(1, 3, 1, 1)
+            maskers = run(decoupling.maskers, *bands)
+            hidden = Correlator(pair.backend)(maskers, decoupling.SURROUND, "zeros")
+            centre = decoupling.centre(t.shape[2], t.shape[3], t.dtype, t.device)
+            cubes.append(run(decoupling.cubes, *bands, hidden, centre, summed=True).view(-1, 3, 3))
+            count += t.shape[1:].numel()
+        detail, added, whole = safe.power(torch.cat(cubes, 2), 1 / 3).sum(2).unbind(1)
         return detail, added / count, whole
-
-    def _cubes(self, t: Tensor, o: Tensor, gains: Tensor, loss: bool, backend: str) -> Tensor:
-        restored = decoupling.restored(t, o, self.angle_rule and not loss) if self.decoupling else o
-        added, restored, whole = (t - restored) * gains, restored * gains, o.abs() * gains
-        maskers = (added, restored) if self.masking == "mutual" else (whole, whole)
-        over_detail, over_added = (decoupling.threshold(m, Correlator(backend)) for m in maskers)
-        if loss:  # Unclipped, so that detail which is hidden or reversed still has a slope.
-            detail = ((o - t) * o.sign() * gains).relu() + over_detail * (self.masking == "mutual")
-        else:
-            detail = (restored.abs() - over_detail).relu()
-        parts = (detail, (added.abs() - over_added).relu(), whole)
-        return torch.stack([decoupling.centre_cubes(part) for part in parts])
 
 
 class DLM(ADM):

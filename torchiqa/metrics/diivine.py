@@ -12,9 +12,10 @@ from torchiqa.core.cache import constant
 from torchiqa.core.metric import About
 from torchiqa.core.picture import Pair
 from torchiqa.kernels import shrink, ssim
+from torchiqa.kernels.mixture import covariance, multipliers
+from torchiqa.kernels.resize import resized
 from torchiqa.metrics.learned import Learned
 from torchiqa.transforms import distributions, filters, mixture
-from torchiqa.transforms.resize import resize
 from torchiqa.transforms.steerable import FrequencySteerablePyramid
 
 _DISTANCES, _BINS = range(1, 26, 4), 100
@@ -78,14 +79,14 @@ class DIIVINE(Learned):
     def describe(self, pair: Pair) -> Tensor:
         high, (fine, coarse) = self.pyramid(shrink.grey(pair, pair.distorted))
         height, width = high.shape[2:]
-        parents = resize(coarse, (2 * coarse.shape[2], 2 * coarse.shape[3]), "bicubic")
-        u = self._normalised(fine, parents[:, :5, :height, :width], 16)
-        u_coarse = self._normalised(coarse, parents[:, :0], 8)
+        parents = resized(coarse, [2 * n for n in coarse.shape[2:]], "bicubic", pair.backend)
+        u = self._normalised(fine, parents[:, :5, :height, :width], 16, pair.backend)
+        u_coarse = self._normalised(coarse, parents[:, :0], 8, pair.backend)
         flat = [t.flatten(2) for t in (u, u_coarse)]
         shapes, powers = zip(*map(distributions.fit_gaussian, flat), strict=True)
         pooled = torch.cat(flat, 2)
         joint = (distributions.fit_gaussian(t)[0] for t in (pooled, pooled.flatten(1)[:, None]))
-        bands = torch.cat([fine, resize(coarse, (height, width), "bicubic")], 1)
+        bands = torch.cat([fine, resized(coarse, (height, width), "bicubic", pair.backend)], 1)
         first, second = (
             torch.stack([u[:, k] for k in side], 1)
             for side in zip(*combinations(range(6), 2), strict=True)
@@ -95,20 +96,18 @@ class DIIVINE(Learned):
         groups = (*powers, *shapes, *joint, across_scales, _spatial(u), across_orientations)
         return torch.cat(groups, 1)
 
-    def _normalised(self, bands: Tensor, parents: Tensor, margin: int) -> Tensor:
+    def _normalised(self, bands: Tensor, parents: Tensor, margin: int, backend: str) -> Tensor:
         """Each band over the local size of its neighbours, less its mean."""
-        inner, found = filters.crop(bands, 1), []
-        for b in range(bands.shape[1]):
-            near = mixture.neighbours(bands[:, b : b + 1])
-            parts = [near[:, 1::3] if self.as_trained else near, inner[:, :b], inner[:, b + 1 :]]
+        inner, found = filters.crop(bands, 1).split(1, 1), []
+        for b, own in enumerate(inner):
+            near = mixture.shifts(bands[:, b : b + 1])
+            views = [*(near[1::3] if self.as_trained else near), *inner[:b], *inner[b + 1 :]]
             has_parent = b < parents.shape[1]
             if has_parent:
-                parts.append(filters.crop(parents[:, b : b + 1], 1))
-            vectors = torch.cat(parts, 1)
-            inverse = mixture.inverse(mixture.second_moments(vectors, centred=False))
+                views.append(filters.crop(parents[:, b : b + 1], 1))
+            size = multipliers(views, covariance(views, False, backend), backend)
             # The divisor leaves out the other orientations, as in the authors' program.
-            size = mixture.multipliers(vectors, inverse) * (vectors.shape[1] / (9 + has_parent))
-            own = inner[:, b : b + 1]
+            size = size * (len(views) / (9 + has_parent))
             found.append(safe.divide(own - own.mean((2, 3), keepdim=True), safe.sqrt(size)))
         u = filters.crop(torch.cat(found, 1), margin)
         return u - u.mean((2, 3), keepdim=True)

@@ -52,7 +52,8 @@ class IWSSIM(Metric):
         fits = pair.reference.once(
             ("iw_ssim", pair.color, backend),
             lambda: [
-                information.fit_band(bands[j], bands[j + 1] if j < 3 else None) for j in range(4)
+                information.fit_band(bands[j], bands[j + 1] if j < 3 else None, backend)
+                for j in range(4)
             ],
         )
         terms = []

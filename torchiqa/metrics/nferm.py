@@ -8,9 +8,8 @@ from torch import Tensor
 from torchiqa.core import safe
 from torchiqa.core.metric import About
 from torchiqa.core.picture import PEAK, Pair, Picture
-from torchiqa.kernels import gms, shrink
+from torchiqa.kernels import gms, phase, shrink
 from torchiqa.kernels.filter import Correlator
-from torchiqa.maps import phase
 from torchiqa.maps.scene import brisque_features
 from torchiqa.metrics.learned import Learned
 from torchiqa.models.model import Model, Parts

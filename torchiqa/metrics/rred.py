@@ -9,6 +9,7 @@ from torchiqa.core.metric import About
 from torchiqa.core.picture import Pair, Picture
 from torchiqa.kernels import shrink
 from torchiqa.kernels.filter import Correlator
+from torchiqa.kernels.mixture import fit_blocks
 from torchiqa.metrics.reduced import ReducedReference
 from torchiqa.transforms import mixture
 from torchiqa.transforms.pyramids import SteerablePyramid
@@ -40,7 +41,7 @@ class RRED(ReducedReference):
 
     def describe(self, pair: Pair, picture: Picture) -> Tensor:
         band = self.pyramid(shrink.grey(pair, picture), Correlator(pair.backend))[1][0]
-        multiplier, eigenvalues = mixture.fit_blocks(mixture.whole_blocks(band))
+        multiplier, eigenvalues = fit_blocks(band, pair.backend)
         # The mix of bases, and the missing half, are the authors'.
         bits = mixture.information(multiplier / _NOISE, eigenvalues) / math.log(2)
         entropy = bits + 9 * (math.log2(_NOISE) + math.log(2 * math.pi * math.e))

@@ -1,6 +1,6 @@
 """Visual information fidelity, in the wavelet and in the pixel domain (Sheikh and Bovik 2006)."""
 
-from functools import partial
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import torch
@@ -8,13 +8,26 @@ from torch import Tensor
 
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import Pair
-from torchiqa.kernels import shrink
+from torchiqa.kernels import pointwise, shrink
 from torchiqa.kernels.filter import Correlator
+from torchiqa.kernels.mixture import channel_terms, fit_blocks
 from torchiqa.transforms import filters, mixture
 from torchiqa.transforms.pyramids import SteerablePyramid
 
 NO_INFORMATION = 1e-6
 """Added to the reference's information, in nats, so that a blank reference scores 1."""
+
+
+def _wavelet_nats(means: Tensor, multiplier: Tensor, spectrum: Tensor, loss: bool) -> Tensor:
+    """At each block, the information that passes and that which is sent."""
+    gain, noise, _ = mixture.channel(means, 1e-15, loss)
+    signals = (multiplier * gain.relu().square() / (noise + 0.4), multiplier / 0.4)
+    return torch.cat([mixture.information(signal, spectrum) for signal in signals], 1)
+
+
+def _pixel_nats(means: Tensor, loss: bool) -> Tensor:
+    gain, noise, variance = mixture.channel(means, 1e-10, loss)
+    return torch.cat([variance * gain.relu().square() / (noise + 2), variance / 2], 1).log1p()
 
 
 class VIF(Metric):
@@ -34,7 +47,6 @@ class VIF(Metric):
     about = About(
         "Sheikh and Bovik 2006", "0 to 1, more with added contrast", "yes", "authors' values"
     )
-    _NOISE = 0.4
     _WINDOWS = ((17, 3), (9, 2), (5, 1), (3, 1))  # Each level's box side, and blocks trimmed.
 
     def __init__(self, **options: Any) -> None:
@@ -51,30 +63,24 @@ class VIF(Metric):
         return self._shortfall(pair, True).relu()
 
     def _shortfall(self, pair: Pair, loss: bool) -> Tensor:
-        passed, sent = (torch.stack(part).sum(0) for part in self._information(pair, loss))
+        passed, sent = torch.stack(list(self._information(pair, loss))).sum(0).unbind(1)
         return (sent - passed) / (sent + NO_INFORMATION)
 
-    def _information(self, pair: Pair, loss: bool) -> tuple[list[Tensor], list[Tensor]]:
-        correlate = Correlator(pair.backend)
+    def _information(self, pair: Pair, loss: bool) -> Iterator[Tensor]:
+        """Each band's sums of what passes and what is sent: (N, 2)."""
+        backend, correlate = pair.backend, Correlator(pair.backend)
         x, y = pair.each("steerable", lambda p: self.pyramid(shrink.grey(pair, p) - 128, correlate))
         fits = pair.reference.once(
-            ("vif", pair.color, pair.backend),
-            lambda: [[mixture.fit_blocks(mixture.whole_blocks(b)) for b in level] for level in y],
+            ("vif", pair.color, backend),
+            lambda: [[fit_blocks(band, backend) for band in level] for level in y],
         )
-        passed, sent = [], []
         for level, (side, trim) in enumerate(self._WINDOWS):
-            mean = partial(correlate, stencil=filters.separable(filters.box(side)), stride=3)
-            margin = 1 + 3 * trim - side // 2
-            for *bands, (multiplier, eigenvalues) in zip(
-                x[level], y[level], fits[level], strict=True
-            ):
+            window, margin = filters.separable(filters.box(side)), 1 + 3 * trim - side // 2
+            for *bands, (multiplier, spectrum) in zip(x[level], y[level], fits[level], strict=True):
                 a, b = (filters.crop(mixture.whole_blocks(band), margin) for band in bands)
-                gain, noise, _ = mixture.channel(a, b, mean, 1e-15, loss)
-                signal = filters.crop(multiplier, trim)
-                received = signal * gain.relu().square() / (noise + self._NOISE)
-                passed.append(mixture.information(received, eigenvalues).sum((1, 2, 3)))
-                sent.append(mixture.information(signal / self._NOISE, eigenvalues).sum((1, 2, 3)))
-        return passed, sent
+                means = correlate(channel_terms(a, b, backend), window, stride=3)
+                inputs = means, filters.crop(multiplier, trim).expand(len(a), -1, -1, -1), spectrum
+                yield pointwise.run(_wavelet_nats, *inputs, backend=backend, summed=True, loss=loss)
 
 
 class VIFp(VIF):
@@ -84,24 +90,18 @@ class VIFp(VIF):
     """
 
     name = "vifp"
-    _NOISE = 2.0
 
     def least_side(self) -> int:
         return 41
 
-    def _information(self, pair: Pair, loss: bool) -> tuple[list[Tensor], list[Tensor]]:
+    def _information(self, pair: Pair, loss: bool) -> Iterator[Tensor]:
+        backend, correlate = pair.backend, Correlator(pair.backend)
         # Centring on a pixel keeps float32 variances accurate, and exactly 0 on a blank image.
         grey = (picture.levels() for picture in shrink.both(pair))
         x, y = (levels - levels[..., :1, :1].detach() for levels in grey)
-        passed, sent = [], []
         for side in (17, 9, 5, 3):
             window = filters.separable(filters.gaussian(side, side / 5))
-            mean = partial(Correlator(pair.backend), stencil=window)
             if side < 17:
-                x, y = mean(x, stride=2), mean(y, stride=2)
-            gain, noise, variance = mixture.channel(x, y, mean, 1e-10, loss)
-            passed.append(
-                (variance * gain.relu().square() / (noise + self._NOISE)).log1p().sum((1, 2, 3))
-            )
-            sent.append((variance / self._NOISE).log1p().sum((1, 2, 3)))
-        return passed, sent
+                x, y = correlate(x, window, stride=2), correlate(y, window, stride=2)
+            means = correlate(channel_terms(x, y, backend), window)
+            yield pointwise.run(_pixel_nats, means, backend=backend, summed=True, loss=loss)

@@ -11,6 +11,7 @@ from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import Pair, Picture
 from torchiqa.kernels import dispatch, shrink, ssim
 from torchiqa.kernels.filter import Correlator
+from torchiqa.kernels.histogram import HISTOGRAM
 from torchiqa.kernels.kernel import Operands
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
@@ -52,9 +53,7 @@ class FrequencyAdjuster(nn.Module):
             x = shrink.grey(pair, picture).detach()
             blurred = Correlator(pair.backend)(x, _WINDOW)
             weight = None if pair.mask is None else masks.map_weight(pair.mask, 1, 10, 10)
-            operands = Operands.of(
-                Picture(filters.crop(x, 5), x.dtype), Picture(blurred, x.dtype), weight
-            )
+            operands = Operands.plain(filters.crop(x, 5), blurred)._replace(weight=weight)
             return dispatch.run(
                 ssim.SSIM_MEAN, operands, ssim.Settings(base=0.0), dispatch.optional(pair.backend)
             )
@@ -79,11 +78,12 @@ class EntropyGain(nn.Module):
         factor = filters.automatic_factor(*pair.distorted.data.shape[-2:])
 
         def entropy(picture: Picture) -> Tensor:
-            x = shrink.grey(pair, picture, factor).flatten(1)
-            weight = (
-                None if pair.mask is None else masks.map_weight(pair.mask, factor, 0, 0).flatten(1)
-            )
-            return histograms.entropy(histograms.counts(x, 256, weight))
+            x = shrink.grey(pair, picture, factor)
+            if pair.mask is None:
+                backend = dispatch.optional(pair.backend)
+                return histograms.entropy(dispatch.run(HISTOGRAM, Operands.plain(x), 256, backend))
+            weight = masks.map_weight(pair.mask, factor, 0, 0).flatten(1)
+            return histograms.entropy(histograms.counts(x.flatten(1), 256, weight))
 
         distorted, reference = pair.each("entropy", entropy)
         return ((distorted + 9) / (reference + 9)) ** (-0.05 if self.printed else 0.05)
@@ -131,10 +131,13 @@ class ADD(Pooling):
     def pool(self, source: Map, pair: Pair, loss: bool) -> Tensor:
         adjusted = self.ranking and self.adjuster and not loss
         adjustment = self.frequency_adjuster(pair) if adjusted else None
-        terms = 1 - torch.stack([
-            self.ranker.shortfall(local, adjustment, loss) if self.ranking else local.mean(local.shortfall())
-            for local in self.multi_scale(source, pair, loss)
-        ])  # fmt: skip
+
+        def shortfall(local: LocalMap) -> Tensor:
+            if self.ranking:
+                return self.ranker.shortfall(local, adjustment, loss)
+            return local.mean(local.shortfall())
+
+        terms = 1 - torch.stack([shortfall(m) for m in self.multi_scale(source, pair, loss)])
         if loss:
             return scales.product_loss(terms, scales.exponents(self.scales)) / (
                 self.r if self.ranking else 1

@@ -1,7 +1,5 @@
 """The Gaussian scale mixture and the distortion channel behind VIF, IW-SSIM and RRED."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -10,25 +8,20 @@ from torchiqa.core import safe
 LEAST_LOSS_GAIN = 0.25
 
 
-def neighbours(band: Tensor, stride: int = 1) -> Tensor:
-    """The 3×3 patches of (N, 1, h, w), as (N, 9, h', w')."""
+def shifts(band: Tensor, stride: int = 1) -> list[Tensor]:
+    """The nine views of (N, 1, h, w) that make up its 3×3 patches."""
     height, width = band.shape[-2:]
-    shifts = [(i, j) for i in range(3) for j in range(3)]
-    return torch.cat(
-        [band[..., i : height - 2 + i : stride, j : width - 2 + j : stride] for i, j in shifts], 1
-    )
+    corners = [(i, j) for i in range(3) for j in range(3)]
+    return [band[..., i : height - 2 + i : stride, j : width - 2 + j : stride] for i, j in corners]
+
+
+def neighbours(band: Tensor) -> Tensor:
+    """The 3×3 patches of (N, 1, h, w), as (N, 9, h - 2, w - 2)."""
+    return torch.cat(shifts(band), 1)
 
 
 def whole_blocks(band: Tensor) -> Tensor:
     return band[..., : band.shape[-2] // 3 * 3, : band.shape[-1] // 3 * 3]
-
-
-def second_moments(vectors: Tensor, centred: bool) -> Tensor:
-    """(N, K, K) for (N, K, h, w). In float64, which TF32 leaves alone."""
-    flat = vectors.flatten(2).double()
-    moments = flat @ flat.mT / flat.shape[-1]
-    mean = flat.mean(-1, keepdim=True)
-    return moments - mean * mean.mT if centred else moments
 
 
 def inverse(covariance: Tensor) -> Tensor:
@@ -39,37 +32,31 @@ def inverse(covariance: Tensor) -> Tensor:
     return torch.linalg.inv_ex(covariance + ridge[:, None, None] * eye).inverse
 
 
-def spectrum_and_inverse(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    return torch.linalg.eigvalsh(covariance.nan_to_num(0, 0, 0)).clamp(min=0), inverse(covariance)
+def eigenvalues(covariance: Tensor) -> Tensor:
+    """(N, K, 1, 1), in float64."""
+    return torch.linalg.eigvalsh(covariance.nan_to_num(0, 0, 0)).clamp(min=0)[..., None, None]
 
 
-def multipliers(vectors: Tensor, inverse: Tensor) -> Tensor:
-    """``vᵀ C⁻¹ v / K`` at each position: (N, 1, h, w)."""
-    flat = vectors.flatten(2).double()
-    squares = ((inverse @ flat) * flat).mean(1, keepdim=True).clamp(min=0)
-    return squares.unflatten(2, vectors.shape[2:]).to(vectors.dtype)
+def channel_terms(distorted: Tensor, reference: Tensor) -> Tensor:
+    """The five planes whose local means ``channel`` needs.
 
-
-def fit_blocks(band: Tensor) -> tuple[Tensor, Tensor]:
-    """Each 3×3 block's multiplier, and the eigenvalues (N, 9) of all patches' covariance."""
-    eigenvalues, inverse = spectrum_and_inverse(second_moments(neighbours(band), centred=True))
-    return multipliers(neighbours(band, 3), inverse), eigenvalues.to(band.dtype)
-
-
-def channel(
-    distorted: Tensor, reference: Tensor, mean: Callable[[Tensor], Tensor], flat: float, loss: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Fit ``distorted = gain * reference + noise`` in the windows of ``mean``.
-
-    Gives the gain, the noise's variance and the reference's. Working on the difference keeps
-    float32 accurate near identity. Below the variance ``flat`` the gain is 0. For a ``loss`` it
-    stays in [0.25, 1], so that added contrast counts as noise and an unrelated image has a slope.
+    Working on the difference keeps float32 accurate near identity.
     """
     difference = distorted - reference
-    mean_r, mean_d = mean(reference), mean(difference)
-    variance = (mean(reference.square()) - mean_r.square()).clamp(min=0)
-    covariance = mean(reference * difference) - mean_r * mean_d
-    spread = mean(difference.square()) - mean_d.square()
+    squares = [reference.square(), reference * difference, difference.square()]
+    return torch.cat([reference, difference, *squares], 1)
+
+
+def channel(means: Tensor, flat: float, loss: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Fit ``distorted = gain * reference + noise`` to the local means of ``channel_terms``.
+
+    Gives the gain, the noise's variance and the reference's. Below the variance ``flat`` the gain
+    is 0. For a ``loss`` it stays in [0.25, 1], so that added contrast counts as noise and an
+    unrelated image has a slope.
+    """
+    mean_r, mean_d, square_r, product, square_d = means.split(1, 1)
+    variance = (square_r - mean_r.square()).clamp(min=0)
+    covariance, spread = product - mean_r * mean_d, square_d - mean_d.square()
     empty = variance < flat
     excess = safe.divide(covariance, variance.masked_fill(empty, 0))
     if loss:
@@ -78,6 +65,6 @@ def channel(
     return (1 + excess).masked_fill(empty, 0), noise.clamp(min=0), variance.masked_fill(empty, 0)
 
 
-def information(signal: Tensor, eigenvalues: Tensor, base: Tensor | float = 0.0) -> Tensor:
-    """``Σ_k log(1 + base + signal λ_k)`` at each position."""
-    return (signal * eigenvalues[:, :, None, None] + base).log1p().sum(1, keepdim=True)
+def information(signal: Tensor, spectrum: Tensor, base: Tensor | float = 0.0) -> Tensor:
+    """``Σ_k log(1 + base + signal λ_k)`` at each position, for the eigenvalues λ."""
+    return (signal * spectrum + base).log1p().sum(1, keepdim=True)

@@ -1,6 +1,7 @@
 """MATLAB's ``imresize``. Torch's differs at the borders and in its cubic."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,10 +20,6 @@ class Axis(NamedTuple):
     size: int
     kind: str
     scale: float
-
-
-class ResizeAxis(Protocol):
-    def __call__(self, x: Tensor, axis: Axis) -> Tensor: ...
 
 
 def _kernel(distance: Tensor, kind: str) -> Tensor:
@@ -56,23 +53,23 @@ def resize_axis(x: Tensor, axis: Axis) -> Tensor:
     return total
 
 
-def resize(
-    x: Tensor,
-    size: tuple[int, int],
-    kind: str,
-    scale: float | None = None,
-    along: ResizeAxis = resize_axis,
-) -> Tensor:
+def axes(
+    shape: Sequence[int], size: Sequence[int], kind: str, scale: float | None = None
+) -> list[Axis]:
+    """The axes that change. Columns are the slower, so they are resized while the image is small."""
+    dims = (-2, -1) if size[0] < shape[-2] else (-1, -2)
+    sides = ((dim, int(shape[dim]), int(size[dim])) for dim in dims)
+    return [Axis(dim, n, m, kind, scale or m / n) for dim, n, m in sides if n != m or scale]
+
+
+def resize(x: Tensor, size: Sequence[int], kind: str, scale: float | None = None) -> Tensor:
     """Antialiased, with mirrored borders and no clipping. ``kind`` is bilinear or bicubic."""
-    # Columns are the slower axis, so they are resized while the image is small.
-    for dim in (-2, -1) if size[0] < x.shape[-2] else (-1, -2):
-        length, wanted = int(x.shape[dim]), int(size[dim])
-        if wanted != length or scale:
-            x = along(x, Axis(dim, length, wanted, kind, scale or wanted / length))
+    for axis in axes(x.shape, size, kind, scale):
+        x = resize_axis(x, axis)
     return x
 
 
-def rescale(x: Tensor, divisor: int, along: ResizeAxis = resize_axis) -> Tensor:
+def rescale(x: Tensor, divisor: int) -> Tensor:
     """Bicubic, by exactly ``1 / divisor``, with sizes rounded up."""
     size = (-(-x.shape[-2] // divisor), -(-x.shape[-1] // divisor))
-    return x if divisor == 1 else resize(x, size, "bicubic", 1 / divisor, along)
+    return x if divisor == 1 else resize(x, size, "bicubic", 1 / divisor)

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import Pair
-from torchiqa.kernels import shrink
+from torchiqa.kernels import mixture as fits
+from torchiqa.kernels import pointwise, shrink
 from torchiqa.kernels.filter import Correlator
+from torchiqa.kernels.resize import resized
 from torchiqa.maps.base import Map
 from torchiqa.transforms import filters, mixture
 from torchiqa.transforms.pyramids import LaplacianPyramid
-from torchiqa.transforms.resize import resize
 from torchiqa.weights.base import Weight
 
 NOISE = 0.4
@@ -20,36 +21,38 @@ NOISE = 0.4
 _BOX = filters.separable(filters.box(3))
 
 
-def _enlarged(parent: Tensor, size: torch.Size) -> Tensor:
-    """A band at the size of the next finer one, as the authors' ``imenlarge2`` gives it."""
-    x = resize(parent, (4 * parent.shape[-2] - 3, 4 * parent.shape[-1] - 3), "bilinear")
-    for dim in (-2, -1):
-        n = x.shape[dim]
-        first = 2 * x.narrow(dim, 0, 1) - x.narrow(dim, 1, 1)
-        last = 2 * x.narrow(dim, n - 1, 1) - x.narrow(dim, n - 2, 1)
-        x = torch.cat([first, filters.window(x, dim, 1, 3, 2), last], dim)
-    return x[..., : size[-2], : size[-1]]
+def _enlarged(parent: Tensor, size: torch.Size, backend: str) -> Tensor:
+    """A band at the inner pixels of the next finer one, as the authors' ``imenlarge2`` gives it.
+
+    They resize to 4n - 3, extend that by one sample on each side, and keep every other sample. The
+    extension reaches only the outer pixels.
+    """
+    wide = resized(parent, [4 * n - 3 for n in parent.shape[2:]], "bilinear", backend)
+    return wide[..., 1::2, 1::2][..., : size[2] - 2, : size[3] - 2]
 
 
-def fit_band(band: Tensor, parent: Tensor | None) -> tuple[Tensor, Tensor]:
+def fit_band(band: Tensor, parent: Tensor | None, backend: str) -> tuple[Tensor, Tensor]:
     """The reference's multipliers, one pixel in from each side, and its eigenvalues."""
-    vectors = mixture.neighbours(band)
+    views = mixture.shifts(band.double())
     if parent is not None:
-        vectors = torch.cat([vectors, filters.crop(_enlarged(parent, band.shape), 1)], 1)
-    eigenvalues, inverse = mixture.spectrum_and_inverse(mixture.second_moments(vectors, False))
-    return mixture.multipliers(vectors, inverse), eigenvalues.to(band.dtype)
+        views.append(_enlarged(parent, band.shape, backend).double())
+    moments = fits.covariance(views, False, backend)
+    multipliers = fits.multipliers(views, moments, backend)
+    return multipliers.to(band.dtype), mixture.eigenvalues(moments).to(band.dtype)
+
+
+def _bits(means: Tensor, multiplier: Tensor, spectrum: Tensor) -> Tensor:
+    gain, noise, _ = mixture.channel(means, 1e-15, False)
+    signal = (noise + (1 + gain.square()) * NOISE) * multiplier * NOISE**-2
+    return mixture.information(signal, spectrum, noise * (1 / NOISE)) * (1 / math.log(2))
 
 
 def band_weight(
     distorted: Tensor, reference: Tensor, fit: tuple[Tensor, Tensor], backend: str
 ) -> Tensor:
     """Bits that both bands pass to the viewer, one pixel in from each side."""
-    correlate, (multiplier, eigenvalues) = Correlator(backend), fit
-    gain, noise, _ = mixture.channel(
-        distorted, reference, lambda t: correlate(t, _BOX), 1e-15, False
-    )
-    signal = (noise + (1 + gain.square()) * NOISE) * multiplier / NOISE**2
-    return mixture.information(signal, eigenvalues, noise / NOISE) / math.log(2)
+    means = Correlator(backend)(fits.channel_terms(distorted, reference, backend), _BOX)
+    return pointwise.run(_bits, means, *fit, backend=backend)
 
 
 class InformationContent(Weight):
@@ -70,5 +73,5 @@ class InformationContent(Weight):
             ("iw", factor), lambda p: self.pyramid(shrink.grey(pair, p, factor), correlate)
         )
         key = ("iw fit", factor, pair.color, pair.backend)
-        fit = pair.reference.once(key, lambda: fit_band(y[0], y[1]))
+        fit = pair.reference.once(key, lambda: fit_band(y[0], y[1], pair.backend))
         return filters.pad(band_weight(x[0], y[0], fit, pair.backend), (1, 1), (1, 1), "replicate")

@@ -6,32 +6,17 @@ from typing import Any
 from torch import Tensor
 
 from torchiqa.kernels.cpu import vector as v
-from torchiqa.kernels.cpu.launch import ZERO, address, inline, kernel, launch
-from torchiqa.kernels.cpu.vector import LANES, ahead, load
+from torchiqa.kernels.cpu.launch import ZERO, address, kernel, launch
+from torchiqa.kernels.cpu.vector import LANES, ahead
 
 BLOCK = 1024
 """Values summed in the working precision before the sum moves to float64."""
 
 
-@inline
-def _part(values: Any, j: int, size: int, spare: Any) -> Any:
-    """The vector at ``j``, with no read past the end."""
-    if j + LANES <= size:
-        return load(values, j)
-    for k in range(size - j):
-        spare[k] = values[j + k]
-    return load(spare, 0)
-
-
-@inline
-def _sign(value: Any) -> Any:
-    return v.if_less(value, 0, -1, v.if_less(-value, 0, 1, 0))
-
-
 @kernel
 def _forward(counter: int, scratch: int, zero: Any, layout: Any) -> None:
     images, size, x_address, out_address, kept_address = layout
-    spare, out = v.pointer(scratch, zero), v.pointer(out_address, zero)
+    out = v.pointer(out_address, zero)
     while True:
         n = v.claim(counter)
         if n >= images:
@@ -42,15 +27,15 @@ def _forward(counter: int, scratch: int, zero: Any, layout: Any) -> None:
         for block in range(0, size, BLOCK):
             a = v.splat(0, out)
             for j in range(block, min(block + BLOCK, size), LANES):
-                a += v.keep(_part(values, j, size, spare) - values[0], size - j)
+                a += v.keep(v.load_part(values, j, size - j) - values[0], size - j)
             summed += v.total(a)
         out[n] = values[0] + summed / size
         mean = out[n]
         for block in range(0, size, BLOCK):
             a = b = c = v.splat(0, out)
             for j in range(block, min(block + BLOCK, size), LANES):
-                error = v.keep(_part(values, j, size, spare) - mean, size - j)
-                a, b, c = a + error * error, b + v.absolute(error), c + _sign(error)
+                error = v.keep(v.load_part(values, j, size - j) - mean, size - j)
+                a, b, c = a + error * error, b + v.absolute(error), c + v.sign(error)
             squared, spread, signs = squared + v.total(a), spread + v.total(b), signs + v.total(c)
         out[images + n], out[2 * images + n] = math.sqrt(squared / size), spread / size
         if kept_address:
@@ -72,8 +57,8 @@ def _backward(counter: int, scratch: int, zero: Any, layout: Any) -> None:
         by_error = upstream[images + n] / (size * deviation) if deviation != 0 else 0.0
         base = upstream[n] / size - by_sign * kept[2 * images + n]
         for j in range(0, size, LANES):
-            error = _part(values, j, size, v.pointer(scratch, zero)) - mean
-            v.store_part(out, j, error * by_error + _sign(error) * by_sign + base, size - j)
+            error = v.load_part(values, j, size - j) - mean
+            v.store_part(out, j, error * by_error + v.sign(error) * by_sign + base, size - j)
 
 
 def _launch(function: Any, x: Tensor, *tensors: Tensor | None) -> None:

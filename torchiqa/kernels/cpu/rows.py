@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from torchiqa.kernels.cpu.launch import helper, inline, kernel
-from torchiqa.kernels.cpu.vector import LANES, ahead, load_as, pointer, store
+from torchiqa.kernels.cpu.vector import LANES, ahead, load_as, pointer, prefetch, store
 
-VALID, ZEROS, SYMMETRIC, REFLECT, REPLICATE = range(5)
+VALID, ZEROS, SYMMETRIC, REFLECT, REPLICATE, CIRCULAR = range(6)
 
 
 @inline
@@ -39,6 +39,8 @@ def inside(index: int, length: int, padding: int) -> int:
         return index
     if padding <= ZEROS:
         return -1
+    if padding == CIRCULAR:
+        return index % length
     if padding == REPLICATE or length == 1:
         return 0 if index < 0 else length - 1
     repeat = 1 if padding == SYMMETRIC else 0
@@ -49,11 +51,15 @@ def inside(index: int, length: int, padding: int) -> int:
 
 @inline
 def _convert(row: Any, layout: Any, out: Any) -> None:
-    step, width, first, count, padding, (gain, offset) = layout
+    step, width, first, count, padding, (gain, offset), row_step = layout
     start, stop = min(max(-first, 0), count), max(min(width - first, count), 0)
     if step == 1 and stop - start >= LANES:
         for j in range(start, stop - LANES, LANES):
+            # A tile's rows lie far apart, where the processor does not foresee them.
+            prefetch(row, first + j + 2 * row_step)
             store(out, j, load_as(row, first + j, out) * gain + offset)
+        prefetch(row, first + stop - LANES + 2 * row_step)
+        prefetch(row, first + stop + 2 * row_step)
         store(out, stop - LANES, load_as(row, first + stop - LANES, out) * gain + offset)
     else:
         for j in range(start, stop):
@@ -86,7 +92,7 @@ def read_row(source: Any, n: int, c: int, i: int, span: Any, affine: Any, out: A
             out[j] = 0
         return
     at = n * image_step + c * channel_step + i * row_step
-    rest = (step, width, first, count, padding, affine)
+    rest = (step, width, first, count, padding, affine, row_step)
     if code == 0:
         _convert(ahead(pointer(base, np.uint8(0)), at), rest, out)
     elif code == 1:

@@ -36,7 +36,8 @@ def _normalise(
                 mean = square = v.splat(0, ring)
                 for k in range(size):
                     value = load(ring, ((i - radius + k) & 7) * ROW + j)
-                    mean, square = mean + value * taps[k], square + value * value * taps[k]
+                    weighted = value * v.tap(taps, k)
+                    mean, square = mean + weighted, square + weighted * value
                 store(moments, j, mean)
                 store(moments, ROW + j, square)
             out = ahead(v.pointer(out_address, zero), ((n * channels + c) * height + i) * width)

@@ -21,7 +21,8 @@ from torchiqa.kernels.kernel import Operands
 
 __all__ = ["shrink", "sweep"]
 
-TALL, WIDE = 288, 256
+TALL, WIDE, NARROW = 288, 256, 128
+"""A tile's size. With a gradient it is narrow, so that both rings fit in the first cache."""
 ROW = WIDE + 5 * LANES
 """Floats per buffer row: a tile, both halos, and the slack that whole vectors need."""
 
@@ -44,10 +45,9 @@ def _moments_down(ring: Any, first: int, count: int, taps: Any, out: Any) -> Non
         for k in range(size // 2):
             upper, lower = _slot(ring, first, k, size, 2), _slot(ring, first, size - 1 - k, size, 2)
             s, d, t, e = load(upper, j), load(upper, ROW + j), load(lower, j), load(lower, ROW + j)
-            mean_s += (s + t) * taps[k]
-            mean_d += (d + e) * taps[k]
-            square_s += (s * s + t * t) * taps[k]
-            square_d += (d * d + e * e) * taps[k]
+            tap = v.tap(taps, k)
+            mean_s, square_s = mean_s + (s + t) * tap, square_s + (s * s + t * t) * tap
+            mean_d, square_d = mean_d + (d + e) * tap, square_d + (d * d + e * e) * tap
         store(out, j, mean_s)
         store(out, ROW + j, mean_d)
         store(out, 2 * ROW + j, square_s)
@@ -87,19 +87,21 @@ def _slopes_down(ring: Any, first: int, count: int, taps: Any, out: Any) -> None
             result = load(_slot(ring, first, size // 2, size, 3), at) * taps[size // 2]
             for k in range(size // 2):
                 upper = load(_slot(ring, first, k, size, 3), at)
-                result += (upper + load(_slot(ring, first, size - 1 - k, size, 3), at)) * taps[k]
+                lower = load(_slot(ring, first, size - 1 - k, size, 3), at)
+                result += (upper + lower) * v.tap(taps, k)
             store(out, at, result)
 
 
 @helper
-def _gradient_row(slopes: Any, pixels: Any, count: int, taps: Any, scales: Any, out: Any) -> None:
-    share, l1 = scales
+def _gradient_row(slopes: Any, pixels: Any, count: int, taps: Any, numbers: Any, out: Any) -> None:
+    share, l1, width = numbers
     for j in range(0, count, LANES):
         s, d = load(pixels, j), load(pixels, ROW + j)
         result = filter_across(slopes, j, taps) + s * filter_across(slopes, ROW + j, taps)
         result = (result + d * filter_across(slopes, 2 * ROW + j, taps)) * share
         if l1:
-            result += v.if_less(d, 0, -l1, v.if_less(-d, 0, l1, 0))
+            result += v.sign(d) * l1
+        v.prefetch(out, j + width)
         v.store_part(out, j, result, count - j)
 
 
@@ -116,7 +118,7 @@ def _sweep(
 ) -> None:
     x, y, weights = sources
     gain_x, offset_x, gain_y, offset_y, c1, c2, share, l1 = numbers
-    channels, padding, luminance, local_address, gradient_address = settings
+    channels, wide, padding, luminance, local_address, gradient_address = settings
     height, width, size = x[2], x[3], len(taps)
     radius = size // 2
     inset = radius if padding == 0 else 0
@@ -128,7 +130,7 @@ def _sweep(
         tile = v.claim(counter)
         if tile >= len(partial):
             break
-        n, c, top, bottom, left, right = tile_at(tile, channels, height, width, TALL, WIDE)
+        n, c, top, bottom, left, right = tile_at(tile, channels, height, width, TALL, wide)
         plane = n * channels + c
         # The tile's part of the map, and the span of positions that its gradient needs.
         start, stop = max(left, inset), min(right, width - inset)
@@ -186,7 +188,7 @@ def _sweep(
                     v.pointer(gradient_address, zero), (plane * height + i - radius) * width
                 )
                 pixels = ahead(ring, slot * 2 * ROW + 2 * radius)
-                scales = (share * gain_x / PEAK, l1 * gain_x / PEAK)
+                scales = (share * gain_x / PEAK, l1 * gain_x / PEAK, width)
                 _gradient_row(moments, pixels, right - left, taps, scales, ahead(out, left))
         partial[tile] = result
 
@@ -213,14 +215,16 @@ def sweep(
     n, channels, height, width = x.shape
     if weight is not None:
         weight = weight.expand(n, channels, -1, -1)
-    partial = np.empty(tile_count(n * channels, height, width, TALL, WIDE))
+    wide = WIDE if gradient is None else NARROW
+    partial = np.empty(tile_count(n * channels, height, width, TALL, wide))
+    layout = (channels, wide, settings.padding, int(settings.luminance))
     launch(
         _sweep,
         x.numel() * (6 if gradient is None else 12),
         ZERO[dtype],
         (source(x), source(y), source(weight)),
         (*affine, settings.c1, settings.c2, share, l1),
-        (channels, settings.padding, int(settings.luminance), address(local), address(gradient)),
+        (*layout, address(local), address(gradient)),
         _taps(settings),
         partial,
     )

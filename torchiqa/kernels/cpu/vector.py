@@ -10,11 +10,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
+# Callers leave out the first parameter, which type checkers cannot follow.
+intrinsic: Any = extending.intrinsic
 _I32 = ir.IntType(32)
 _FUSE = ("contract",)
 
@@ -106,6 +108,9 @@ absolute = _new(1, _llvm("fabs"))
 at_least = _new(2, lambda b, v, low: b.select(b.fcmp_ordered("<", v, low), low, v))
 # if_less(a, b, then, otherwise)
 if_less = _new(4, lambda b, u, v, yes, no: b.select(b.fcmp_ordered("<", u, v), yes, no))
+sign = _new(
+    1, lambda b, v: b.fsub(*(b.uitofp(b.fcmp_ordered(c, v, v.type(None)), v.type) for c in "><"))
+)
 # The even and odd lanes of two vectors laid end to end, and the reverse.
 evens = _new(2, lambda b, u, v: _shuffle(b, u, v, range(0, 2 * LANES, 2)))
 odds = _new(2, lambda b, u, v: _shuffle(b, u, v, range(1, 2 * LANES, 2)))
@@ -126,6 +131,17 @@ def pointer(_: Any, address: Any, like: Any) -> Any:
 @intrinsic
 def ahead(_: Any, p: Any, count: Any) -> Any:
     return p(p, types.intp), lambda context, b, _, v: b.gep(v[0], [v[1]])
+
+
+@intrinsic
+def prefetch(_: Any, p: Any, index: Any) -> Any:
+    """Ask for the cache line at ``index``. Any address is safe."""
+
+    def build(context: Any, b: Any, _: Any, v: Any) -> None:
+        line = b.bitcast(b.gep(v[0], [v[1]]), ir.IntType(8).as_pointer())
+        _call(b, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(3), _I32(1))
+
+    return types.void(p, types.intp), build
 
 
 @intrinsic
@@ -207,6 +223,35 @@ def store_part(_: Any, p: Any, index: Any, value: Any, count: Any) -> Any:
 
 
 @intrinsic
+def load_part(_: Any, p: Any, index: Any, count: Any) -> Any:
+    """The first ``count`` lanes and then zeros, with no read beyond them."""
+
+    def build(context: Any, b: Any, _: Any, v: Any) -> Any:
+        source, kind = _vector_at(context, b, v[0], v[1], p.dtype)
+        result = cgutils.alloca_once(b, kind)
+        with b.if_else(b.icmp_signed(">=", v[2], v[2].type(LANES)), likely=True) as (whole, part):
+            with whole:
+                b.store(b.load(source, align=1), result)
+            with part:
+                name, lanes = f"llvm.masked.load.{_suffix(kind)}.p0", _first_lanes(b, v[2])
+                b.store(_call(b, name, kind, source, _I32(1), lanes, kind(None)), result)
+        return b.load(result)
+
+    return Vector(p.dtype)(p, types.intp, types.intp), build
+
+
+@intrinsic
+def call(_: Any, function: Any, first: Any, second: Any) -> Any:
+    """Call the machine code at the address ``function`` with two integers."""
+
+    def build(context: Any, b: Any, _: Any, v: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 2)
+        b.call(b.inttoptr(v[0], kind.as_pointer()), v[1:])
+
+    return types.void(types.intp, types.intp, types.intp), build
+
+
+@intrinsic
 def total(_: Any, value: Any) -> Any:
     """The sum of the lanes, as a float64."""
 
@@ -219,6 +264,19 @@ def total(_: Any, value: Any) -> Any:
         return context.cast(b, b.extract_element(vector, _I32(0)), value.dtype, types.float64)
 
     return types.float64(value), build
+
+
+@intrinsic
+def tap(_: Any, taps: Any, k: Any) -> Any:
+    """``taps[k]`` without the branches that would keep a loop over k from being unrolled."""
+
+    def build(context: Any, b: Any, _: Any, v: Any) -> Any:
+        values = ir.Constant(ir.VectorType(v[0].type.element, taps.count), ir.Undefined)
+        for i in range(taps.count):
+            values = b.insert_element(values, b.extract_value(v[0], i), _I32(i))
+        return b.extract_element(values, v[1])
+
+    return taps.dtype(taps, types.intp), build
 
 
 @intrinsic
