@@ -9,6 +9,9 @@ import torch
 
 from torchiqa.kernels.kernel import Kernel, Operands
 
+FIRST_PROCESS = os.getpid()
+"""Any other process is a forked child."""
+
 _NEEDS = {
     "cpu": "numba",
     "cuda": "Triton, which needs Linux, a C compiler and Python's headers",

@@ -1,15 +1,11 @@
 """Compile kernels, and run them on as many threads as torch uses.
 
-numba's own threads are avoided: its OpenMP layer kills forked DataLoader workers, and its
-workqueue layer aborts when two threads call it. Kernels are serial and release the GIL, and each
-thread claims tiles from a shared counter. Tiles do not depend on the thread count, so neither do
-the results.
+Kernels are serial and release the GIL, and each thread claims tiles from a shared counter. Tiles do
+not depend on the thread count, so neither do the results.
 """
 
-import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
@@ -17,8 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchiqa.kernels.cpu.threads import together
+
 SCRATCH_BYTES = 2**20
-INLINE_COST = 400_000
+INLINE_COST = 200_000
 """Work that costs less than a hand-off to another thread, in pixels read once."""
 ZERO = {torch.float32: np.float32(0), torch.float64: np.float64(0)}
 """An argument of the working precision, which picks the kernel's specialisation."""
@@ -60,38 +58,30 @@ def address(tensor: Tensor | None) -> int:
 
 
 class _Workspace(threading.local):
+    """A calling thread's tile counter, and scratch memory for each thread that works for it."""
+
     def __init__(self) -> None:
-        self.memory = np.zeros(SCRATCH_BYTES + 128, np.uint8)
         self.counter = np.zeros(8, np.int64)
         self.counter_address = self.counter.ctypes.data
-        self.scratch = (self.memory.ctypes.data + 63) // 64 * 64
+        self.memory: list[np.ndarray] = []
+        self.scratches: list[int] = []
+
+    def reserve(self, threads: int) -> list[int]:
+        while len(self.scratches) < threads:
+            self.memory.append(np.zeros(SCRATCH_BYTES + 128, np.uint8))
+            self.scratches.append((self.memory[-1].ctypes.data + 63) // 64 * 64)
+        return self.scratches
 
 
 _workspace = _Workspace()
-_pools: dict[int, ThreadPoolExecutor] = {}
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pools.clear)  # A child has none of the pool's threads.
-
-
-def _work(function: Callable, counter: int, arguments: tuple) -> None:
-    function(counter, _workspace.scratch, *arguments)
 
 
 def launch(function: Callable, cost: int, *arguments: Any) -> None:
     """Call ``function(counter, scratch, *arguments)`` on each thread that is worth waking."""
-    workspace = _workspace
+    workspace, threads = _workspace, min(torch.get_num_threads(), 1 + cost // INLINE_COST)
     workspace.counter[0] = 0
-    helpers = min(torch.get_num_threads() - 1, cost // INLINE_COST)
-    if helpers < 1:
-        function(workspace.counter_address, workspace.scratch, *arguments)
-        return
-    if not _pools:
-        _pools[0] = ThreadPoolExecutor(os.cpu_count(), "torchiqa")
-    counter = workspace.counter_address
-    jobs = [_pools[0].submit(_work, function, counter, arguments) for _ in range(helpers)]
-    try:
-        _work(function, counter, arguments)
-    finally:
-        for job in jobs:
-            if not job.cancel():
-                job.result()
+    counter, scratches = workspace.counter_address, workspace.reserve(threads)
+    if threads == 1:
+        function(counter, scratches[0], *arguments)
+    else:
+        together(lambda number: function(counter, scratches[number], *arguments), threads)

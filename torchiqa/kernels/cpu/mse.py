@@ -6,12 +6,21 @@ import numpy as np
 from torch import Tensor
 
 from torchiqa.kernels.cpu import vector as v
-from torchiqa.kernels.cpu.launch import ZERO, address, kernel, launch, source
-from torchiqa.kernels.cpu.rows import ZEROS, add_up, read_row, tile_at, tile_count
-from torchiqa.kernels.cpu.vector import LANES, ahead, load
+from torchiqa.kernels.cpu.launch import ZERO, address, inline, kernel, launch, source
+from torchiqa.kernels.cpu.rows import ZEROS, add_up, read_row, row_at, tile_at, tile_count
+from torchiqa.kernels.cpu.vector import LANES, ahead
 from torchiqa.kernels.kernel import Operands
 
 TALL, WIDE = 64, 2048
+FAR = 1024
+"""How many samples ahead to ask for."""
+
+
+@inline
+def _error(p: Any, q: Any, j: int, count: int) -> Any:
+    v.prefetch(p, j + FAR)
+    v.prefetch(q, j + FAR)
+    return v.load_part(p, j, count - j) - v.load_part(q, j, count - j)
 
 
 @kernel
@@ -24,38 +33,37 @@ def _sweep(
     height, width = x[2], x[3]
     a = v.pointer(scratch, zero)
     b = ahead(a, WIDE + LANES)
-    # Rows that need no conversion are read where they lie.
-    native = 2 if isinstance(zero, np.float32) else 3
-    direct = (
-        x[1] == y[1] == native and x[7] == y[7] == 1 and gain_x == gain_y and offset_x == offset_y
-    )
+    # Under one scaling, the error is a multiple of the raw values' difference.
+    alike = gain_x == gain_y and offset_x == offset_y
+    gain = gain_x if alike else 1.0
     while True:
         tile = v.claim(counter)
         if tile >= len(partial):
             break
         n, c, top, bottom, left, right = tile_at(tile, channels, height, width, TALL, WIDE)
         count, result = right - left, 0.0
+        span, even, odd = (left, count, ZEROS), v.splat(0, a), v.splat(0, a)
         for i in range(top, bottom):
-            if direct and count % LANES == 0:
-                p = ahead(v.pointer(x[0], zero), n * x[4] + c * x[5] + i * x[6] + left)
-                q = ahead(v.pointer(y[0], zero), n * y[4] + c * y[5] + i * y[6] + left)
-                gain = gain_x
+            if alike:
+                p, q = row_at(x, n, c, i, span, a), row_at(y, n, c, i, span, b)
             else:
-                read_row(x, n, c, i, (left, count, ZEROS), (gain_x, offset_x), a)
-                read_row(y, n, c, i, (left, count, ZEROS), (gain_y, offset_y), b)
-                p, q, gain = a, b, 1.0
+                p, q = a, b
+                read_row(x, n, c, i, span, (gain_x, offset_x), a)
+                read_row(y, n, c, i, span, (gain_y, offset_y), b)
             if out_address:
                 slope = 2 * scale * gain * gain_x * v.pointer(upstream_address, zero)[n]
                 out = ahead(v.pointer(out_address, zero), ((n * channels + c) * height + i) * width)
                 for j in range(0, count, LANES):
-                    v.store_part(out, left + j, (load(p, j) - load(q, j)) * slope, count - j)
-            else:
-                part = v.splat(0, a)
-                for j in range(0, count, LANES):
-                    error = v.keep(load(p, j) - load(q, j), count - j)
-                    part += error * error
-                result += v.total(part) * gain * gain
-        partial[tile] = result * scale
+                    v.prefetch(out, left + j + FAR)
+                    v.store_part(out, left + j, _error(p, q, j, count) * slope, count - j)
+                continue
+            for j in range(0, count, LANES):  # Two sums take turns, to hide the adder's delay.
+                error = _error(p, q, j, count)
+                even, odd = odd, even + error * error
+            if i % 8 == 7 or i == bottom - 1:
+                result += v.total(even + odd)
+                even = odd = v.splat(0, a)
+        partial[tile] = result * gain * gain * scale
 
 
 def _run(operands: Operands, settings: Any, upstream: Tensor | None, out: Tensor | None) -> Any:

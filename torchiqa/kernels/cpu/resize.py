@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchiqa.kernels.cpu import vector as v
 from torchiqa.kernels.cpu.launch import ZERO, kernel, launch, source
-from torchiqa.kernels.cpu.rows import ZEROS, read_row, tile_at, tile_count
+from torchiqa.kernels.cpu.rows import ZEROS, row_at, tile_at, tile_count
 from torchiqa.kernels.cpu.vector import LANES, ahead, load, store
 
 TALL, WIDE = 32, 2048
@@ -25,7 +25,7 @@ def _weigh(
 ) -> None:
     tiles, channels, height, width, down, out_address = layout
     sums = v.pointer(scratch, zero)
-    row = ahead(sums, WIDE + LANES)
+    spare = ahead(sums, WIDE + LANES)
     while True:
         tile = v.claim(counter)
         if tile >= tiles:
@@ -35,25 +35,34 @@ def _weigh(
         for i in range(top, bottom):
             for j in range(0, count, LANES):
                 store(sums, j, v.splat(0, sums))
-            if not down:
-                read_row(x, n, c, i, (0, x[3], ZEROS), affine, row)
-            for k in range(len(index)):
-                if not down:
+            if down:
+                for k in range(len(index)):
+                    row, weight = (
+                        row_at(x, n, c, index[k, i], (left, count, ZEROS), spare),
+                        weights[k, i],
+                    )
+                    for j in range(0, count if weight else 0, LANES):
+                        v.prefetch(row, j + x[6])
+                        store(sums, j, load(sums, j) + v.load_part(row, j, count - j) * weight)
+            else:
+                row = row_at(x, n, c, i, (0, x[3], ZEROS), spare)
+                for k in range(len(index)):
+                    places = ahead(v.pointer(index.ctypes.data, k), k * width + left)
+                    shares = ahead(v.pointer(weights.ctypes.data, zero), k * width + left)
                     for j in range(count):
-                        sums[j] += row[index[k, left + j]] * weights[k, left + j]
-                elif weights[k, i]:
-                    read_row(x, n, c, index[k, i], (left, count, ZEROS), affine, row)
-                    for j in range(0, count, LANES):
-                        store(sums, j, load(sums, j) + load(row, j) * weights[k, i])
+                        sums[j] += row[places[j]] * shares[j]
             out = ahead(v.pointer(out_address, zero), ((n * channels + c) * height + i) * width)
             for j in range(0, count, LANES):
-                v.store_part(out, left + j, load(sums, j), count - j)
+                v.store_part(out, left + j, load(sums, j) * affine[0] + affine[1], count - j)
 
 
 def weigh(x: Tensor, affine: tuple, index: Tensor, weights: Tensor, dim: int, out: Tensor) -> None:
-    """``out[i] = Σ_k weights[k, i] * x[index[k, i]]`` along ``dim``, which is -2 or -1."""
+    """``out[i] = Σ_k weights[k, i] * x[index[k, i]]`` along ``dim``, which is -2 or -1.
+
+    The result is then scaled by the gain and offset in ``affine``.
+    """
     n, channels, height, width = out.shape
     tiles = tile_count(n * channels, height, width, TALL, WIDE)
     layout = (tiles, channels, height, width, int(dim == -2), out.data_ptr())
-    tables = index.numpy(), weights.numpy()
+    tables = index.contiguous().numpy(), weights.contiguous().numpy()
     launch(_weigh, out.numel() * len(index), ZERO[out.dtype], source(x), affine, *tables, layout)

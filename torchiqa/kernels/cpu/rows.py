@@ -103,6 +103,18 @@ def read_row(source: Any, n: int, c: int, i: int, span: Any, affine: Any, out: A
         _convert(ahead(pointer(base, np.float64(0)), at), rest, out)
 
 
+@inline
+def row_at(source: Any, n: int, c: int, i: int, span: Any, spare: Any) -> Any:
+    """A row's unscaled values, for ``load_part``: where they lie if they can, else in ``spare``."""
+    base, code, height, width, image_step, channel_step, row_step, step = source
+    first, count, _ = span
+    native = 2 if isinstance(spare[0], np.float32) else 3
+    if code == native and step == 1 and 0 <= i < height and 0 <= first <= width - count:
+        return ahead(pointer(base, spare), n * image_step + c * channel_step + i * row_step + first)
+    read_row(source, n, c, i, span, (1.0, 0.0), spare)
+    return spare
+
+
 @kernel
 def add_up(partial: Any, groups: int, base: float, zero: Any, out_address: int) -> None:
     """``base`` plus the sum of each group of tiles, always in the same order."""

@@ -6,7 +6,15 @@ from torch import Tensor
 
 from torchiqa.kernels.cpu import vector as v
 from torchiqa.kernels.cpu.launch import ZERO, address, inline, kernel, launch, source
-from torchiqa.kernels.cpu.rows import SYMMETRIC, ZEROS, inside, read_row, tile_at, tile_count
+from torchiqa.kernels.cpu.rows import (
+    SYMMETRIC,
+    ZEROS,
+    inside,
+    read_row,
+    row_at,
+    tile_at,
+    tile_count,
+)
 from torchiqa.kernels.cpu.vector import LANES, ahead, load, store
 from torchiqa.kernels.kernel import Operands
 
@@ -22,10 +30,10 @@ def _tile_width(factor: int) -> int:
 
 @kernel
 def _shrink(counter: int, scratch: int, zero: Any, x: Any, numbers: Any, settings: Any) -> None:
-    gain, shift, red, green, blue, offset = numbers
+    red, green, blue, offset = numbers
     tiles, channels, height, width, factor, padding, grey, rounded, out_address = settings
     sums = v.pointer(scratch, zero)
-    r, g, b = ahead(sums, ROW), ahead(sums, 2 * ROW), ahead(sums, 3 * ROW)
+    spare = ahead(sums, ROW)
     before, scale = (factor - 1) // 2, 1 / (factor * factor)
     while True:
         tile = v.claim(counter)
@@ -35,26 +43,32 @@ def _shrink(counter: int, scratch: int, zero: Any, x: Any, numbers: Any, setting
             tile, channels, height, width, TALL, _tile_width(factor)
         )
         first, count = left * factor - before, (right - left) * factor
+        span, step = (first, count, padding), x[6]
         for i in range(top, bottom):
-            for j in range(0, count, LANES):
-                store(sums, j, v.splat(0, sums))
+            begun = False
             for source_row in range(i * factor - before, (i + 1) * factor - before):
                 if inside(source_row, x[2], padding) < 0:
                     continue
-                span = (first, count, padding)
-                read_row(x, n, c, source_row, span, (gain, shift), r)
+                r = g = b = row_at(x, n, c, source_row, span, spare)
                 if grey:
-                    read_row(x, n, 1, source_row, span, (gain, shift), g)
-                    read_row(x, n, 2, source_row, span, (gain, shift), b)
+                    g = row_at(x, n, 1, source_row, span, ahead(spare, ROW))
+                    b = row_at(x, n, 2, source_row, span, ahead(spare, 2 * ROW))
                 for j in range(0, count, LANES):
-                    value = load(r, j)
+                    v.prefetch(r, j + step)
+                    value = v.load_part(r, j, count - j) * red + offset
                     if grey:
-                        value = value * red + load(g, j) * green + load(b, j) * blue + offset
-                    store(sums, j, load(sums, j) + (v.floor(value + 0.5) if rounded else value))
-            if offset and padding == ZEROS:  # The margin is 0 after the conversion, not before.
-                for j in range(count):
-                    if not 0 <= first + j < x[3]:
-                        sums[j] = 0
+                        v.prefetch(g, j + step)
+                        v.prefetch(b, j + step)
+                        value += v.load_part(g, j, count - j) * green
+                        value += v.load_part(b, j, count - j) * blue
+                    value = v.floor(value + 0.5) if rounded else value
+                    store(sums, j, load(sums, j) + value if begun else value)
+                begun = True
+            if padding == ZEROS:  # The margin is 0 after the conversion, not before.
+                for j in range(-first):
+                    sums[j] = 0
+                for j in range(x[3] - first, count):
+                    sums[j] = 0
             out = ahead(v.pointer(out_address, zero), ((n * channels + c) * height + i) * width)
             if factor <= 2:
                 for j in range(0, right - left, LANES):
@@ -73,8 +87,9 @@ def _shrink(counter: int, scratch: int, zero: Any, x: Any, numbers: Any, setting
 
 def forward(operands: Operands, settings: Any, out: Tensor) -> None:
     x, factor = operands.x, settings.factor
+    (gain, shift), mix = operands.affine[:2], (1.0, 0.0, 0.0)
     if settings.grey:
-        x = x.expand(-1, 3, -1, -1)
+        x, mix = x.expand(-1, 3, -1, -1), (settings.red, settings.green, settings.blue)
     n, channels, height, width = out.shape
     tiles = tile_count(n * channels, height, width, TALL, SPAN // factor // LANES * LANES)
     layout = (tiles, channels, height, width, factor, SYMMETRIC if settings.mirrored else ZEROS)
@@ -83,7 +98,7 @@ def forward(operands: Operands, settings: Any, out: Tensor) -> None:
         x.numel() // 2,
         ZERO[operands.dtype],
         source(x),
-        (*operands.affine[:2], settings.red, settings.green, settings.blue, settings.offset),
+        (gain * mix[0], gain * mix[1], gain * mix[2], shift * sum(mix) + settings.offset),
         (*layout, int(settings.grey), int(settings.rounded), out.data_ptr()),
     )
 
