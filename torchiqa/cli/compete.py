@@ -12,6 +12,12 @@ if TYPE_CHECKING:
     from torchiqa.scoring.cache import Column
     from torchiqa.scoring.engine import Settings
 
+_REASONS = {
+    "padding": "symmetric padding here, for its usual window barely sees the border and errors "
+    "would hide there",
+    "color": "unrounded luma here, for rounding leaves no slope to follow",
+}
+
 
 def compete(
     source: Annotated[
@@ -79,20 +85,20 @@ def _synthesise(
     options: dict,
 ) -> None:
     from torchiqa.competition import starts, synthesis_report
+    from torchiqa.competition.contender import fair_options
     from torchiqa.io.atomic import output_folder
     from torchiqa.io.reading import read_image
     from torchiqa.scoring.engine import pick_device
 
     metrics, notes = [], []
     for spec in specs:
-        (built,) = common.build_metrics([spec], preset)
-        if built.options().get("padding") == "valid" and "padding" not in spec.lower():
-            (built,) = common.build_metrics([spec], preset, padding="symmetric")
-            notes.append(
-                f"{built.name} uses symmetric padding here, for its usual window barely sees the "
-                "border and errors would hide there. Add padding=valid to its spec to undo that."
-            )
-        metrics.append(built)
+        (plain,) = common.build_metrics([spec], preset)
+        metrics.append(common.build_metrics([spec], preset, **fair_options(plain))[0])
+        notes += [
+            f"{plain.name} uses {_REASONS[key]}. Add {key}={value} to its spec to undo that."
+            for key, value in plain.options().items()
+            if key in _REASONS and metrics[-1].options()[key] != value
+        ]
     if len({built.spec for built in metrics}) < max(len(metrics), 2):
         raise ValueError(
             "A competition needs two or more different metrics, such as -m ssim -m mse."
@@ -182,7 +188,8 @@ def _search(
         curves = {judge.spec: judge.curve for judge in load_judges(judges)}
         if missing := [column.name for column in columns if column.name not in curves]:
             raise ValueError(
-                f"{judges} has no logistic for {missing[0]}. Fit one with explore --fit-judges --judge."
+                f"{judges} has no logistic for {missing[0]}. Fit one with explore "
+                "--fit-judges --judge."
             )
         qualities = {column.name: curves[column.name](column.scores) for column in columns}
     else:

@@ -33,6 +33,7 @@ def map_command(
     from torchiqa.io import atomic, writing
     from torchiqa.io.reading import read_image
     from torchiqa.maps import MAPS
+    from torchiqa.metrics.adm import ADM
     from torchiqa.metrics.registry import list_metrics
     from torchiqa.report import figures
     from torchiqa.scoring.engine import pick_device
@@ -57,7 +58,7 @@ def map_command(
         ::-1
     ]
     kind = output.suffix.lower()[1:]
-    if hasattr(chosen, "decouple"):
+    if isinstance(chosen, ADM):
         restored, additive = chosen.decouple(*images)
         parts = [
             figures.Panel("restored", restored[0]),

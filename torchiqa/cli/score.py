@@ -93,9 +93,8 @@ def score(
     for problem in (problems := problems + [line for row in rows for line in row.problems]):
         say(problem, "error")
     if any(row.scores for row in rows):
-        chosen = kind or Format.__members__.get(
-            output.suffix.lower()[1:] if output else "", "table"
-        )
+        ending = output.suffix.lower()[1:] if output else ""
+        chosen = kind or Format.__members__.get(ending, Format.table)
         text = files.format_scores(rows, specs, chosen)
         write_atomically(output, text) if output else common.show(text)
         if output or chosen == "csv":

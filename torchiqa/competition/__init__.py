@@ -1,4 +1,4 @@
-"""MAximum Differentiation competition: synthesise, or search for, images that tell metrics apart."""
+"""MAximum Differentiation competition: make or find the images that tell metrics apart."""
 
 from torchiqa.competition.search import Attack, attacks, disagreements, group_mad
 from torchiqa.competition.synthesis import Synthesis, SynthesisError, synthesize

@@ -11,6 +11,14 @@ class SynthesisError(ValueError):
     """A synthesis that cannot move, or cannot hold."""
 
 
+def fair_options(metric: Metric) -> dict[str, str]:
+    """The defaults that suit a competition better than the metric's own."""
+    options = {"padding": "symmetric"} if metric.options().get("padding") == "valid" else {}
+    return options | (
+        {"color": "luma"} if not metric.needs_reference and metric.color == "luma8" else {}
+    )
+
+
 def _in_range(x: Tensor, span: tuple[float, float]) -> Tensor:
     return x if span == (0, 1) else x * (span[1] - span[0]) + span[0]
 
@@ -40,6 +48,7 @@ class Contender:
             scores = self._scores(leaf)
             if not scores.requires_grad:
                 raise SynthesisError(
-                    f"{self.metric.spec} has no gradient. Use it in a search: torchiqa compete SCORES.csv."
+                    f"{self.metric.spec} has no gradient. Use it in a search: torchiqa "
+                    "compete SCORES.csv."
                 )
             return torch.autograd.grad(scores.sum(), leaf)[0].nan_to_num(0, 0, 0)

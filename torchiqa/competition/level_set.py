@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 _TINY = 1e-30
+_SINGLE_STEPS = 60
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -72,3 +73,45 @@ def correct(
         secant = (found - error) / (guess - t)
         slope, t, error = torch.where(secant > slope / 8, secant, slope / 8), guess, found
     return images, t, error
+
+
+def rounded(
+    x: Tensor,
+    error_of: Callable[[Tensor], Tensor],
+    gradient_of: Callable[[Tensor], Tensor],
+    tolerance: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Images on 256 levels that lie near ``x`` and near the level set, and their error's size.
+
+    A shift along the gradient before rounding does most. It moves the pixels of largest effect
+    first, which is too coarse for a weak distortion, so single pixels then step by one level.
+    """
+    normal, steepness = normalised(gradient_of(x))
+    # Without a dither, pixels that sit on whole levels would all step at once.
+    dither = torch.rand(x.shape[1], generator=torch.Generator().manual_seed(0)).to(x) - 0.5
+
+    def place(t: Tensor) -> Tensor:
+        return (torch.addcmul(x + dither / 512, normal, t).clamp_(0, 1) * 255).round_() / 255
+
+    start = torch.zeros_like(steepness)
+    best, _, error = correct(place, error_of, start, steepness * x.shape[1], tolerance, tries=30)
+    tried = torch.zeros_like(x, dtype=torch.bool)
+    for _ in range(_SINGLE_STEPS):
+        if not (open_ := error.abs() > tolerance).any():
+            break
+        effect = gradient_of(best) / 255
+        step = -(effect * error).sign()
+        left = (
+            (error + step * effect)
+            .abs()
+            .masked_fill(tried | (can_move(best, step) == 0), torch.inf)
+        )
+        pixel = left.argmin(1, keepdim=True)
+        trial = (best * 255).round().scatter_add(1, pixel, step.gather(1, pixel)).clamp(
+            0, 255
+        ) / 255
+        found = error_of(trial)
+        better = open_ & (found.abs() < error.abs())
+        tried.scatter_(1, pixel, ~better)
+        best, error = torch.where(better, trial, best), torch.where(better, found, error)
+    return best, error.abs()

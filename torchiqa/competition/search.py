@@ -64,7 +64,8 @@ def disagreements(first: np.ndarray, second: np.ndarray, count: int = 3) -> list
 
     The margin is the smaller of the two gaps. No image is used twice.
     """
-    left, pairs = np.argsort(first, kind="stable"), []
+    left = np.argsort(first, kind="stable")
+    pairs: list[tuple[int, int]] = []
     while len(pairs) < count and len(left) > 1:
         a, b = first[left], second[left]
         # Going up the first metric, a falls short by less while the best b so far only grows, so

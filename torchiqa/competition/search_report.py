@@ -60,7 +60,10 @@ def build_report(
         [*_key(p, names), *(float(scores[m][i]) for m in p[:2] for i in (p.best, p.worst))]
         for p in pairs
     ]
-    note = "The defender puts both images at one level (1 is its worst). The attacker finds them most different."
+    note = (
+        "The defender puts both images at one level (1 is its worst). The attacker finds them "
+        "most different."
+    )
     report = Report(
         "search",
         "Group MAD competition",
@@ -78,7 +81,7 @@ def build_report(
             report.blocks.append(Picture(f"{duel[0]} attacks {duel[1]}", picture, note))
     rows = []
     for both in combinations(qualities, 2):
-        found = search.disagreements(*(qualities[name] for name in both))
+        found = search.disagreements(qualities[both[0]], qualities[both[1]])
         rows += [
             [*both, names[i], names[j], *(float(scores[m][k]) for m in both for k in (i, j))]
             for i, j in found

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchiqa.competition import starts
 from torchiqa.competition.contender import Contender, SynthesisError
-from torchiqa.competition.level_set import correct, dot, normalised, tangent
+from torchiqa.competition.level_set import correct, dot, normalised, rounded, tangent
 from torchiqa.core import checks, shapes
 from torchiqa.io.arrays import load_arrays, save_arrays
 from torchiqa.io.atomic import PathLike
@@ -38,7 +38,7 @@ _STATE = ("x", "velocity", "power", "step", "bend", "active")
 
 
 class Synthesis:
-    """A batch of syntheses, which can be run further, saved and loaded. Make one with ``synthesize``.
+    """A batch of syntheses from ``synthesize``, which can be run further, saved and loaded.
 
     ``image`` and ``start`` are (B, C, H, W). ``history["vary"]`` and ``history["hold"]`` are
     (steps + 1, B). ``goals`` and ``status`` have one entry per image.
@@ -166,29 +166,18 @@ class Synthesis:
 
     def rounded(self) -> Tensor:
         """The images as uint8, corrected after rounding. It warns if the hold then exceeds 1e-3."""
-        x, target = self._x, self._values[0][:, 1:]
-        best, least = x, torch.full_like(target, torch.inf)
-        for _ in range(3):
-            normal, steepness = normalised(self._hold.gradient(x))
-            # Without a dither, pixels that sit on whole levels would all step at once.
-            dither = torch.rand(x.shape[1], generator=torch.Generator().manual_seed(0)).to(x) - 0.5
-            x, _, error = correct(
-                lambda t, x=x + dither / 512, n=normal: (
-                    (torch.addcmul(x, n, t).clamp_(0, 1) * 255).round_() / 255
-                ),  # type: ignore[misc]
-                lambda images: self._hold.value(images) - target,
-                torch.zeros_like(target),
-                steepness * x.shape[1],
-                HOLD_ROUNDED / 10 * target.abs(),
-                tries=30,
-            )
-            best, least = torch.where(error.abs() < least, x, best), least.minimum(error.abs())
-            if (least <= HOLD_ROUNDED / 2 * target.abs()).all():
-                break
+        target = self._values[0][:, 1:]
+        best, least = rounded(
+            self._x,
+            lambda images: self._hold.value(images) - target,
+            self._hold.gradient,
+            HOLD_ROUNDED / 5 * target.abs(),
+        )
         if not (least <= HOLD_ROUNDED * target.abs()).all():
             drift = float((least / target.abs()).max())
             warnings.warn(
-                f"In 8 bits, {self.hold.spec} drifts by {drift:.1e}. Start from a stronger distortion.",
+                f"In 8 bits, {self.hold.spec} drifts by {drift:.1e}. Start from a "
+                "stronger distortion.",
                 stacklevel=2,
             )
         return (best * 255).round().to(torch.uint8).view(self._start.shape)
@@ -251,8 +240,10 @@ class Synthesis:
             return None
         return (
             f"{self.vary.spec} cannot be moved while {self.hold.spec} is held ({stuck} of "
-            f"{len(self.goals)} images): one has no gradient there or jumps, or the two measure the "
-            "same thing. Try another start or level, and leave out options that round, such as luma8."
+            f"{len(self.goals)} images): one has no gradient there or jumps, or the "
+            "two measure the "
+            "same thing. Try another start or level, and leave out options that "
+            "round, such as luma8."
         )
 
 

@@ -58,7 +58,8 @@ def compete(
                         else f"drifts by {drift:.1e} in 8 bits"
                     )
                     problems.append(
-                        f"No {goal} {vary.spec} at fixed {hold.spec}: it {why}. Try another start or level."
+                        f"No {goal} {vary.spec} at fixed {hold.spec}: it {why}. Try another "
+                        "start or level."
                     )
                     continue
                 write_image(folder / f"{goal}_{stem}.png", image)

@@ -143,7 +143,9 @@ class Reader(Configured):
 
     def _cropped(self, images: Tensor) -> Tensor:
         crop = self.crop_border
-        return images[(..., *[slice(crop, -crop)] * (images.dim() - 2))] if crop else images
+        if not crop:
+            return images
+        return images[(slice(None),) * 2 + (slice(crop, -crop),) * (images.dim() - 2)]
 
     def _picture(
         self, source: Images, data: Tensor, dtype: torch.dtype, mask: Tensor | None

@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torchiqa.core.tracing import is_differentiated
+
 
 def sqrt(x: Tensor) -> Tensor:
     """Square root of ``max(x, 0)``, with a zero gradient at 0."""
-    if not x.requires_grad:
+    if not is_differentiated(x):
         return x.clamp(min=0).sqrt()
     flat = x <= 0
     return x.masked_fill(flat, 1).sqrt().masked_fill(flat, 0)

@@ -14,6 +14,11 @@ def is_transformed() -> bool:
     )
 
 
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether a derivative may pass through it. Forward mode sets no ``requires_grad``."""
+    return tensor.requires_grad or is_transformed()
+
+
 def is_traced() -> bool:
     """Whether tensors may be stand-ins with no data, as under ``torch.compile``."""
     return torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0

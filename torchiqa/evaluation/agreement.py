@@ -72,7 +72,7 @@ def _weighted_ranks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Mid-ranks in each resample, in which value i occurs ``weights[:, i]`` times."""
     order = np.argsort(values)
     ordered, cumulative = values[order], np.pad(weights[:, order].cumsum(1), ((0, 0), (1, 0)))
-    first, last = (np.searchsorted(ordered, values, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    first, last = (np.searchsorted(ordered, values, side) for side in ("left", "right"))
     return (cumulative[:, first] + cumulative[:, last]) / 2
 
 

@@ -23,7 +23,7 @@ class Layout(NamedTuple):
     title: str
     read: Callable[[Folder], list[Entry]]
     higher_is_better: bool
-    count: int
+    ratings: int
     source: str
     marks: tuple[str, ...]
 
@@ -120,7 +120,7 @@ def _csiq(folder: Folder) -> list[Entry]:
     )
     return folder.located(
         Entry(f"{i}.{_CSIQ_TYPES.get(k, k)}.{n}.png", f"{i}.png", s, k, d) for i, k, n, s, d in rows
-    )  # type: ignore[arg-type, call-overload]
+    )
 
 
 def _kadid(folder: Folder) -> list[Entry]:
@@ -201,18 +201,38 @@ def _ccid(folder: Folder) -> list[Entry]:
 
 LAYOUTS = {
     "live": Layout(
-        "LIVE", _live, False, 779, "live.ece.utexas.edu/research/quality/subjective.htm",
+        "LIVE",
+        _live,
+        False,
+        779,
+        "live.ece.utexas.edu/research/quality/subjective.htm",
         ("refnames_all.mat", "dmos_realigned*.mat"),
     ),
-    "tid2013": Layout("TID2013", _tid, True, 3000, "ponomarenko.info/tid2013.htm", ("mos_with_names.txt",)),
+    "tid2013": Layout(
+        "TID2013", _tid, True, 3000, "ponomarenko.info/tid2013.htm", ("mos_with_names.txt",)
+    ),
     "tid2008": Layout("TID2008", _tid, True, 1700, "ponomarenko.info/tid2008.htm", ()),
-    "csiq": Layout("CSIQ", _csiq, False, 866, "s2.smu.edu/~eclarson/csiq.html", ("csiq*.xls*", "*.awgn.1.png")),
+    "csiq": Layout(
+        "CSIQ", _csiq, False, 866, "s2.smu.edu/~eclarson/csiq.html", ("csiq*.xls*", "*.awgn.1.png")
+    ),
     "kadid10k": Layout(
-        "KADID-10k", _kadid, True, 10125, "database.mmsp-kn.de/kadid-10k-database.html", ("dmos.csv", "i81_25_05.png"),
+        "KADID-10k",
+        _kadid,
+        True,
+        10125,
+        "database.mmsp-kn.de/kadid-10k-database.html",
+        ("dmos.csv", "i81_25_05.png"),
     ),
     "ivc": Layout("IVC", _ivc, True, 185, "www2.irccyn.ec-nantes.fr/ivcdb", ("*_flou_f1.*",)),
-    "toyama": Layout("Toyama", _toyama, True, 168, "mict.eng.u-toyama.ac.jp/mictdb.html", ("kp01*",)),
-    "ccid2014": Layout(
-        "CCID2014", _ccid, True, 655, "Shanghai Jiao Tong University (Gu, Zhai, Lin and Liu)", ("org001.*",),
+    "toyama": Layout(
+        "Toyama", _toyama, True, 168, "mict.eng.u-toyama.ac.jp/mictdb.html", ("kp01*",)
     ),
-}  # fmt: skip
+    "ccid2014": Layout(
+        "CCID2014",
+        _ccid,
+        True,
+        655,
+        "Shanghai Jiao Tong University (Gu, Zhai, Lin and Liu)",
+        ("org001.*",),
+    ),
+}

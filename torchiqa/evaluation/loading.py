@@ -35,7 +35,7 @@ def load_database(
         raise ValueError(f"{path} does not exist.{offer}")
     if path.is_file():
         database = read_manifest(path)
-        if path.name == "dmos.csv" and len(database) == LAYOUTS["kadid10k"].count:
+        if path.name == "dmos.csv" and len(database) == LAYOUTS["kadid10k"].ratings:
             database = _read_folder(path.parent, "kadid10k")
         elif higher_is_better is not None:
             database = replace(database, higher_is_better=higher_is_better)
@@ -74,8 +74,9 @@ def _recognised(folder: Folder) -> str | None:
 
 def _read_folder(path: Path, name: str | None) -> Database:
     folder = Folder(path)
+    manifest = None if name else folder.file("manifest.csv", "manifest.xls*")
     name = name or _recognised(folder)
-    if name is None and (manifest := folder.file("manifest.csv", "manifest.xls*")):
+    if name is None and manifest:
         return read_manifest(manifest)
     if (name := name or _named(path)) is None:
         raise ValueError(
@@ -85,11 +86,13 @@ def _read_folder(path: Path, name: str | None) -> Database:
     layout = LAYOUTS[name]
     try:
         entries = layout.read(folder)
-        if len(entries) != layout.count:
+        if len(entries) != layout.ratings:
             raise MissingFile(
-                f"a whole list of scores ({len(entries)} are there, not {layout.count})"
+                f"a whole list of scores ({len(entries)} are there, not {layout.ratings})"
             )
     except MissingFile as error:
+        if manifest:  # A study of the user's own, on some of that database's images.
+            return read_manifest(manifest)
         raise ValueError(
             f"{layout.title} in {path} lacks {error}. Its owners offer it at {layout.source}."
         ) from None

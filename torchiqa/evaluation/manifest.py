@@ -78,6 +78,6 @@ def read_manifest(path: Path) -> Database:
     )
     entries = [
         Entry(*row, paths.find(row[0]), paths.find(row[1])) for row in zip(*columns, strict=True)
-    ]  # type: ignore[call-arg]
+    ]
     direction = _DIRECTIONS.get(heading_key(table.header[score]))
     return Database(f"{path.absolute().parent.name}/{path.stem}", entries, direction)

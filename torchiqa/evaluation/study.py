@@ -61,7 +61,8 @@ def evaluate(
     that some column has no score for.
     """
     built = list({metric.spec: metric for metric in map(resolve, metrics)}.values())
-    files, used = [read_scores(Path(path)) for path in score_files], set()
+    files = [read_scores(Path(path)) for path in score_files]
+    used: set[Path] = set()
     evaluation = Evaluation([], {}, parameters, [])
     for database in [databases] if isinstance(databases, Database) else databases:
         outside = _outside_columns(database, files, directions or {}, used)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 
@@ -26,14 +27,14 @@ def d_test(pristine: np.ndarray, distorted: np.ndarray) -> float:
     return float((1 + max((below[0] - below[1]).max(), 0)) / 2)
 
 
-def l_test(ladders: Sequence[Sequence[float]]) -> tuple[np.ndarray, np.ndarray]:
+def l_test(ladders: Sequence[ArrayLike] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each ladder's Spearman and Kendall correlation with the right order; their means are L.
 
     A ladder lists scores from the mildest distortion to the worst. One that is all ties gets 0.
     """
     by_length, found = defaultdict(list), np.zeros((2, len(ladders)))
     for index, ladder in enumerate(ladders):
-        by_length[len(ladder)].append(index)
+        by_length[np.size(ladder)].append(index)
     for length, indices in by_length.items():
         ranks = (
             stats.rankdata(-_checked(np.array([ladders[i] for i in indices])), axis=1)

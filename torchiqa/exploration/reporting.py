@@ -28,8 +28,10 @@ def summary_table(found: Exploration) -> Table:
         for i, column in enumerate(found.columns)
     ]
     note = (
-        "D: how well a threshold separates pristine from distorted images. L: rank agreement with the "
-        "level of distortion. P: the share of clearly discriminable pairs in the right order. 1 is best."
+        "D: how well a threshold separates pristine from distorted images. L: rank "
+        "agreement with the "
+        "level of distortion. P: the share of clearly discriminable pairs in the right "
+        "order. 1 is best."
     )
     header = ["metric", "D", "L (Spearman)", "L (Kendall)", "P", "wrong pairs", "note"]
     return Table("tests", "The D-, L- and P-test", header, rows, note)
@@ -37,12 +39,15 @@ def summary_table(found: Exploration) -> Table:
 
 def build_report(found: Exploration) -> Report:
     notes = [
-        f"{len(found.collection.names):,} images, with {found.p.pairs:,} clearly discriminable pairs."
+        f"{len(found.collection.names):,} images, with {found.p.pairs:,} clearly "
+        "discriminable pairs."
     ]
     if found.judges:
         notes.append(
-            f"No person rated these images. A pair counts if {', '.join(j.spec for j in found.judges)} all put "
-            f"it more than {found.threshold:g} points apart, on a scale fitted to {found.judges[0].fitted_on}."
+            "No person rated these images. A pair counts if "
+            f"{', '.join(j.spec for j in found.judges)} all put "
+            f"it more than {found.threshold:g} points apart, on a scale fitted to "
+            f"{found.judges[0].fitted_on}."
         )
     else:
         notes.append(f"A pair counts if its human ratings are more than {found.threshold:g} apart.")
@@ -81,7 +86,7 @@ def _histograms(found: Exploration) -> bytes:
             axes.hist(
                 scores[chosen],
                 30,
-                (scores.min(), scores.max()),
+                range=(scores.min(), scores.max()),
                 weights=shares,
                 alpha=0.65,
                 label=label,
@@ -98,7 +103,8 @@ def _histograms(found: Exploration) -> bytes:
 
 def _failures(found: Exploration, index: int) -> Iterator[Picture]:
     column, collection = found.columns[index], found.collection
-    quality, cases = column.quality(), []
+    quality = column.quality()
+    cases: list[tuple[str, str, list]] = []
     if found.d and found.d[index] < 1:
         order = np.argsort(quality)
         pristine = collection.levels[order] == 0
@@ -106,7 +112,8 @@ def _failures(found: Exploration, index: int) -> Iterator[Picture]:
         cases.append(
             (
                 "D",
-                "The pristine images that it likes least, then the distorted ones that it likes most.",
+                "The pristine images that it likes least, then the distorted ones "
+                "that it likes most.",
                 [chosen],
             )
         )

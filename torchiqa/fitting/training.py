@@ -120,7 +120,7 @@ def _linear_svr(samples: Samples, cost: float) -> Parts:
 
 
 class Trainer(NamedTuple):
-    """``train`` takes each combination in ``grid``. ``width`` is gamma times the features' count."""
+    """``train`` takes each combination in ``grid``. ``width`` is gamma times the dimension."""
 
     train: Callable[..., Parts]
     grid: ParameterGrid

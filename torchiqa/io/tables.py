@@ -12,6 +12,7 @@ from typing import Any
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-")
+_NUMBER = re.compile(r"'?[+\-−]?(inf(inity)?|[.,]?\d[\d\s.,]*(e[+\-−]?\d+)?)", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})")
 
 
@@ -26,6 +27,15 @@ def to_csv(rows: Iterable[Sequence[Any]]) -> str:
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows([as_text(c) for c in row] for row in rows)
     return buffer.getvalue()
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    """Whether it looks like one, infinity included."""
+    return bool(_NUMBER.fullmatch(cell))
 
 
 def heading_key(cell: str) -> str:
@@ -63,8 +73,7 @@ class Table:
                     f"{where} is {cell!r}, which is ambiguous. Use no thousands marks."
                 )
             try:
-                missing = cell.casefold() in _MISSING
-                values.append(math.nan if missing else float(cell.replace(",", ".")))
+                values.append(math.nan if is_missing(cell) else float(cell.replace(",", ".")))
             except ValueError:
                 raise ValueError(f"{where} is {cell!r}. Make it a plain number.") from None
             if required and math.isnan(values[-1]):

@@ -62,7 +62,7 @@ def register(kernel: Kernel) -> None:
             found = [
                 operator(*side, ctx.rest[2], upstreams[0], saved).to(side.x.dtype) if want else None
                 for side, saved, want in zip(
-                    (operands, operands.swapped()), (kept, []), wanted, strict=True
+                    (operands, operands.swapped()), (kept, kept[:0]), wanted, strict=True
                 )
             ]
         return (*found, None, None, None, None, None)

@@ -77,7 +77,7 @@ def _check(kernel: Kernel, code: Any, device: torch.device) -> None:
         out, kept = kernel.fused(code, operands, settings, keep=True)
         leaf = x.clone().requires_grad_()
         expected = kernel.portable(operands._replace(x=leaf), settings)
-        results = [(out, expected.detach())]
+        results: list[tuple] = [(out, expected.detach())]
         if kernel.has_gradient:
             upstream = torch.rand(out.shape, **options).to(device)
             gradient = kernel.fused_gradient(code, operands, settings, upstream, kept)

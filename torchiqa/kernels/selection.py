@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
-from torchiqa.core.tracing import can_read
+from torchiqa.core.tracing import can_read, is_differentiated
 
 
 def kth_smallest(values: Tensor, k: int) -> Tensor:
@@ -18,7 +18,7 @@ def kth_smallest(values: Tensor, k: int) -> Tensor:
 
 def _attached(values: Tensor, chosen: Tensor) -> Tensor:
     """``chosen``, with the gradient of the first value that equals it."""
-    if not values.requires_grad:
+    if not is_differentiated(values):
         return chosen
     return values.gather(1, (values == chosen).to(torch.uint8).argmax(1, keepdim=True))
 

@@ -88,8 +88,8 @@ class IGM(Metric):
         for scale in range(5):
             if scale:
                 x, y = (correlate(t, _LOWPASS, "symmetric", 2) for t in (x, y))
-            heights = (edge_height(t, "valid", correlate) for t in (x, y))
-            edges.append(safe.similarity(*heights, _C).mean((1, 2, 3)))  # type: ignore[call-arg]
+            first, second = (edge_height(t, "valid", correlate) for t in (x, y))
+            edges.append(safe.similarity(first, second, _C).mean((1, 2, 3)))
             a, b, difference = (
                 correlate(t * t, _WINDOW) - correlate(t, _WINDOW).square() for t in (x, y, x - y)
             )

@@ -21,7 +21,7 @@ _EXPONENTS = tuple(gamma / sum(scales.EXPONENTS) for gamma in scales.EXPONENTS)
 class IWSSIM(Metric):
     """MS-SSIM on a Laplacian pyramid, with each band weighted by its information content.
 
-    The loss is ``1 - IW-SSIM`` with fixed weights, and with terms kept positive as for MS-SSIM.
+    The loss is ``1 - IW-SSIM``, with terms kept positive as for MS-SSIM.
 
     >>> image = torch.rand(1, 3, 176, 176)
     >>> IWSSIM()(image, image)
@@ -40,27 +40,23 @@ class IWSSIM(Metric):
         return 176
 
     def score(self, pair: Pair) -> Tensor:
-        return scales.product(self._terms(pair, False), _EXPONENTS)
+        return scales.product(self._terms(pair), _EXPONENTS)
 
     def loss(self, pair: Pair) -> Tensor:
-        return scales.product_loss(self._terms(pair, True), _EXPONENTS)
+        return scales.product_loss(self._terms(pair), _EXPONENTS)
 
-    def _terms(self, pair: Pair, loss: bool) -> Tensor:
+    def _terms(self, pair: Pair) -> Tensor:
         backend, correlate = dispatch.optional(pair.backend), Correlator(pair.backend)
         x, y = pair.each("laplacian", lambda p: self.pyramid(shrink.grey(pair, p), correlate))
-        bands = [band.detach() for band in y] if loss else y
         fits = pair.reference.once(
             ("iw_ssim", pair.color, backend),
             lambda: [
-                information.fit_band(bands[j], bands[j + 1] if j < 3 else None, backend)
-                for j in range(4)
+                information.fit_band(y[j], y[j + 1] if j < 3 else None, backend) for j in range(4)
             ],
         )
         terms = []
         for j, fit in enumerate(fits):
-            weight = information.band_weight(
-                x[j].detach() if loss else x[j], bands[j], fit, backend
-            )
+            weight = information.band_weight(x[j], y[j], fit, backend)
             local = LocalMap(ssim.structure(x[j], y[j], backend))
             terms.append(1 - local.weighted(filters.crop(weight, 4)).mean(local.shortfall()))
         # The remainder has a gain of 16, so its mean is far above the range: use float64.

@@ -79,7 +79,8 @@ class LPIPS(Metric):
                 network = lpips.LPIPS(net=self.net, pnet_rand=not self.pretrained, verbose=False)
             except OSError as error:
                 raise ValueError(
-                    f"Cannot download the {self.net} backbone of lpips ({error}). Put torchvision's "
+                    f"Cannot download the {self.net} backbone of lpips ({error}). "
+                    "Put torchvision's "
                     f"weights for it in {torch.hub.get_dir()}/checkpoints."
                 ) from error
         return network.eval().requires_grad_(False)

@@ -21,7 +21,7 @@ def _unit_stencil(taps: np.ndarray) -> filters.Stencil:
 
 def _operators() -> tuple[filters.Stencil, filters.Stencil]:
     """A Gaussian's difference, off centre as in the authors' program, and its Laplacian."""
-    wide, narrow = (np.outer(*[filters.gaussian(size, 0.5)] * 2) for size in (7, 5))
+    wide, narrow = (np.outer(g, g) for g in (filters.gaussian(7, 0.5), filters.gaussian(5, 0.5)))
     squares = np.arange(-2, 3) ** 2
     laplacian = narrow * (squares[:, None] + squares - 0.5)
     difference = wide[1:6, 1:6] - wide[1:6, 2:7]

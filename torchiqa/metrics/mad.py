@@ -31,13 +31,18 @@ def _block_deviation(x: Tensor, side: int = 16) -> Tensor:
 
 def _shape_statistics(x: Tensor) -> Tensor:
     """Each block's deviation, twice its skewness, and its kurtosis."""
-    mean, second, third, fourth = (
-        _block_mean(power) for power in (x, x * x, x * x * x, (x * x).square())
-    )
-    m2 = second - mean.square()
-    m3 = third - mean * (3 * second - 2 * mean.square())
-    m4 = fourth - mean * (4 * third - mean * (6 * second - 3 * mean.square()))
-    flat = m2 <= 1e-7 * second + 1e-16  # There the higher moments are rounding noise.
+    height, width = (side // 4 * 4 for side in x.shape[2:])
+    # Moments about each 4×4 cell's own mean are moved to the block's. Raw ones would cancel.
+    cells = F.avg_pool2d(x, 4)
+    d = x[..., :height, :width] - F.interpolate(cells, scale_factor=4)
+    squares = d * d
+    own = (F.avg_pool2d(power, 4) for power in (squares, squares * d, squares.square()))
+    means, c2, c3, c4 = (t.unfold(2, 4, 1).unfold(3, 4, 1).flatten(4) for t in (cells, *own))
+    gap = means - means.mean(4, keepdim=True)
+    m2 = (c2 + gap * gap).mean(4)
+    m3 = (c3 + gap * (3 * c2 + gap * gap)).mean(4)
+    m4 = (c4 + gap * (4 * c3 + gap * (6 * c2 + gap * gap))).mean(4)
+    flat = m2 <= 1e-16 * (means[..., 0].square() + 1)  # There the shape is rounding noise.
     held = m2.masked_fill(flat, 1)
     shape = torch.stack([2 * m3 / held**1.5, m4 / held.square()]).masked_fill(flat, 0)
     return torch.cat([safe.sqrt(m2 * (256 / 255))[None], shape])
@@ -85,7 +90,7 @@ class MAD(Metric):
             x = shrink.grey(pair, picture)
             lightness = 0.02874 * safe.power(x.clamp(max=254), 2.2 / 3)  # Their table ends at 254.
             weights = frequency.sensitivity_weights(
-                *x.shape[-2:], 64 / x.shape[-1], x.dtype, x.device
+                x.shape[2], x.shape[3], 64 / x.shape[-1], x.dtype, x.device
             )
             return torch.fft.ifft2(torch.fft.fft2(lightness) * weights).real
 
@@ -110,7 +115,7 @@ class MAD(Metric):
             x = shrink.grey(pair, picture)
             # On odd sides the grid is off centre, but the mean's bin is 0 in any case.
             spectrum = frequency.spectrum(x)
-            bank = frequency.log_gabor(_BANK, *x.shape[-2:], x.dtype, x.device)
+            bank = frequency.log_gabor(_BANK, x.shape[2], x.shape[3], x.dtype, x.device)
             powers = (
                 torch.view_as_real(torch.fft.ifft2(spectrum * f)).square().sum(-1) for f in bank
             )

@@ -61,7 +61,7 @@ def _contrast_and_structure(a: Tensor, b: Tensor, mean: partial) -> tuple[Tensor
 
 
 def _degradations(x: Tensor, correlate: filters.Correlate) -> Tensor:
-    """The likeness of the halved image to its blurred self, on block edges and off them: (N, 12)."""
+    """How like its blurred self the halved image is, on block edges and off them: (N, 12)."""
     y, on_edges, inside = filters.shrink(x, 2, "symmetric"), [], []
     for size in (11, 7, 3):
         mean = partial(correlate, stencil=filters.separable(filters.gaussian(size, 1.5)))

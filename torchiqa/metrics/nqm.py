@@ -54,7 +54,7 @@ class NQM(Metric):
         return 4
 
     def _bands(self, x: Tensor) -> Tensor:
-        return torch.fft.ifft2(torch.fft.fft2(x) * _octaves(*x.shape[-2:], x.device)).real
+        return torch.fft.ifft2(torch.fft.fft2(x) * _octaves(x.shape[2], x.shape[3], x.device)).real
 
     def score(self, pair: Pair) -> Tensor:
         theirs, ours = pair.each("nqm", lambda p: self._bands(shrink.grey(pair, p)))

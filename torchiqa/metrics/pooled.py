@@ -59,7 +59,7 @@ class Pooled(Metric):
     @classmethod
     def build(cls, construct: Any, args: tuple, preset: str | None, options: Options) -> Any:
         parts = args or cls.parts or ()
-        kinds = [part if isinstance(part, type) else type(part) for part in parts]
+        kinds: list[Any] = [part if isinstance(part, type) else type(part) for part in parts]
         if len(kinds) != 2 or not issubclass(kinds[0], Map) or not issubclass(kinds[1], Pooling):
             raise TypeError("Pooled takes a map and a pooling: Pooled(maps.GMS(), pooling.Mean()).")
         map_type, pooling_type = kinds

@@ -132,9 +132,9 @@ def resolve(metric: MetricLike, **defaults: Any) -> Metric:
     if isinstance(metric, str):
         given = set(map(canonical, re.findall(r"[:,]\s*([\w-]+)\s*=", metric)))
         return create(metric, **{k: v for k, v in defaults.items() if k not in given})
-    if not hasattr(metric, "higher_is_better"):
+    if (direction := getattr(metric, "higher_is_better", None)) is None:
         raise TypeError("Say which way the metric points: torchiqa.wrap(f, higher_is_better=...).")
-    return wrap(metric, metric.higher_is_better, getattr(metric, "needs_reference", True))
+    return wrap(metric, direction, getattr(metric, "needs_reference", True))
 
 
 def _import(module: str, attribute: str, options: dict[str, Any]) -> Metric:

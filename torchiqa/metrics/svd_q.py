@@ -8,6 +8,7 @@ from torch import Tensor
 from torchiqa.core import safe
 from torchiqa.core.metric import About
 from torchiqa.core.picture import PEAK, Pair, Picture
+from torchiqa.core.tracing import is_differentiated
 from torchiqa.kernels import shrink
 from torchiqa.metrics.learned import Learned
 
@@ -27,7 +28,7 @@ def _blocks(pair: Pair, picture: Picture) -> Tensor:
 def _decomposed(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """U, the singular values and V, with a gradient that stays finite at repeated values."""
     u, s, v = torch.linalg.svd(x.detach().nan_to_num(0, 0, 0))
-    if not x.requires_grad:
+    if not is_differentiated(x):
         return u, s, v.mT
     change = u.mT @ (x - x.detach()) @ v.mT  # 0 in value: it carries the first-order change.
     columns, rows = s[..., None, :], s[..., None]

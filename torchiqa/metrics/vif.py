@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair
+from torchiqa.core.picture import Pair, Picture
 from torchiqa.kernels import pointwise, shrink
 from torchiqa.kernels.filter import Correlator
 from torchiqa.kernels.mixture import channel_terms, fit_blocks
@@ -16,6 +16,12 @@ from torchiqa.transforms.pyramids import SteerablePyramid
 
 NO_INFORMATION = 1e-6
 """Added to the reference's information, in nats, so that a blank reference scores 1."""
+
+
+def _centred(pair: Pair, picture: Picture) -> Tensor:
+    """Centring on a pixel keeps float32 variances accurate, and exactly 0 on a blank image."""
+    levels = shrink.grey(pair, picture)
+    return levels - levels[..., :1, :1].detach()
 
 
 def _wavelet_nats(means: Tensor, multiplier: Tensor, spectrum: Tensor, loss: bool) -> Tensor:
@@ -69,7 +75,7 @@ class VIF(Metric):
     def _information(self, pair: Pair, loss: bool) -> Iterator[Tensor]:
         """Each band's sums of what passes and what is sent: (N, 2)."""
         backend, correlate = pair.backend, Correlator(pair.backend)
-        x, y = pair.each("steerable", lambda p: self.pyramid(shrink.grey(pair, p) - 128, correlate))
+        x, y = pair.each("steerable", lambda p: self.pyramid(_centred(pair, p), correlate))
         fits = pair.reference.once(
             ("vif", pair.color, backend),
             lambda: [[fit_blocks(band, backend) for band in level] for level in y],
@@ -96,9 +102,7 @@ class VIFp(VIF):
 
     def _information(self, pair: Pair, loss: bool) -> Iterator[Tensor]:
         backend, correlate = pair.backend, Correlator(pair.backend)
-        # Centring on a pixel keeps float32 variances accurate, and exactly 0 on a blank image.
-        grey = (picture.levels() for picture in shrink.both(pair))
-        x, y = (levels - levels[..., :1, :1].detach() for levels in grey)
+        x, y = _centred(pair, pair.distorted), _centred(pair, pair.reference)
         for side in (17, 9, 5, 3):
             window = filters.separable(filters.gaussian(side, side / 5))
             if side < 17:

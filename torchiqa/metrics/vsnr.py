@@ -40,14 +40,13 @@ def _padded(x: Tensor) -> Tensor:
 
 def _band_deviations(x: Tensor, correlate: filters.Correlate) -> Tensor:
     """Per level of the 9/7 wavelet, the root of the detail bands' summed variances over 2^level."""
-    found = []
+    found, taps = [], (CDF_LOW, CDF_HIGH)
     for level in range(1, 6):
-        variance = torch.stack([
-            correlate(x, filters.separable(down, across), "reflect")[..., i::2, j::2].var((1, 2, 3), correction=0)
-            for i, down in enumerate((CDF_LOW, CDF_HIGH))
-            for j, across in enumerate((CDF_LOW, CDF_HIGH))
-            if i or j
-        ]).sum(0)  # fmt: skip
+        bands = (
+            correlate(x, filters.separable(taps[i], taps[j]), "reflect")[..., i::2, j::2]
+            for i, j in ((0, 1), (1, 0), (1, 1))
+        )
+        variance = torch.stack([band.var((1, 2, 3), correction=0) for band in bands]).sum(0)
         found.append(safe.sqrt(variance) / 2**level)
         x = correlate(x, filters.separable(CDF_LOW), "reflect", 2)
     return torch.stack(found, 1)

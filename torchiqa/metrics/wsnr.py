@@ -35,6 +35,7 @@ class WSNR(Metric):
 
     def _noise(self, pair: Pair) -> Tensor:
         x, y = (picture.levels() for picture in shrink.both(pair))
-        weights = frequency.sensitivity_weights(*x.shape[-2:], 120 / x.shape[-2], x.dtype, x.device)
+        height, width = x.shape[-2:]
+        weights = frequency.sensitivity_weights(height, width, 120 / height, x.dtype, x.device)
         error = torch.view_as_real(torch.fft.fft2(x - y, norm="ortho") * weights)
         return error.square().sum(-1).mean((1, 2, 3))

@@ -15,7 +15,7 @@ _NFERM_LINES = (3, 4, 6, 7, 9, 10, 39, 40, 42, 43, 45, 46)
 
 
 class _Files:
-    """A release's files, found by name in its folder. A file that is given stands for the main one."""
+    """A release's files, found by name in its folder. A given file stands for the main one."""
 
     def __init__(self, path: Path, main: str) -> None:
         self.folder = path if path.is_dir() else path.parent

@@ -46,7 +46,7 @@ def _probabilities(model: Model, features: Tensor, count: int) -> Tensor:
 
 
 def _iterated(costs: Tensor) -> Tensor:
-    """The p that libsvm finds for the least ``pᵀ costs p``. It stops early, by up to 0.02 points."""
+    """The p that libsvm finds for the least ``pᵀ costs p``. Its early stop shows in a score."""
     count = costs.shape[1]
     p = torch.full_like(costs[:, 0], 1 / count)
 

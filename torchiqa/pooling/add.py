@@ -13,7 +13,7 @@ from torchiqa.kernels import dispatch, shrink, ssim
 from torchiqa.kernels.filter import Correlator
 from torchiqa.kernels.histogram import HISTOGRAM
 from torchiqa.kernels.kernel import Operands
-from torchiqa.maps.base import Map
+from torchiqa.maps import GSIM, SSIM, Map
 from torchiqa.pooling.base import Pooling
 from torchiqa.pooling.ranking import RankingWeighted
 from torchiqa.transforms import filters, histograms, masks, scales
@@ -96,6 +96,9 @@ class ADD(Pooling):
     ``ranking=False``, ``adjuster=False`` or ``entropy="off"``; ``entropy="printed"`` is equation 7
     as printed. The loss is ``(1 - Π t_j ** γ_j) / r``: it leaves out the entropy gain, which added
     contrast would game, and the adjuster, which jumps.
+
+    Noise adds entropy. The paper's two maps lose more by it than they gain, but less sensitive
+    maps do not, so over any other map the gain is at most 1.
     """
 
     name = "add"
@@ -143,7 +146,10 @@ class ADD(Pooling):
                 self.r if self.ranking else 1
             )
         score = scales.product(terms, scales.exponents(self.scales))
-        return score if self.entropy == "off" else score * self.entropy_gain(pair)
+        if self.entropy == "off":
+            return score
+        gain = self.entropy_gain(pair)
+        return score * (gain if isinstance(source, SSIM | GSIM) else gain.clamp(max=1))
 
     def forward(self, local: LocalMap) -> Tensor:
         return self.pool(*_origin(local), False)
@@ -153,7 +159,10 @@ class ADD(Pooling):
 
     def objection(self, source: Map) -> str | None:
         if not source.higher_is_better:
-            return f"add multiplies similarities over scales, and {source.name} is an error. Use percentile."
+            return (
+                f"add multiplies similarities over scales, and {source.name} is an error. "
+                "Use percentile."
+            )
         return None
 
     def least_side(self, source: Map) -> int:

@@ -95,5 +95,8 @@ class RankingWeighted(Percentile):
 
     def objection(self, source: Map) -> str | None:
         if not source.higher_is_better:
-            return f"{self.name} raises similarities to a power, and {source.name} is an error. Use percentile."
+            return (
+                f"{self.name} raises similarities to a power, and {source.name} is an error. "
+                "Use percentile."
+            )
         return None

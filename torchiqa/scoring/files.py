@@ -42,7 +42,7 @@ def to_json(document: Any) -> str:
 
 def format_scores(rows: Sequence[Row], specs: Sequence[str], kind: str) -> str:
     header = ["distorted", "reference", *specs]
-    cells = [
+    cells: list[list] = [
         [*(path and str(path) for path in row.item), *(row.scores.get(spec) for spec in specs)]
         for row in rows
         if row.scores
@@ -54,8 +54,8 @@ def format_scores(rows: Sequence[Row], specs: Sequence[str], kind: str) -> str:
         head = {"format": FORMAT, "version": VERSION, "metrics": list(specs)}
         return to_json({**head, "rows": records, "mean": means(rows, specs)})
     mean = means(rows, specs)
-    lines = [[row[0], *row[2:]] for row in [header, *cells, ["mean", "", *map(mean.get, specs)]]]
-    return aligned(lines)
+    lines: list[list] = [header, *cells, ["mean", "", *map(mean.get, specs)]]
+    return aligned([[row[0], *row[2:]] for row in lines])
 
 
 def aligned(lines: Sequence[Sequence[Any]], left: int = 1) -> str:
@@ -101,11 +101,8 @@ def read_scores(path: Path) -> ScoreFile:
     names, columns = table.find(NAME_COLUMNS) or 0, {}
     for index, heading in enumerate(table.header):
         if index != names and heading and tables.heading_key(heading) not in REFERENCE_COLUMNS:
-            numeric = [
-                cell.lstrip("'+-−")[:1].isdigit() and cell[-1:].isdigit()
-                for cell in table.texts(index)
-            ]
-            if sum(numeric) > len(numeric) / 2:
+            filled = [cell for cell in table.texts(index) if not tables.is_missing(cell)]
+            if sum(map(tables.is_number, filled)) > len(filled) / 2:
                 columns[heading] = table.numbers(index, required=False)
     if not columns:
         raise ValueError(f"{path}: has no column of numbers. Add one per metric.")

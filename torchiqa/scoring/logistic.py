@@ -84,7 +84,7 @@ def fit_logistic(scores: np.ndarray, ratings: np.ndarray, parameters: int = 5) -
         tilt / scale,
         level - tilt * middle / scale,
     )
-    return Logistic(*map(float, numbers), ends)  # type: ignore[call-arg]
+    return Logistic(*map(float, numbers), ends)  # type: ignore[call-arg, arg-type]
 
 
 def _curves(x: np.ndarray, log_slope: float, centres: np.ndarray) -> np.ndarray:

@@ -102,6 +102,7 @@ def complete_columns(
     for column in columns:
         if (gaps := np.isnan(column.scores)).any():
             raise ValueError(
-                f"{column.name} has no score for {gaps.sum()} images, such as {names[gaps.argmax()]}. Add them."
+                f"{column.name} has no score for {gaps.sum()} images, such as "
+                f"{names[gaps.argmax()]}. Add them."
             )
     return columns

@@ -75,7 +75,10 @@ def _hint(path: Path, key: str, partners: dict[str, list[Path]]) -> str:
     """Suggest the suffixes that would pair the file with its nearest name."""
     for cut in range(len(key) - 1, 0, -1):
         if key[:cut] in partners and "/" not in key[cut:]:
-            return f" If it goes with {partners[key[:cut]][0].name}, add --suffix={path.stem[cut - len(key) :]}."
+            return (
+                f" If it goes with {partners[key[:cut]][0].name}, add "
+                f"--suffix={path.stem[cut - len(key) :]}."
+            )
     stem = key.rpartition("_")[0] or key
     other = next(
         (k for k in partners if k.startswith(stem + "_") and "/" not in k[len(stem) :]), None

@@ -98,13 +98,13 @@ def pad(x: Tensor, rows: Margins, columns: Margins, padding: str) -> Tensor:
 
 
 def crop(x: Tensor, border: int) -> Tensor:
-    return x[(..., *[slice(border, -border)] * (x.dim() - 2))] if border else x
+    return x[(slice(None),) * 2 + (slice(border, -border),) * (x.dim() - 2)] if border else x
 
 
 def window(x: Tensor, dim: int, start: int, size: int, stride: int) -> Tensor:
     """The sample at offset ``start`` of each window of ``size`` along ``dim``."""
     chosen = slice(start, x.shape[dim] - size + start + 1, stride)
-    return x[(..., chosen, *[slice(None)] * (-dim - 1))]
+    return x[(slice(None),) * (x.dim() + dim) + (chosen,)]
 
 
 def correlate_axis(x: Tensor, taps: Taps, dim: int, stride: int = 1) -> Tensor:

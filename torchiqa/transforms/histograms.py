@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchiqa.core import safe
+from torchiqa.core.tracing import is_differentiated
 
 
 def _tally(index: Tensor, shares: Tensor, bins: int) -> Tensor:
@@ -29,7 +30,7 @@ def counts(
     # Beyond 2²⁴, float32 cannot count.
     wide = shares.double() if position.shape[-1] > 2**24 else shares
     exact = _tally(index, wide.expand_as(fixed), bins).to(fixed.dtype)
-    if not position.requires_grad:
+    if not is_differentiated(position):
         return exact
     return safe.with_gradient_of(exact, soft_counts(position, bins, weight))
 
@@ -39,7 +40,7 @@ def joint_counts(first: Tensor, second: Tensor, bins: int) -> Tensor:
     first, second = (place.nan_to_num().clamp(0, bins - 1) for place in (first, second))
     row, column = ((place.detach() - 0.5).ceil() for place in (first, second))
     found = counts(row * bins + second, bins * bins, ties_up=False).unflatten(-1, (bins, bins))
-    if not first.requires_grad:
+    if not is_differentiated(first):
         return found
     down = soft_counts(column * bins + first, bins * bins).unflatten(-1, (bins, bins)).mT
     return found + (down - down.detach())

@@ -56,7 +56,7 @@ def resize_axis(x: Tensor, axis: Axis) -> Tensor:
 def axes(
     shape: Sequence[int], size: Sequence[int], kind: str, scale: float | None = None
 ) -> list[Axis]:
-    """The axes that change. Columns are the slower, so they are resized while the image is small."""
+    """The axes that change. Columns are slower, so they are resized while the image is small."""
     dims = (-2, -1) if size[0] < shape[-2] else (-1, -2)
     sides = ((dim, int(shape[dim]), int(size[dim])) for dim in dims)
     return [Axis(dim, n, m, kind, scale or m / n) for dim, n, m in sides if n != m or scale]

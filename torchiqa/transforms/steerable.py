@@ -64,7 +64,9 @@ class FrequencySteerablePyramid(nn.Module):
         self.levels, self.orientations = levels, orientations
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        high, *oriented = _filters(self.levels, self.orientations, *x.shape[-2:], x.device)
+        high, *oriented = _filters(
+            self.levels, self.orientations, x.shape[-2], x.shape[-1], x.device
+        )
         spectrum = torch.fft.fftshift(torch.fft.fft2(x - x[..., :1, :1].detach()), (-2, -1))
 
         def inverse(centred: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
-from torchiqa.core.cache import cached
+from torchiqa.core.cache import cached, constant
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import PEAK, Pair, Picture
 from torchiqa.kernels.filter import Correlator
@@ -20,7 +20,7 @@ _OVERLAP = 1.7
 _CONTRASTS = [(centre, centre + step) for centre in (2, 3, 4) for step in (3, 4)]
 
 
-def _gabor(angle: float, phase: float) -> Stencil:
+def _gabor(angle: float, phase: float) -> tuple:
     rows = [
         [
             math.cos(2 * math.pi * (i * math.cos(angle) - j * math.sin(angle)) / 7 + phase)
@@ -31,10 +31,10 @@ def _gabor(angle: float, phase: float) -> Stencil:
     ]
     mean = sum(map(sum, rows)) / 81
     norm = math.sqrt(sum((tap - mean) ** 2 for row in rows for tap in row))
-    return Stencil(tuple(tuple((tap - mean) / norm for tap in row) for row in rows))
+    return tuple(tuple((tap - mean) / norm for tap in row) for row in rows)
 
 
-_GABORS = [_gabor(o * math.pi / 4, phase) for o in range(4) for phase in (0, math.pi / 2)]
+_GABORS = tuple(_gabor(o * math.pi / 4, phase) for o in range(4) for phase in (0, math.pi / 2))
 _WINDOW = filters.separable((1.0,) * 9)
 
 
@@ -53,8 +53,9 @@ def _halved(x: Tensor, correlate: Correlate) -> Tensor:
 def _orientations(x: Tensor, correlate: Correlate) -> Tensor:
     # Taps outside the image take the mean of the window's pixels inside.
     ones, mean = torch.ones_like(x[:1]), _inside(x, _WINDOW, correlate)
-    responses = [correlate(x, g, "zeros") - mean * correlate(ones, g, "zeros") for g in _GABORS]
-    return torch.cat(responses, 1).abs().unflatten(1, (4, 2)).sum(2)
+    bank = constant(_GABORS, x.dtype, x.device)[:, None]  # In float64, which TF32 leaves alone.
+    responses = torch.conv2d(x, bank, padding=4) - mean * torch.conv2d(ones, bank, padding=4)
+    return responses.abs().unflatten(1, (4, 2)).sum(2)
 
 
 @cached

@@ -77,7 +77,7 @@ def _correlate(counter: int, scratch: int, zero: Any, x: Any, layout: Any, stenc
 
 
 @functools.lru_cache(256)
-def _terms(stencil: Stencil, kind: type) -> tuple:
+def _terms(stencil: Stencil, kind: np.dtype) -> tuple:
     """Rows, columns and taps of a first pass, and the taps of a second pass across, if any."""
     first: Any = np.array(stencil.rows[0])[:, None] if stencil.separable else np.array(stencil.rows)
     rows, columns = (index.copy() for index in np.nonzero(first))
@@ -92,4 +92,4 @@ def correlate(
     n, channels, height, width = out.shape
     tiles, zero = tile_count(n * channels, height, width, TALL, WIDE), ZERO[out.dtype]
     layout = (tiles, channels, height, width, padding, stride, above, before, out.data_ptr())
-    launch(_correlate, x.numel() * 2, zero, source(x), layout, _terms(stencil, type(zero)))
+    launch(_correlate, x.numel() * 2, zero, source(x), layout, _terms(stencil, zero.dtype))

@@ -18,7 +18,7 @@ from torchiqa.kernels.cpu.threads import together
 SCRATCH_BYTES = 2**20
 INLINE_COST = 200_000
 """Work that costs less than a hand-off to another thread, in pixels read once."""
-ZERO = {torch.float32: np.float32(0), torch.float64: np.float64(0)}
+ZERO: dict[torch.dtype, np.floating] = {torch.float32: np.float32(0), torch.float64: np.float64(0)}
 """An argument of the working precision, which picks the kernel's specialisation."""
 
 _CODES = {torch.uint8: 0, torch.uint16: 1, torch.float32: 2, torch.float64: 3}

@@ -11,7 +11,7 @@ ROWS, BLOCK = 256, 2048
 
 
 @inline
-def _wrong(ranks: Any, rank: int, clear: Any, count: int) -> tuple[int, int]:
+def _wrong(ranks: Any, rank: int, clear: Any, count: int) -> tuple[Any, Any]:
     """How many clearly better images rank no higher, and the lowest rank among them all."""
     wrong, lowest = np.int32(0), np.int32(2**31 - 1)
     for j in range(count):

@@ -28,7 +28,7 @@ def _store_complex(p: Any, j: int, real: Any, imaginary: Any, count: int) -> Non
 
 @kernel
 def _filter(zero: Any, size: int, at: Any, scale: float, transposed: bool) -> None:
-    """Each filter times the spectrum; or, ``transposed``, add each filtered band to the spectrum."""
+    """Each filter times the spectrum; or, ``transposed``, add each filtered band to it."""
     spectrum, filters, bands = (
         v.pointer(at[0], zero),
         v.pointer(at[1], zero),

@@ -52,7 +52,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def together(work: Callable[[int], None], threads: int) -> None:
-    """Call ``work`` with distinct numbers below ``threads``. Any one call must be able to do all."""
+    """Call ``work`` with distinct numbers below ``threads``. Any one call must suffice."""
     if start := _parallel_region(os.getpid()):
         outcomes: list[BaseException | None] = []
         _jobs[id(outcomes)] = (work, count(), outcomes)

@@ -59,7 +59,7 @@ def _lanewise(function: Callable, arity: int, build: Callable) -> Any:
     def result(*kinds: Any) -> Any:
         return next((kind for kind in kinds if isinstance(kind, Vector)), None)
 
-    typers = {
+    typers: dict[int, Callable] = {
         1: lambda a: result(a),
         2: lambda a, b: result(a, b),
         4: lambda a, b, c, d: result(a, b, c, d),

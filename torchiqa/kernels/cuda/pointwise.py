@@ -32,7 +32,8 @@ _AXES = ("image", "channel", "row", "step")
 def _lines(program: Program, tensors: Sequence[int], summed: bool) -> Iterator[str]:
     given = [f"t{t}, " + ", ".join(f"t{t}_{axis}: tl.int64" for axis in _AXES) for t in tensors]
     sizes = ", ".join(f"{name}: tl.int64" for name in ("channels", "height", "width"))
-    yield f"def _formula({', '.join(given)}, out, {sizes}, BLOCK: tl.constexpr, FLOAT: tl.constexpr):"
+    constants = "BLOCK: tl.constexpr, FLOAT: tl.constexpr"
+    yield f"def _formula({', '.join(given)}, out, {sizes}, {constants}):"
     yield "n, _, i, j, live, flat = place(channels, height, width, BLOCK)"
     for t in tensors:
         yield f"at{t} = t{t} + n * t{t}_image + i * t{t}_row + j * t{t}_step"
