@@ -4,6 +4,10 @@ import pytest
 import skimage.data
 import torch
 from hypothesis import settings
+from typer.testing import CliRunner
+
+from torchiqa import read_image
+from torchiqa.cli import app
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
@@ -11,15 +15,41 @@ torch.set_num_threads(1)
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
+ALONE = {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
+"""The environment of a test's own process."""
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
 
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
-    """Seeded, with caches of its own."""
+    """Seeded, with caches of its own, and with downloads aimed at an empty folder."""
     torch.manual_seed(0)
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch-home"))
     monkeypatch.setenv("TORCHIQA_CACHE", str(tmp_path / "score-cache"))
+    monkeypatch.setenv("TORCHIQA_MIRROR", (tmp_path / "no-mirror").as_uri())
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run a command in the test's folder, and check its status. A traceback fails the test."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def tid_pairs(shared):
+    """The five distorted images and their references."""
+    folder = shared / "reference" / "tid2013-pairs"
+    return tuple(
+        torch.stack([read_image(path) for path in sorted((folder / side).iterdir())])
+        for side in ("distorted", "reference")
+    )
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_GPU)])

@@ -1,23 +1,51 @@
 """How the contract tests build and feed each registered metric."""
 
 import functools
+import tempfile
+import warnings
 
 import skimage.data
 import torch
 
 import torchiqa
+from torchiqa import data, fitting
+from torchiqa.metrics.learned import Learned
 
 NAMES = torchiqa.list_metrics()
-WITH_REFERENCE = torchiqa.list_metrics("full") + torchiqa.list_metrics("reduced")
 # Pairs that bring code which no named metric has.
 PAIRS = [
     *("gms+dd", "gsim+mad", "se+dev:center=mode,order=3", "ssim+dev:center=median", "ssim+ht"),
     *("se+percentile", "gms+minkowski", "gms+rw", "ssim+w", "ssim+iw", "gsim+sw", "gms+snw"),
+    *("piqe+ht", "brisque+sd"),
 ]
+_FOLDER = tempfile.TemporaryDirectory()
+
+
+@functools.cache
+def needs(name):
+    """The options that let a metric run offline. The models know noise alone, and serve as toys."""
+    path = f"{_FOLDER.name}/{name}.npz"
+    if name == "il_niqe":
+        with warnings.catch_warnings(action="ignore"):
+            fitting.fit_pristine("il_niqe:size=168", data.FOLDER).save(path)
+        return {"model": path, "size": 168}
+    if name not in NAMES or not isinstance(metric := torchiqa.create(name), Learned):
+        return {"lpips": {"pretrained": False}, "niqe": {"model": "builtin"}}.get(name, {})
+    distorted, reference = (t.double() / 255 for t in _images(*[max(metric.least_side(), 48)] * 2))
+    distorted, reference = (
+        torch.cat([t, t.flip(3)]).repeat(4, 1, 1, 1) for t in (distorted, reference)
+    )
+    strength = torch.arange(16) // 4 / 3 + 0.1
+    inputs = reference.lerp(distorted, strength[:, None, None, None].double()), reference
+    features = metric.features(*inputs[: 1 + metric.needs_reference])
+    ratings = 1.1 - strength if metric.higher_is_better else 100 * strength
+    types = ["blur", "noise"] * 2 + ["noise", "blur"] * 2
+    fitting.fit_features(metric, features, ratings, [0, 1, 2, 3] * 4, types * 2).save(path)
+    return {"model": path}
 
 
 def build(spec, **options):
-    return torchiqa.create(spec, **options)
+    return torchiqa.create(spec, **needs(spec.split("+")[0].split(":")[0]) | options)
 
 
 @functools.cache
@@ -37,7 +65,7 @@ def _images(height, width):
 
 def bytes_for(metric):
     """Two distorted photographs and their references if needed, as small as the metric allows."""
-    side = max(metric.least_side(), 48)
+    side = max(metric.least_side(), 64 if "brisque+" in metric.name else 48)
     return tuple(t.clone() for t in _images(side + 1, side + 6)[: 1 + metric.needs_reference])
 
 

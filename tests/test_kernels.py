@@ -10,9 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchiqa
-from tests.kernel_cases import CASES, LAYOUTS, compare
-from torchiqa.kernels import loading, ssim
+from tests.kernel_cases import (
+    CASES,
+    LAYOUTS,
+    assert_agreement,
+    compare,
+    compare_formula,
+    compare_metric,
+)
+from torchiqa.kernels import dispatch, histogram, loading, phase, resize, scene, ssim
 from torchiqa.kernels.kernel import Operands
+from torchiqa.transforms.resize import Axis
 
 FUSED = ["mse", "psnr", "ssim", "ssim:padding=zeros", "ms_ssim", "gmsd", "ssim+sd"]
 
@@ -46,6 +54,44 @@ def test_images_smaller_than_the_window(case, height, width):
 @given(case=st.sampled_from([c for c in CASES if "shrink" in c]), side=st.integers(7, 40))
 def test_shrinking_any_size(case, side):
     compare(case, (1, 2, side, 47 - side), dtype=torch.float64)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("summed", [False, True])
+@pytest.mark.parametrize("shape", [(2, 3, 19, 37), (1, 3, 3, 4111), (2, 3, 5, 1), (1, 3, 1, 1)])
+def test_formulas(shape, summed, dtype, device):
+    compare_formula(shape, summed, device, dtype)
+
+
+@pytest.mark.parametrize(
+    "spec", ["adm", "adm:masking=reference", "fsimc", "vsi", "iw_ssim", "vif", "vifp", "add_ssim"]
+)
+def test_metrics_built_on_formulas(spec, device):
+    compare_metric(spec, (2, 3, 179, 190), device)
+
+
+CPU_ONLY = {
+    "phase": (phase.CONGRUENCY, None),
+    "shrink rows": (resize.RESIZE, Axis(-2, 37, 11, "bicubic", 11 / 37)),
+    "grow columns": (resize.RESIZE, Axis(-1, 301, 2100, "bilinear", 2100 / 301)),
+    "normalise": (scene.NORMALISED, scene.Window(7, "zeros")),
+    "block moments": (scene.SIGNED_MOMENTS, scene.Blocks(12, 50, True)),
+    "histogram": (histogram.HISTOGRAM, 100),
+}
+
+
+@pytest.mark.parametrize("case", CPU_ONLY)
+def test_kernels_of_the_cpu_alone(case):
+    (kernel, settings), results = CPU_ONLY[case], []
+    x = (torch.rand(2, 1, 37, 301, dtype=torch.float64) * 255 - 100).requires_grad_(
+        kernel.has_gradient
+    )
+    for backend in ("fused", "portable"):
+        out = dispatch.run(kernel, Operands.plain(x), settings, backend)
+        results.append(
+            (out, *(torch.autograd.grad(out.square().sum(), x) if x.requires_grad else ()))
+        )
+    assert_agreement(results, torch.float64)
 
 
 @pytest.mark.parametrize("spec", FUSED)

@@ -15,18 +15,25 @@ pytest.importorskip("triton")
 
 INTERPRET = """
 import torch
-from tests.kernel_cases import CASES, compare
+from torchiqa.kernels import loading
+loading._check = lambda *_: None  # The cases check more, and the interpreter is slow.
+from tests.kernel_cases import CASES, compare, compare_formula, compare_metric
 for case in CASES:
     if case.startswith({prefix!r}):
         print(case, flush=True)
-        compare(case, (1, 3 if "grey" in case else 1, 23, 27), "strided")
+        compare(case, (1, 3 if "grey" in case else 1, 13, 27), "strided")
 {more}
 """
 MORE = {
-    "ssim_map": "compare('ssim_map-2', (1, 1, 51, 131), dtype=torch.float64)",
-    "ssim_mean": "compare('ssim_mean-0', (2, 2, 13, 15), 'channels_last', weighted=True)",
+    "ssim_map": "compare('ssim_narrow', (1, 1, 50, 129), dtype=torch.float64)",
+    "ssim_mean": "compare('ssim_mean-0', (1, 2, 12, 15), 'channels_last', weighted=True)",
     ("ssim_l1", "ssim_box", "ssim_scales"): "",
     ("gms", "mse", "shrink", "grey", "filter"): "compare('gms-1', (2, 3, 9, 31), 'channels_last')",
+    "wavelet": """
+compare_formula((2, 3, 9, 31), True)
+compare_formula((2, 3, 9, 31), False, dtype=torch.float64)
+compare_metric("adm", (1, 3, 21, 35))
+""",
 }
 
 

@@ -1,0 +1,172 @@
+"""MAD synthesis, and the search among scored images."""
+
+import csv
+import json
+from itertools import permutations
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skimage.data
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import stats
+
+import torchiqa
+from torchiqa import create, read_image
+from torchiqa.competition import (
+    Attack,
+    Synthesis,
+    SynthesisError,
+    attacks,
+    disagreements,
+    group_mad,
+    synthesize,
+)
+from torchiqa.io.tables import to_csv
+from torchiqa.io.writing import write_image
+
+CAMERA = torch.from_numpy(skimage.data.camera()[96:224, 192:320])
+SMALL, BOTH = CAMERA[:48, :48], ["best", "worst"]
+
+
+def assert_held(found, reference, images=None, tolerance=1e-5):
+    inputs = [reference] * found.hold.needs_reference
+    held = [
+        found.hold(t, *inputs) for t in (found.image if images is None else images, found.start)
+    ]
+    torch.testing.assert_close(*held, rtol=tolerance, atol=0)
+
+
+def test_it_reaches_the_marks_on_the_camera(device):
+    """The marks are those of a projected-gradient trial of 300 steps."""
+    reference = CAMERA.to(device)
+    found = synthesize(reference, "ssim", "mse", BOTH)
+    best, worst = create("ssim")(found.image, reference)
+    assert (best >= 0.994, worst <= -0.083) == (True, True)
+    assert_held(found, reference)
+    found = synthesize(reference, "mse", "ssim", BOTH)
+    best, worst = create("mse")(found.image, reference)
+    assert (best <= 201, worst >= 19_000) == (True, True)
+    assert_held(found, reference)
+    assert 0 <= found.image.min() <= found.image.max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("start", "level"), [("noise", [1, 20]), ("blur", [0.5, 2]), ("jpeg", [90, 10])]
+)
+def test_a_batch_holds_after_rounding_too(start, level):
+    references = torch.stack([SMALL, CAMERA[64:112, 64:112]])[:, None]
+    found = synthesize(references, "ssim", "mse", BOTH, start, 40, level=level)
+    gains = (found.history["vary"][-1] - found.history["vary"][0]).view(4, 2)
+    assert (gains[:, 0] > 0).all()
+    assert (gains[:, 1] < 0).all()
+    assert_held(found, references.repeat_interleave(4, 0), found.rounded(), 1e-3)
+
+
+def test_it_repeats_and_resumes_exactly(tmp_path):
+    whole = synthesize(SMALL, "gmsd", "mse", steps=20, seed=3)
+    synthesize(SMALL, "gmsd", "mse", steps=8, seed=3).save(tmp_path / "run.npz")
+    assert torch.equal(Synthesis.load(tmp_path / "run.npz").run(12).image, whole.image)
+    assert not torch.equal(synthesize(SMALL, "gmsd", "mse", steps=0, seed=4).start, whole.start)
+    assert whole.history["vary"][-1] < whole.history["vary"][0]  # For GMSD, best is lowest.
+
+
+def test_it_stops_when_it_has_converged():
+    found = synthesize(SMALL[:20, :20], "ssim", "mse", "worst", steps=5000)
+    assert found.status == ["converged"]
+    assert len(found.history["vary"]) < 5000
+
+
+@pytest.mark.parametrize("blind", ["roughness", "niqe:model=builtin", "lpsi"])
+def test_metrics_without_a_reference(blind):
+    if blind == "roughness":
+        blind = torchiqa.wrap(
+            lambda x: x.diff().abs().mean((1, 2, 3)), False, needs_reference=False
+        )
+    found = synthesize(CAMERA, blind, "mse", steps=30)
+    first, last = found.history["vary"][[0, -1], 0]
+    assert (last > first) == found.vary.higher_is_better
+    assert abs(last / first - 1) > 0.05
+    assert_held(found, CAMERA)
+
+
+def test_it_says_where_it_cannot_move():
+    with pytest.raises(SynthesisError, match="cannot be moved"):
+        synthesize(SMALL, "psnr", "mse")
+    with pytest.raises(SynthesisError, match="no gradient"):
+        synthesize(SMALL, torchiqa.wrap(lambda x, y: (x - y).detach().abs().mean(), False), "mse")
+
+
+@pytest.mark.parametrize("other", ["mse", "ssim"])
+@pytest.mark.parametrize(
+    "spec", ["add_ssim:scales=2", "add_gsim:scales=2", "gms+dd", "ssim+ht", "adm"]
+)
+def test_the_papers_metrics_compete(spec, other):
+    for vary, hold in ((spec, other), (other, spec)):
+        found = synthesize(SMALL, vary, hold, BOTH, steps=50)
+        assert "stuck" not in found.status
+        assert_held(found, SMALL)
+
+
+def test_the_report_gives_the_scores_of_its_files(cli):
+    write_image("photo.png", SMALL[None])
+    arguments = ("compete", "photo.png", "-m", "ssim", "-m", "mse", "-o", "report")
+    assert "symmetric padding" in cli(*arguments, "--steps", 10).stderr
+    cli(*arguments, "--steps", 25, "--resume")
+    assert len(Synthesis.load("report/mse_at_ssim.npz").history["vary"]) == 26
+    rows = json.loads(Path("report/results.json").read_text())["tables"]["scores"]
+    assert len(rows) == 4
+    for row in rows:
+        image = read_image(Path("report", row["file"]))
+        assert create(row["varied"])(image, SMALL).item() == row["varied, end"]
+        assert create(row["held"])(image, SMALL).item() == pytest.approx(
+            row["held, start"], rel=1e-3
+        )
+
+
+@given(arrays(int, (2, 20), elements=st.integers(0, 100), fill=st.nothing()))
+def test_the_search_equals_brute_force(scores):
+    a, b = scores.astype(float)
+    for pair in attacks({"a": a, "b": b}):
+        held, varied = (a, b) if pair.defender == "a" else (b, a)
+        inside = np.abs(held - held.min() - np.ptp(held) * (pair.level - 0.5) / 6) <= 9
+        assert varied[pair.best] - varied[pair.worst] == np.ptp(varied[inside])
+    widest = max(min(a[i] - a[j], b[j] - b[i]) for i, j in permutations(range(20), 2))
+    found = [min(a[i] - a[j], b[j] - b[i]) for i, j in disagreements(a, b, 1)]
+    assert found == [widest] * int(widest > 0)
+
+
+def test_group_mad_in_closed_form():
+    pairs = [
+        Attack("a", "b", 1, 0, 1, 0.25),
+        Attack("a", "b", 2, 0, 1, 0.75),
+        Attack("b", "a", 1, 0, 1, 1.0),
+    ]
+    found = group_mad(pairs, [-20, 100, 30])
+    assert found.names == ["b", "a"]
+    assert found.aggressiveness.tolist() == [[0, 30], [70, 0]]
+    assert found.resistance.tolist() == [[0, 20], [70, 0]]
+    assert np.diff(found.aggressiveness_ranking) == pytest.approx(stats.norm.ppf(0.7), abs=1e-4)
+
+
+def test_a_search_from_a_score_file_to_a_ranking(cli):
+    scores = np.random.default_rng(0).uniform(size=(300, 2)).tolist()
+    Path("scores.csv").write_text(
+        to_csv(
+            [["distorted", "ssim", "mine"], *([f"{n}.png", *row] for n, row in enumerate(scores))]
+        )
+    )
+    assert "--higher mine" in cli("compete", "scores.csv", status=2).stderr
+    cli("compete", "scores.csv", "--lower", "mine")
+    header, *rows = csv.reader(Path("report/to-rate.csv").read_text().splitlines())
+    Path("rated.csv").write_text(
+        to_csv([header, *([*r[:-1], 80 if r[0] == "mine" else 10] for r in rows)])
+    )
+    cli("compete", "scores.csv", "--lower", "mine", "--ratings", "rated.csv")
+    assert (
+        json.loads(Path("report/results.json").read_text())["tables"]["ranking"][0]["metric"]
+        == "mine"
+    )
