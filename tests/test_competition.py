@@ -111,6 +111,11 @@ def test_the_papers_metrics_compete(spec, other):
         assert_held(found, SMALL)
 
 
+def test_adm_gets_off_the_plateau_of_its_sigmoid():
+    """A mean shift of any size scores 1, so the best image at one MSE must come near that."""
+    assert synthesize(CAMERA, "adm", "mse").history["vary"][-1] > 0.95
+
+
 def test_the_report_gives_the_scores_of_its_files(cli):
     write_image("photo.png", SMALL[None])
     arguments = ("compete", "photo.png", "-m", "ssim", "-m", "mse", "-o", "report")

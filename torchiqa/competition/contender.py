@@ -33,22 +33,37 @@ class Contender:
         self.span = metric.value_range(like.dtype)
         if reference.is_floating_point() and span != self.span:
             reference = _in_range((reference - span[0]) / (span[1] - span[0]), self.span)
-        self.others = [Reusable(reference)] * metric.needs_reference
+        self.reference = Reusable(reference) if metric.needs_reference else None
 
-    def _scores(self, x: Tensor) -> Tensor:
-        return self.metric(_in_range(x.view(self.shape), self.span), *self.others)
+    @property
+    def has_guide(self) -> bool:
+        return type(self.metric).guide is not Metric.guide
 
-    def value(self, x: Tensor) -> Tensor:
+    def _scores(self, x: Tensor, guided: Tensor | None) -> Tensor:
+        """``guided`` marks the images that get the metric's guide in place of its score."""
+        metric, images = self.metric, _in_range(x.view(self.shape), self.span)
+        scores = metric(images, self.reference)
+        if guided is None:
+            return scores
+        return torch.where(
+            guided, metric.per_image(metric.guide, images, self.reference, None), scores
+        )
+
+    def value(self, x: Tensor, guided: Tensor | None = None) -> Tensor:
         with torch.no_grad():
-            return self._scores(x)[:, None]
+            return self._scores(x, guided)[:, None]
 
     def gradient(self, x: Tensor) -> Tensor:
+        return self.with_gradient(x, None)[1]
+
+    def with_gradient(self, x: Tensor, guided: Tensor | None) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = x.detach().requires_grad_()
-            scores = self._scores(leaf)
+            scores = self._scores(leaf, guided)
             if not scores.requires_grad:
                 raise SynthesisError(
                     f"{self.metric.spec} has no gradient. Use it in a search: torchiqa "
                     "compete SCORES.csv."
                 )
-            return torch.autograd.grad(scores.sum(), leaf)[0].nan_to_num(0, 0, 0)
+            (gradient,) = torch.autograd.grad(scores.sum(), leaf)
+            return scores.detach()[:, None], gradient.nan_to_num(0, 0, 0)

@@ -34,7 +34,12 @@ _COARSE, _COARSE_DECAY = 20, 0.985
 _BLUR = filters.separable(filters.gaussian(13, 3))
 _PATIENCE, _STALLED = 40, 1e-4
 """A run has converged when that many steps add less than this share of its whole gain."""
-_STATE = ("x", "velocity", "power", "step", "bend", "active")
+_FLOOR, _FLOOR_DECAY = 0.03, 0.985
+"""The least step, as a share of the start's distance from the reference, and its fall per step."""
+_GUIDED_STEPS = 200
+_LEAST_MOVE = 0.02
+"""An image that moved less than this share of its distance from the reference is stuck."""
+_STATE = ("x", "best", "velocity", "power", "step", "bend", "active")
 
 
 class Synthesis:
@@ -58,7 +63,9 @@ class Synthesis:
             Contender(resolve(m), reference, start, span) for m in (vary, hold)
         )
         self.vary, self.hold = self._vary.metric, self._hold.metric
+        low, high = span if reference.is_floating_point() else shapes.default_range(reference.dtype)
         x = start.flatten(1)
+        _, self._distance = normalised(x - (reference.flatten(1).to(x.dtype) - low) / (high - low))
         self._sign = x.new_tensor(
             [[1 if (goal == "best") == self.vary.higher_is_better else -1] for goal in goals]
         )
@@ -69,6 +76,7 @@ class Synthesis:
                     f"{metric.spec} is not finite at the start. Start from a stronger distortion."
                 )
         self._x, self._velocity, self._power = x, torch.zeros_like(x), torch.ones_like(x)
+        self._best = x
         self._step = torch.full_like(self._sign, _FIRST_STEP)
         self._bend = torch.zeros_like(self._sign)
         self._active = torch.ones_like(self._sign, dtype=torch.bool)
@@ -79,7 +87,7 @@ class Synthesis:
 
     @property
     def image(self) -> Tensor:
-        return self._shown(self._x)
+        return self._shown(self._best)
 
     @property
     def history(self) -> dict[str, Tensor]:
@@ -89,9 +97,12 @@ class Synthesis:
     def status(self) -> list[str]:
         """``"converged"``; ``"running"`` if more steps may help; ``"stuck"`` if it never moved."""
         first, last = self._values[0][:, 0], self._values[-1][:, 0]
-        moved = ((last - first).abs() > 3 * HOLD * first.abs()) | (
-            len(self._values) <= _PATIENCE
-        ) & self._active[:, 0]
+        moved = (last - first).abs() > 3 * HOLD * first.abs()
+        if len(self._values) > _PATIENCE:
+            _, travelled = normalised(self._best - self._start.flatten(1))
+            moved &= (travelled > _LEAST_MOVE * self._distance)[:, 0]
+        else:
+            moved |= self._active[:, 0]
         return [
             "stuck" if not m else "running" if a else "converged"
             for m, a in zip(moved.tolist(), self._active[:, 0].tolist(), strict=True)
@@ -112,7 +123,10 @@ class Synthesis:
 
     def _advance(self) -> None:
         x, values, target = self._x, self._values[-1], self._values[0][:, 1:]
-        rise, _ = normalised(self._vary.gradient(x) * self._sign)
+        early = self._vary.has_guide and len(self._values) <= _GUIDED_STEPS
+        guided = x.new_tensor([goal == "best" for goal in self.goals]).bool() if early else None
+        before, slope = self._vary.with_gradient(x, guided)
+        rise, _ = normalised(slope * self._sign)
         normal, steepness = normalised(self._hold.gradient(x))
         scale = self._power.rsqrt()
         # Momentum and a per-pixel scale, as in Adam, but on the gradient within the level set.
@@ -137,19 +151,25 @@ class Synthesis:
             tries=8,
         )
         found = torch.cat([self._vary.value(trial), target + error], 1)
+        merit = found[:, :1] if guided is None else self._vary.value(trial, guided)
         # Parallel gradients leave only rounding noise to follow.
         self._active = self._active & (size > 1e-4)
-        held = self._active & (error.abs() <= tolerance)
-        better = held & found[:, :1].isfinite() & ((found - values)[:, :1] * self._sign > 0)
-        self._x = torch.where(better, trial, x)
-        self._velocity = velocity * better
+        held = self._active & (error.abs() <= tolerance) & merit.isfinite()
+        better = held & ((merit - before) * self._sign > 0)
+        # Kinks and jumps would shrink the step to nothing. So it has a falling floor, at which the
+        # walk goes on even downhill, and the best image so far is kept apart.
+        floor = _FLOOR * self._distance * _FLOOR_DECAY ** len(self._values)
+        at_floor = self._step <= floor / _FLOOR_DECAY**2
+        record = held & ((found - values)[:, :1] * self._sign > 0)
+        self._x = torch.where(better | (held & at_floor), trial, x)
+        self._best = torch.where(record, trial, self._best)
+        self._velocity = velocity * (better | at_floor)
         self._power = self._power.lerp(along.square_().add_(1e-4), 1 - _MEMORY)
         self._bend = t / self._step.square() * held
-        self._step = (self._step * torch.where(better, _GROWTH, _SHRINKAGE)).clamp(
-            _SHORTEST_STEP, _LONGEST_STEP
-        )
-        self._values.append(torch.where(better, found, values))
-        if len(self._values) > _PATIENCE:
+        step = self._step * torch.where(better, _GROWTH, _SHRINKAGE)
+        self._step = step.maximum(floor).clamp(_SHORTEST_STEP, _LONGEST_STEP)
+        self._values.append(torch.where(record, found, values))
+        if len(self._values) > _PATIENCE + _GUIDED_STEPS * self._vary.has_guide:
             lately, overall = (
                 self._values[-1][:, :1] - self._values[i][:, :1] for i in (-_PATIENCE, 0)
             )
@@ -168,7 +188,7 @@ class Synthesis:
         """The images as uint8, corrected after rounding. It warns if the hold then exceeds 1e-3."""
         target = self._values[0][:, 1:]
         best, least = rounded(
-            self._x,
+            self._best,
             lambda images: self._hold.value(images) - target,
             self._hold.gradient,
             HOLD_ROUNDED / 5 * target.abs(),

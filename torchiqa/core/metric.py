@@ -63,6 +63,10 @@ class Metric(Reader):
             return score
         return 1 - score if self.needs_reference else -score
 
+    def guide(self, pair: Pair) -> Tensor:
+        """Where the score has plateaus, a form without them that leads a synthesis upward."""
+        return self.score(pair)
+
     def mixed_loss(self, pair: Pair, l1: float) -> Tensor:
         """``(1 - l1) * loss + l1 * mean |distorted - reference|``, on the range [0, 1]."""
         error = (pair.distorted.levels() - pair.reference.levels()).abs() / PEAK

@@ -89,6 +89,10 @@ class ADM(Metric):
             return added
         return self.combine(torch.where(whole < FLAT, 1.0, kept / whole.clamp(min=FLAT)), added)
 
+    def guide(self, pair: Pair) -> Tensor:
+        """The loss, which has neither the sigmoid's plateau nor the angle rule's jumps."""
+        return -self.loss(pair) if self.higher_is_better else self.loss(pair)
+
     def loss(self, pair: Pair) -> Tensor:
         lost, added, whole = self._norms(pair, True)
         added = (AIM_SLOPE * added).log1p()
