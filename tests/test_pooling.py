@@ -136,12 +136,14 @@ def test_every_metric_passes_the_l_test(name):
 @pytest.mark.parametrize("source", ["piqe", "brisque"])
 def test_blind_maps_take_each_pooling_that_needs_no_reference(source, shared, tid_pairs):
     options = {"model": shared / "reference/models/brisque"} if source == "brisque" else {}
+    photo = tid_pairs[1][1]
+    images = torch.stack([distortions.noise(photo, 60, np.random.default_rng(0)), photo])
     for kind in set(pooling.POOLINGS) - {"rw", "add", "iw", "sw"}:
         metric = create(f"{source}+{kind}", **options)
-        compressed, pristine = metric(torch.stack([t[0] for t in tid_pairs]))
+        noisy, pristine = metric(images)
         assert not metric.higher_is_better
-        assert (compressed + pristine).isfinite()
-        assert compressed > pristine or kind not in ("mean", "ht")
+        assert (noisy + pristine).isfinite()
+        assert noisy > pristine or kind not in ("mean", "ht")
     if source == "brisque":
         patch = create("brisque", **options)(tid_pairs[0][1, :, 64:96, 160:192])
         assert metric.map(tid_pairs[0][1])[0, 0, 2, 5].item() == pytest.approx(patch.item())

@@ -32,13 +32,9 @@ def divide(numerator: Tensor, denominator: Tensor, otherwise: float | Tensor = 0
 def decibels(signal: float | Tensor, noise: Tensor) -> Tensor:
     """``10 log10(signal / noise)``, infinite where there is no noise."""
     tiny = torch.finfo(noise.dtype).tiny
-    silent = noise <= tiny
-    if isinstance(signal, Tensor):
-        signal = signal.clamp(min=tiny)
-    else:
-        signal = torch.full_like(noise, signal)
-    ratio = 10 * (signal.log10() - noise.masked_fill(silent, 1).log10())
-    return ratio.masked_fill(silent, torch.inf)
+    level = signal.clamp(min=tiny).log10() if isinstance(signal, Tensor) else math.log10(signal)
+    ratio = torch.rsub(noise.clamp(min=tiny).log10(), 10 * level, alpha=10)
+    return ratio.masked_fill(noise <= tiny, torch.inf)
 
 
 def decibel_loss(error: Tensor) -> Tensor:
