@@ -12,6 +12,7 @@ from scipy.io import savemat
 
 from torchiqa.evaluation import load_database
 from torchiqa.io.writing import write_image
+from torchiqa.scoring.files import read_scores
 
 CLEAN = (
     "distorted,reference,mos,type\nimg/a.png,img/r.png,4.5,blur\nimg/b.png,img/r.png,1.25,noise\n"
@@ -145,3 +146,21 @@ def test_ccid_from_a_matlab_table(shared, tmp_path):
 def test_an_absent_database_names_its_owners(tmp_path):
     with pytest.raises(ValueError, match=r"ponomarenko\.info"):
         load_database(tmp_path / "TID2013")
+
+
+def test_a_type_is_one_type_in_any_letter_case(tmp_path):
+    (tmp_path / "m.csv").write_text(
+        "distorted,mos,type\na.png,1,JPEG\nb.png,2,jpeg\nc.png,3,blur\n"
+    )
+    entries = load_database(tmp_path / "m.csv", images=False).entries
+    assert [entry.type for entry in entries] == ["JPEG", "JPEG", "blur"]
+
+
+def test_units_and_summaries_in_a_score_file_are_not_images(tmp_path):
+    path = tmp_path / "scores.csv"
+    path.write_text("distorted,psnr\n,dB\na.png,30\nb.png,40\nMean:,35\n")
+    found = read_scores(path)
+    assert (found.names, found.columns) == (["a.png", "b.png"], {"psnr": [30, 40]})
+    path.write_text("")
+    with pytest.raises(ValueError, match="no header row"):
+        read_scores(path)

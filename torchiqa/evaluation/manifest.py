@@ -69,11 +69,13 @@ def read_manifest(path: Path) -> Database:
             raise ValueError(
                 f"{path}, line {line}: a file name or a finite score is missing. Fill it in."
             )
+    kinds = [""] * count if kind is None else table.texts(kind)
+    spellings = {text.casefold(): text for text in reversed(kinds)}  # The first one stands.
     columns = (
         table.texts(name),
         [None] * count if reference is None else table.texts(reference),
         scores,
-        [""] * count if kind is None else table.texts(kind),
+        [spellings[text.casefold()] for text in kinds],
         [math.nan] * count if deviation is None else table.numbers(deviation, required=False),
     )
     entries = [

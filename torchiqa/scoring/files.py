@@ -15,6 +15,8 @@ from torchiqa.io import tables
 from torchiqa.scoring.rows import Row
 
 FORMAT, VERSION = "torchiqa-scores", 1
+_NO_IMAGE = ("", "mean", "average", "total")
+"""In the column of names, these mark a row of units or a summary."""
 NAME_COLUMNS = ("distorted", "dist_img", "dist", "image", "name", "file", "filename", "file_name")
 REFERENCE_COLUMNS = ("reference", "ref_img", "ref", "original", "source")
 
@@ -90,7 +92,8 @@ def read_scores(path: Path) -> ScoreFile:
     if path.suffix.lower() not in (".xlsx", ".xls"):
         try:
             lines = [line for line in tables.read_text(path).splitlines() if line.strip()]
-            return ScoreFile(path, None, {path.stem: [float(n.replace(",", ".")) for n in lines]})
+            if numbers := [float(line.replace(",", ".")) for line in lines]:
+                return ScoreFile(path, None, {path.stem: numbers})
         except ValueError:
             pass  # It has a header.
     table = tables.read_table(
@@ -99,6 +102,9 @@ def read_scores(path: Path) -> ScoreFile:
         "a column distorted and one per metric",
     )
     names, columns = table.find(NAME_COLUMNS) or 0, {}
+    table.rows[:] = [
+        row for row in table.rows if row[1][names].lower().rstrip(":") not in _NO_IMAGE
+    ]
     for index, heading in enumerate(table.header):
         if index != names and heading and tables.heading_key(heading) not in REFERENCE_COLUMNS:
             filled = [cell for cell in table.texts(index) if not tables.is_missing(cell)]
