@@ -1,0 +1,93 @@
+"""The table of metrics, and errors against the authors: ``python -m benchmarks.verification``.
+
+Each peer gets its best result from colour, 8-bit grey, and that grey as RGB.
+"""
+
+import csv
+import sys
+import warnings
+from contextlib import suppress
+
+import torch
+
+import torchiqa
+from benchmarks import peers, timing
+from torchiqa.transforms.color import GREYS
+
+REFERENCE = peers.MODELS.parent
+PICTURES = ("I03", "I04", "I06", "I08", "I19")
+PEERS = {
+    "ssim": [peers.piq("ssim"), peers.pyiqa("ssim", downsample=True)],
+    "ms_ssim": [
+        peers.piq("multi_scale_ssim"),
+        peers.piqa("MS_SSIM", n_channels=1),
+        peers.pyiqa("ms_ssim"),
+        peers.torchmetrics("multiscale_structural_similarity_index_measure", data_range=1.0),
+        peers.analytics("ms_ssim", data_range=1.0),
+    ],
+    "gmsd": [peers.piq("gmsd"), peers.pyiqa("gmsd"), peers.analytics("gmsd", data_range=1.0)],
+    "fsim": [peers.piq("fsim", chromatic=False), peers.piqa("FSIM", chromatic=False)],
+    "fsimc": [peers.piq("fsim"), peers.piqa("FSIM"), peers.pyiqa("fsim")],
+    "vsi": [peers.piq("vsi"), peers.piqa("VSI"), peers.pyiqa("vsi")],
+    "iw_ssim": [peers.piq("information_weighted_ssim"), peers.analytics("iw_ssim", data_range=1.0)],
+    "sr_sim": [peers.piq("srsim")],
+    "vif": [peers.pyiqa("vif")],
+    "vifp": [peers.piq("vif_p")],
+    "mad": [peers.pyiqa("mad")],
+    "mdsi": [peers.piq("mdsi"), peers.piqa("MDSI")],
+    "haarpsi": [peers.piq("haarpsi"), peers.piqa("HaarPSI")],
+    "brisque": peers.WORKS["BRISQUE"].peers,
+    "niqe": peers.WORKS["NIQE"].peers,
+}
+
+
+def authors_values():
+    tables = (csv.DictReader(p.read_text().splitlines()) for p in REFERENCE.glob("octave-*.csv"))
+    return {row["metric"]: [float(row[name]) for name in PICTURES] for t in tables for row in t}
+
+
+def largest_error(function, distorted, reference, expected):
+    """Relative where the authors' value exceeds 1."""
+    scores = [float(function(x[None], y[None])) for x, y in zip(distorted, reference, strict=True)]
+    return max(abs(a - b) / max(abs(b), 1) for a, b in zip(scores, expected, strict=True))
+
+
+def errors(name, images, expected):
+    model = {"model": peers.MODELS / name} if (peers.MODELS / name).exists() else {}
+    metric = torchiqa.create(name, preset="paper", **model)
+    ours = largest_error(lambda *xy: metric(*xy[: 1 + metric.needs_reference]), *images, expected)
+    weights = torch.tensor(GREYS["luma8"].weights)
+    grey = [(t.double() * weights.view(3, 1, 1)).sum(1, keepdim=True).round() for t in images]
+    forms = [[t.float() / 255 for t in form] for form in (images, grey)]
+    forms.append([t.repeat(1, 3, 1, 1) for t in forms[1]])
+    theirs = []
+    for peer in PEERS.get(name, []):
+        found = []
+        for inputs in forms:
+            with suppress(RuntimeError, AssertionError, ValueError):  # It refuses this form.
+                found.append(largest_error(peers.load(peer, "cpu"), *inputs, expected))
+        theirs.append(f"{peer.name} {min(found):.0e}" if found else f"{peer.name} fails")
+    return f"{ours:.0e}", ", ".join(theirs)
+
+
+@torch.no_grad()
+def main():
+    warnings.simplefilter("ignore")
+    folders = (REFERENCE / "tid2013-pairs" / side for side in ("distorted", "reference"))
+    images = [torch.stack([torchiqa.read_image(f / f"{n}.bmp") for n in PICTURES]) for f in folders]
+    known, rows = authors_values(), []
+    for name in torchiqa.list_metrics():
+        metric = torchiqa.create(name)
+        paper, span, training, verified, caveat = metric.about
+        rows.append([
+            f"`{name}`", paper, span, "higher" if metric.higher_is_better else "lower",
+            metric.least_side(), training, "; ".join(filter(None, (verified, caveat))),
+            *(errors(name, images, known[name]) if name in known else ("", "")),
+        ])  # fmt: skip
+    header = ["Metric", "Paper", "Range", "Better", "Least side", "Suits training", "Verified by"]
+    text = timing.table([*header, "Our largest error", "Peers' largest errors"], rows)
+    timing.publish("metrics.md", "metrics", text, "--write" in sys.argv)
+
+
+if __name__ == "__main__":
+    main()
