@@ -1,8 +1,10 @@
 """The fused kernels on this machine's devices."""
 
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -170,3 +172,17 @@ if not os.fork():
 raise SystemExit(os.wait()[1])
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=120)
+
+
+@pytest.mark.skipif(
+    not Path("/sys/kernel/mm/transparent_hugepage").exists(), reason="there are no huge pages"
+)
+def test_a_large_gradient_asks_for_huge_pages():
+    x = torch.ones(1, 1, 2048, 4096, requires_grad=True)
+    (gradient,) = torch.autograd.grad(torchiqa.create("mse")(x, torch.zeros_like(x)), x)
+    assert (gradient == 2 / x.numel()).all()
+    regions = re.findall(
+        r"^(\w+)-(\w+) .*?^VmFlags:(.*?)$", Path("/proc/self/smaps").read_text(), re.M | re.S
+    )
+    middle = gradient[0, 0, 1024].data_ptr()
+    assert any(int(a, 16) <= middle < int(b, 16) and "hg" in flags for a, b, flags in regions)

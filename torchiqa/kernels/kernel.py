@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core.picture import Picture
+from torchiqa.kernels import pages
 
 
 class Operands(NamedTuple):
@@ -47,7 +48,7 @@ class Operands(NamedTuple):
         return Picture(self.other, self.dtype, *self.affine[2:]).levels()
 
     def empty(self, shape: Sequence[int]) -> Tensor:
-        return self.x.new_empty(shape, dtype=self.dtype)
+        return pages.advised(self.x.new_empty(shape, dtype=self.dtype))
 
 
 class Kernel:

@@ -1,0 +1,33 @@
+"""Huge pages for large CPU results.
+
+The allocator takes blocks of this size fresh from the system each time. In 4 KB pages, the first
+write to such a block costs as much as the kernel that fills it.
+"""
+
+import ctypes
+import functools
+import mmap
+from typing import Any
+
+from torch import Tensor
+
+LARGE = 2**25
+"""In bytes. Below this, glibc reuses blocks that were freed."""
+
+
+@functools.cache
+def _madvise() -> Any:
+    if not hasattr(mmap, "MADV_HUGEPAGE"):
+        return None
+    function = ctypes.CDLL(None).madvise
+    function.argtypes = (ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int)
+    return function
+
+
+def advised(fresh: Tensor) -> Tensor:
+    """The same tensor. The advice is a hint, so a system that declines it changes nothing."""
+    if type(fresh) is Tensor and fresh.nbytes >= LARGE and fresh.is_cpu and _madvise():
+        skip = -fresh.data_ptr() % mmap.PAGESIZE
+        length = (fresh.nbytes - skip) // mmap.PAGESIZE * mmap.PAGESIZE
+        _madvise()(fresh.data_ptr() + skip, length, mmap.MADV_HUGEPAGE)
+    return fresh
