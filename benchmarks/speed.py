@@ -145,6 +145,8 @@ def main():
     parser.add_argument("--write", action="store_true", help="update the table and plot in docs/")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    # A peer that compiles would fall back to eager code after eight shapes and thread counts.
+    torch._dynamo.config.recompile_limit = 256
     device, labels, notes = options.device, options.works or list(peers.WORKS), set()
     threads = options.threads or sorted({1, torch.get_num_threads() if device == "cpu" else 1})
     run = (device, options.rounds, notes)
