@@ -1,0 +1,126 @@
+"""The code in the README, the docs and examples/ runs, and their tables are true."""
+
+import re
+import runpy
+import shlex
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchiqa
+from tests.conftest import ROOT, SHARED
+from torchiqa import data
+from torchiqa.io import distortions
+from torchiqa.io.writing import write_image
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# These set up or launch other programs. The tests of the package and of scoring cover them.
+ELSEWHERE = ("make ", "pip ", "torchrun ", "python -m benchmarks.")
+
+
+@pytest.fixture
+def workspace(cli):
+    """The files that the docs speak of."""
+    for index, name in enumerate(("astronaut", "coffee")):
+        photo = torchiqa.read_image(data.photograph(name))[:, 40:232, 150:342]
+        for folder, image in (("references", photo), ("outputs", distortions.jpeg(photo, 30))):
+            Path(folder).mkdir(exist_ok=True)
+            write_image(f"{folder}/{'ab'[index]}.png", image)
+    write_image("photo.png", photo[:, :48, :48])
+    Path("CSIQ").symlink_to(SHARED / "databases" / "csiq")
+    Path("LIVE").symlink_to(SHARED / "databases" / "live")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_runs_and_links_resolve(page, cli, workspace):
+    text, names = page.read_text(), {}
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    assert not re.search(r"-->\n<!-- /", text), "a generated table is empty"
+    for kind, block in re.findall(r"```(python|sh)\n(.*?)```", text, re.S):
+        if re.search("CSIQ|LIVE", block) and not SHARED.is_dir():
+            pytest.skip("the rated databases in ../shared are absent")
+        if kind == "python":
+            exec(compile(block, page, "exec"), names)
+            continue
+        for line in block.splitlines():
+            if not line.startswith(ELSEWHERE):
+                program, *arguments = shlex.split(line, comments=True)
+                assert program == "torchiqa"
+                cli(*arguments)
+
+
+def peer_rows(page):
+    """Table rows that hold a peer's call and ours."""
+    return re.findall(
+        r"^\| ([\w-]+) \| `(.*\(x, y.*)` \| `(.*)` \|", (ROOT / "docs" / page).read_text(), re.M
+    )
+
+
+@pytest.mark.parametrize(("peer", "theirs", "ours"), peer_rows("migrating.md"))
+@pytest.mark.filterwarnings("ignore")
+def test_each_line_for_a_peer_gives_its_number(peer, theirs, ours, pair):
+    module = pytest.importorskip(peer.replace("-", "_"))
+    x, y = (torch.cat([t, t.flip(3) * 0.9]) for t in pair)
+    names = {module.__name__: module, "create": torchiqa.create, "x": x, "y": y}
+    names["reflect"] = torch.nn.ReflectionPad2d(5)
+    if peer == "torchmetrics":
+        names["image"] = import_module("torchmetrics.image")
+    expected, found = (eval(code, names).mean().item() for code in (theirs, ours))
+    assert found == pytest.approx(expected, abs=1e-4, rel=1e-5)
+
+
+def splatting_ssim(x, y):
+    """SSIM as Gaussian splatting defines it: five zero-padded convolutions."""
+    taps = (-(torch.arange(11.0, dtype=x.dtype) - 5).square() / 4.5).exp()
+    window = (torch.outer(taps, taps) / taps.sum() ** 2).expand(3, 1, 11, 11)
+    a, b, aa, bb, ab = (
+        torch.conv2d(t, window, padding=5, groups=3) for t in (x, y, x * x, y * y, x * y)
+    )
+    top = (2 * a * b + 1e-4) * (2 * (ab - a * b) + 9e-4)
+    return (top / ((a * a + b * b + 1e-4) * (aa + bb - a * a - b * b + 9e-4))).mean()
+
+
+@pytest.mark.parametrize("size", [(256, 256), (201, 183)])
+def test_presets_equal_their_tools_in_float64(size, pair):
+    msssim, skimage = pytest.importorskip("pytorch_msssim"), import_module("skimage.metrics")
+    x, y = (t[..., : size[0], : size[1]].double() for t in pair)
+    arrays, options = (x[0].numpy(), y[0].numpy()), {"data_range": 1, "channel_axis": 0}
+    gaussian = {"gaussian_weights": True, "use_sample_covariance": False}
+    for spec, expected in {
+        "ssim:preset=skimage": skimage.structural_similarity(*arrays, **options),
+        "ssim": skimage.structural_similarity(*arrays, **options, **gaussian),
+        "ssim:preset=pytorch-msssim": msssim.ssim(x, y, data_range=1),
+        "ms_ssim:preset=pytorch-msssim": msssim.ms_ssim(x, y, data_range=1),
+        "ssim:preset=3dgs": splatting_ssim(x, y),
+    }.items():
+        assert torchiqa.create(spec)(x, y).item() == pytest.approx(float(expected), abs=1e-5), spec
+
+
+def test_the_table_of_ssims_is_true(pair8):
+    rows = re.findall(r"\| `(ssim\S*)` \| (0\.\d{6}) \|", (ROOT / "docs/options.md").read_text())
+    assert len(rows) >= 6
+    for spec, value in rows:
+        assert torchiqa.create(spec)(*pair8).item() == pytest.approx(float(value), abs=2e-6), spec
+
+
+def test_the_table_of_metrics_is_whole():
+    rows = re.findall(r"^\| `(\w+)` \|(.*)", (ROOT / "docs/metrics.md").read_text(), re.M)
+    assert [name for name, _ in rows] == torchiqa.list_metrics()
+    for name, rest in rows:
+        assert all(part in rest for part in torchiqa.create(name).about), name
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments"),
+    [("demo", []), ("denoise", ["80"]), ("poolings", []), ("compete", ["20"])],
+)
+def test_examples(script, arguments, cli, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [script, *arguments])
+    names = runpy.run_path(ROOT / "examples" / f"{script}.py")
+    assert capsys.readouterr().out
+    if script == "denoise":
+        assert names["after"] > names["before"] + 0.02
