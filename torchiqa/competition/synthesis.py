@@ -69,6 +69,8 @@ class Synthesis:
         self._sign = x.new_tensor(
             [[1 if (goal == "best") == self.vary.higher_is_better else -1] for goal in goals]
         )
+        upward = [goal == "best" for goal in goals]
+        self._guided = x.new_tensor(upward).bool() if self._vary.has_guide and any(upward) else None
         self._values = [torch.cat([self._vary.value(x), self._hold.value(x)], 1)]
         for metric, first in zip((self.vary, self.hold), self._values[0].T, strict=True):
             if not first.isfinite().all():
@@ -123,8 +125,7 @@ class Synthesis:
 
     def _advance(self) -> None:
         x, values, target = self._x, self._values[-1], self._values[0][:, 1:]
-        early = self._vary.has_guide and len(self._values) <= _GUIDED_STEPS
-        guided = x.new_tensor([goal == "best" for goal in self.goals]).bool() if early else None
+        guided = self._guided if len(self._values) <= _GUIDED_STEPS else None
         before, slope = self._vary.with_gradient(x, guided)
         rise, _ = normalised(slope * self._sign)
         normal, steepness = normalised(self._hold.gradient(x))
