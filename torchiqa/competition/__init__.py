@@ -1,7 +1,9 @@
 """MAximum Differentiation competition: make or find the images that tell metrics apart."""
 
+from torchiqa.competition.contender import SynthesisError
 from torchiqa.competition.search import Attack, attacks, disagreements, group_mad
-from torchiqa.competition.synthesis import Synthesis, SynthesisError, synthesize
+from torchiqa.competition.synthesis import synthesize
+from torchiqa.competition.walk import Synthesis
 
 __all__ = [
     "Attack",

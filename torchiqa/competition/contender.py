@@ -19,7 +19,7 @@ def fair_options(metric: Metric) -> dict[str, str]:
     )
 
 
-def _in_range(x: Tensor, span: tuple[float, float]) -> Tensor:
+def in_range(x: Tensor, span: tuple[float, float]) -> Tensor:
     return x if span == (0, 1) else x * (span[1] - span[0]) + span[0]
 
 
@@ -32,7 +32,7 @@ class Contender:
         self.metric, self.shape = metric, like.shape
         self.span = metric.value_range(like.dtype)
         if reference.is_floating_point() and span != self.span:
-            reference = _in_range((reference - span[0]) / (span[1] - span[0]), self.span)
+            reference = in_range((reference - span[0]) / (span[1] - span[0]), self.span)
         self.reference = Reusable(reference) if metric.needs_reference else None
 
     @property
@@ -41,7 +41,7 @@ class Contender:
 
     def _scores(self, x: Tensor, guided: Tensor | None) -> Tensor:
         """``guided`` marks the images that get the metric's guide in place of its score."""
-        metric, images = self.metric, _in_range(x.view(self.shape), self.span)
+        metric, images = self.metric, in_range(x.view(self.shape), self.span)
         scores = metric(images, self.reference)
         if guided is None:
             return scores

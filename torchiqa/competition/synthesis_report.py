@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchiqa.competition.synthesis import HOLD_ROUNDED, Synthesis, SynthesisError, synthesize
+from torchiqa.competition.contender import SynthesisError
+from torchiqa.competition.synthesis import synthesize
+from torchiqa.competition.walk import HOLD_ROUNDED, Synthesis
 from torchiqa.core.metric import Metric
 from torchiqa.io.atomic import write_atomically
 from torchiqa.io.writing import to_uint8, write_image
