@@ -48,10 +48,10 @@ def overall_table(evaluation: Evaluation, baseline: str | None = None) -> Table:
         for name, result in results.items()
     ]
     note = (
-        "PLCC, RMSE and the outlier ratio follow a "
-        f"{evaluation.parameters}-parameter logistic. Low "
-        "and high are 95% bootstrap limits, resampled by reference image. Seconds are per image on "
-        "one thread, without decoding; in a sweep, the first metric to need a map pays for it."
+        f"PLCC, RMSE and the outlier ratio follow a {evaluation.parameters}-parameter logistic. "
+        "Low and high are 95% bootstrap limits, resampled by reference image. Seconds are per "
+        "image on one thread, without decoding; in a sweep, the first metric to need a map pays "
+        "for it."
     )
     return Table(
         "overall", "Agreement with people", header + ["SRCC gain, %"] * bool(baseline), rows, note
@@ -137,9 +137,8 @@ def _per_database(database: Database, results: dict[str, Result]) -> Iterator[Ta
             for metric, own in errors.items()
         ]
         note = (
-            "The row's metric against the column's, on the variance of the residuals, "
-            "at 95%. The test "
-            f"assumes Gaussian residuals: a kurtosis from 2 to 4.{limit}"
+            "The row's metric against the column's, on the variance of the residuals, at 95%. The "
+            f"test assumes Gaussian residuals: a kurtosis from 2 to 4.{limit}"
         )
         yield Table(
             f"f-test-{name}",

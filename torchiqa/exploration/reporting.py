@@ -28,10 +28,9 @@ def summary_table(found: Exploration) -> Table:
         for i, column in enumerate(found.columns)
     ]
     note = (
-        "D: how well a threshold separates pristine from distorted images. L: rank "
-        "agreement with the "
-        "level of distortion. P: the share of clearly discriminable pairs in the right "
-        "order. 1 is best."
+        "D: how well a threshold separates pristine from distorted images. L: rank agreement with "
+        "the level of distortion. P: the share of clearly discriminable pairs in the right order. "
+        "1 is best."
     )
     header = ["metric", "D", "L (Spearman)", "L (Kendall)", "P", "wrong pairs", "note"]
     return Table("tests", "The D-, L- and P-test", header, rows, note)

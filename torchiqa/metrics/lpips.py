@@ -79,8 +79,7 @@ class LPIPS(Metric):
                 network = lpips.LPIPS(net=self.net, pnet_rand=not self.pretrained, verbose=False)
             except OSError as error:
                 raise ValueError(
-                    f"Cannot download the {self.net} backbone of lpips ({error}). "
-                    "Put torchvision's "
-                    f"weights for it in {torch.hub.get_dir()}/checkpoints."
+                    f"Cannot download the {self.net} backbone of lpips ({error}). Put "
+                    f"torchvision's weights for it in {torch.hub.get_dir()}/checkpoints."
                 ) from error
         return network.eval().requires_grad_(False)
