@@ -20,7 +20,17 @@ from tests.kernel_cases import (
     compare_formula,
     compare_metric,
 )
-from torchiqa.kernels import dispatch, histogram, loading, phase, resize, scene, ssim
+from torchiqa.kernels import (
+    decibels,
+    deviation,
+    dispatch,
+    histogram,
+    loading,
+    phase,
+    resize,
+    scene,
+    ssim,
+)
 from torchiqa.kernels.kernel import Operands
 from torchiqa.transforms.resize import Axis
 
@@ -79,6 +89,12 @@ CPU_ONLY = {
     "normalise": (scene.NORMALISED, scene.Window(7, "zeros")),
     "block moments": (scene.SIGNED_MOMENTS, scene.Blocks(12, 50, True)),
     "histogram": (histogram.HISTOGRAM, 100),
+    "sd": (deviation.DEVIATION, deviation.Settings(sample=True)),
+    "mad": (deviation.DEVIATION, deviation.Settings(0.0)),
+    "dd": (deviation.DEVIATION, deviation.Settings(0.3)),
+    "dd about 1": (deviation.DEVIATION, deviation.Settings(0.3, 1.0)),
+    "t above -k": (deviation.DEVIATION, deviation.Settings(sample=True, test=(0.8, 3000))),
+    "t below -k": (deviation.DEVIATION, deviation.Settings(sample=True, test=(90, 5))),
 }
 
 
@@ -94,6 +110,12 @@ def test_kernels_of_the_cpu_alone(case):
             (out, *(torch.autograd.grad(out.square().sum(), x) if x.requires_grad else ()))
         )
     assert_agreement(results, torch.float64)
+
+
+def test_decibels_of_no_error_and_of_nan():
+    scores = decibels.decibels(torch.tensor([0.01, 0, torch.nan, torch.inf]), "auto")
+    expected = torch.tensor([20, torch.inf, torch.nan, -torch.inf])
+    torch.testing.assert_close(scores, expected, equal_nan=True)
 
 
 @pytest.mark.parametrize("spec", FUSED)

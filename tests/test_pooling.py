@@ -102,6 +102,11 @@ def ladders():
     return found
 
 
+def test_ht_asks_for_c_on_a_map_that_has_none(pair):
+    with pytest.raises(ValueError, match="Set c"):
+        pooling.HypothesisTest()(maps.SE()(*pair))
+
+
 @pytest.mark.parametrize("kind", pooling.POOLINGS)
 @pytest.mark.parametrize("source", WITH_REFERENCE)
 def test_every_pair_worsens_with_the_distortion(source, kind):

@@ -44,6 +44,13 @@ class Configured(nn.Module, metaclass=_TakesPreset):
     name: str = ""
     presets: ClassVar[Mapping[str, Options]] = {"paper": {}}
     preset: str | None = None
+    edits: ClassVar[int] = 0
+    """How often any module's options were set. What was derived from them may then be stale."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if not name.startswith("_") and name != "training":
+            Configured.edits += 1
 
     @classmethod
     def defaults(cls) -> Options:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core.tracing import is_traced, is_transformed
-from torchiqa.kernels import loading
+from torchiqa.kernels import loading, replay
 from torchiqa.kernels.kernel import Kernel, Operands
 
 _PLAIN = (Tensor, torch.nn.Parameter)
@@ -85,6 +85,8 @@ def run(kernel: Kernel, operands: Operands, settings: Any, backend: str) -> Tens
             obstacle = loading.failure(kernel, x.device)
         elif tracking and (x.requires_grad or (y is not None and y.requires_grad)):
             return _Fused.apply(x, y, (kernel, code, operands, settings))
+        elif (record := replay.current.record) is not None:
+            return record.run(kernel, code, operands, settings)
         else:
             return kernel.fused(code, operands, settings, False)[0]
     if backend == "fused":

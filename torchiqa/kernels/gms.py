@@ -54,6 +54,9 @@ class GMSMap(Kernel):
         n, c, height, width = x.shape
         return n, c, height - 2 * settings.inset, width - 2 * settings.inset
 
+    def only_launches(self, operands: Operands) -> bool:
+        return True
+
     def probe(self) -> Settings:
         return Settings(PREWITT, 170.0)
 

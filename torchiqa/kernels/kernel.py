@@ -96,6 +96,10 @@ class Kernel:
         """Why the fused code cannot take this call, if it cannot."""
         return None
 
+    def only_launches(self, operands: Operands) -> bool:
+        """Whether a forward pass on the CPU is launches alone, which ``replay`` can repeat."""
+        return False
+
     def probe(self) -> Any:
         """Settings for the check on first use."""
         raise NotImplementedError

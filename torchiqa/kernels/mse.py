@@ -25,6 +25,9 @@ class SquaredError(Kernel):
     def shape(self, x: Tensor, settings: Settings) -> Sequence[int]:
         return (x.shape[0],)
 
+    def only_launches(self, operands: Operands) -> bool:
+        return True
+
     def probe(self) -> Settings:
         return Settings(1.0)
 

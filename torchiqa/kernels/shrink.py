@@ -55,6 +55,9 @@ class Shrink(Kernel):
             return "the factor exceeds the image's size, or 64"
         return None
 
+    def only_launches(self, operands: Operands) -> bool:
+        return True
+
     def probe(self) -> Settings:
         return Settings(2, True, True, *colors.GREYS["luma"].weights)
 

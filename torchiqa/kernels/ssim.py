@@ -95,6 +95,9 @@ class SSIMMap(_SSIMKernel):
     ) -> None:
         code.sweep(operands, settings, 0.0, 0.0, local=out)
 
+    def only_launches(self, operands: Operands) -> bool:
+        return True
+
     def backward(
         self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list[Tensor]
     ) -> Tensor:
@@ -138,6 +141,9 @@ class SSIMMean(_SSIMKernel):
         share = settings.share / (channels * _positions(operands.x, settings))
         l1 = settings.l1 / (channels * height * width)
         code.sweep(operands, settings, share, l1, sums=out, gradient=kept[0] if kept else None)
+
+    def only_launches(self, operands: Operands) -> bool:
+        return True
 
     def backward(
         self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list[Tensor]

@@ -9,9 +9,8 @@ from torchiqa.core import safe
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import Pair
-from torchiqa.kernels import dispatch, gms, shrink
+from torchiqa.kernels import deviation, dispatch, gms, shrink
 from torchiqa.kernels.kernel import Operands
-from torchiqa.kernels.moments import moments
 
 _WEIGHTS = (0.096, 0.596, 0.289, 0.019)
 _SETTINGS = gms.Settings(gms.PREWITT, 170.0, masking=0.5)
@@ -46,9 +45,9 @@ class MSGMSD(Metric):
             )
 
     def score(self, pair: Pair) -> Tensor:
-        return safe.sqrt(
-            torch.stack([w * moments(m)[1].square() for w, m in self._maps(pair)]).sum(0)
-        )
+        standard = deviation.Settings()
+        terms = [w * deviation.deviation(m, standard).square() for w, m in self._maps(pair)]
+        return safe.sqrt(torch.stack(terms).sum(0))
 
     def loss(self, pair: Pair) -> Tensor:
         terms = [w * m.mean(m.shortfall().square()) for w, m in self._maps(pair)]

@@ -7,10 +7,10 @@ from torch import Tensor
 from torchiqa.core import checks
 from torchiqa.core.configured import Options, describe
 from torchiqa.core.local import LocalMap
-from torchiqa.core.metric import Metric
 from torchiqa.core.picture import Pair
 from torchiqa.core.reader import Reader
 from torchiqa.maps.base import Map
+from torchiqa.metrics.replayed import Replayed
 from torchiqa.pooling.base import Pooling
 from torchiqa.pooling.mean import Mean
 
@@ -27,7 +27,7 @@ def _map_defaults(map_type: type[Map], pooling_type: type[Pooling]) -> dict[str,
     return {**map_type.defaults(), **fixed}
 
 
-class Pooled(Metric):
+class Pooled(Replayed):
     """Any map with any pooling. Keyword options go to the part that has them.
 
     >>> from torchiqa import maps, pooling

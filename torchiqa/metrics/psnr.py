@@ -6,15 +6,17 @@ from torch import Tensor
 
 from torchiqa.core import safe
 from torchiqa.core.local import LocalMap
-from torchiqa.core.metric import About, Metric
+from torchiqa.core.metric import About
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.core.reader import COLORS
 from torchiqa.kernels import dispatch, mse, shrink
+from torchiqa.kernels.decibels import decibels
 from torchiqa.kernels.kernel import Operands
+from torchiqa.metrics.replayed import Replayed
 from torchiqa.transforms import masks
 
 
-class PSNR(Metric):
+class PSNR(Replayed):
     """``10 log10(L² / MSE)`` per image, infinite for identical images.
 
     The error is averaged over channels before the logarithm. The map is the squared error on
@@ -43,7 +45,7 @@ class PSNR(Metric):
         return LocalMap(((x.levels() - y.levels()) / PEAK).square(), False, weight)
 
     def score(self, pair: Pair) -> Tensor:
-        return safe.decibels(1.0, self._error(pair))
+        return decibels(self._error(pair), pair.backend)
 
     def loss(self, pair: Pair) -> Tensor:
         return safe.decibel_loss(self._error(pair))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchiqa.core import checks, safe
 from torchiqa.core.local import LocalMap
 from torchiqa.kernels import selection
-from torchiqa.kernels.moments import moments
+from torchiqa.kernels.deviation import Settings, deviation, distance
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
 from torchiqa.transforms import histograms
@@ -37,11 +37,10 @@ class StandardDeviation(_Deviation):
         self.sample = checks.require_flag("sample", sample)
 
     def forward(self, local: LocalMap) -> Tensor:
-        deviation = moments(local)[1]
-        return deviation * local.sample_factor() if self.sample else deviation
+        return deviation(local, Settings(sample=self.sample))
 
     def loss(self, local: LocalMap) -> Tensor:
-        return local.norm(local.shortfall(), 2)
+        return distance(local)
 
 
 class DoubleDeviation(_Deviation):
@@ -54,12 +53,10 @@ class DoubleDeviation(_Deviation):
         self.alpha = checks.require_between("alpha", alpha, 0, 1)
 
     def forward(self, local: LocalMap) -> Tensor:
-        _, standard, absolute = moments(local)
-        return absolute.lerp(standard, self.alpha)
+        return deviation(local, Settings(self.alpha))
 
     def loss(self, local: LocalMap) -> Tensor:
-        shortfall = local.shortfall()
-        return local.norm(shortfall, 1).lerp(local.norm(shortfall, 2), self.alpha)
+        return distance(local, self.alpha)
 
 
 class MeanAbsoluteDeviation(_Deviation):
@@ -68,10 +65,10 @@ class MeanAbsoluteDeviation(_Deviation):
     name = "mad"
 
     def forward(self, local: LocalMap) -> Tensor:
-        return moments(local)[2]
+        return deviation(local, Settings(0.0))
 
     def loss(self, local: LocalMap) -> Tensor:
-        return local.norm(local.shortfall(), 1)
+        return distance(local, 0.0)
 
 
 class Deviation(_Deviation):

@@ -1,15 +1,12 @@
 """Hypothesis-testing pooling (Zhu, Zhou, Yang and Xue 2018)."""
 
-import torch
 from torch import Tensor
 
 from torchiqa.core import checks
 from torchiqa.core.local import LocalMap
-from torchiqa.kernels.moments import moments
+from torchiqa.kernels.deviation import Settings, deviation, distance
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
-
-LEAST_DEVIATION = 1e-6
 
 
 class HypothesisTest(Pooling):
@@ -35,13 +32,12 @@ class HypothesisTest(Pooling):
 
     def forward(self, local: LocalMap) -> Tensor:
         c = self.c if self.c is not None else (local.source or Map).neutral
-        mean, deviation, _ = moments(local)
-        deviation = (deviation * local.sample_factor()).clamp(min=LEAST_DEVIATION)
-        excess = (mean - c) * local.count() ** 0.5 / deviation + (self.k - 1)
-        return torch.copysign(excess.abs().log1p(), excess)
+        if c is None:
+            raise ValueError(f"ht cannot pool this map: {self.objection(local.source)}")
+        return deviation(local, Settings(sample=True, test=(c, self.k)))
 
     def loss(self, local: LocalMap) -> Tensor:
-        return local.norm(local.shortfall(), 2)
+        return distance(local)
 
     def objection(self, source: Map) -> str | None:
         if self.c is None and source.neutral is None:

@@ -5,8 +5,9 @@ import struct
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 
+from torchiqa.kernels.cpu.native import machine_code
 from torchiqa.kernels.cpu.vector import LANES
 from torchiqa.kernels.tape import Program
 
@@ -151,12 +152,4 @@ def assemble(program: Program, wide: bool, summed: bool) -> tuple[int, Any]:
     ``table`` holds an address and a step in bytes for each input and then each result. A step of 0
     stays on one vector: a repeated number, or with ``summed`` a result's running sums.
     """
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    machine = binding.Target.from_default_triple().create_target_machine(
-        binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), jit=True
-    )
-    parsed = binding.parse_assembly(str(_module(program, wide, summed)))
-    engine = binding.create_mcjit_compiler(parsed, machine)
-    engine.finalize_object()
-    return engine.get_function_address("row"), engine
+    return machine_code(_module(program, wide, summed), "row")

@@ -13,10 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchiqa.kernels import replay
+from torchiqa.kernels.cpu import frames
 from torchiqa.kernels.cpu.threads import together
 
-SCRATCH_BYTES = 2**20
-INLINE_COST = 200_000
+INLINE_COST = 50_000
 """Work that costs less than a hand-off to another thread, in pixels read once."""
 ZERO: dict[torch.dtype, np.floating] = {torch.float32: np.float32(0), torch.float64: np.float64(0)}
 """An argument of the working precision, which picks the kernel's specialisation."""
@@ -63,25 +64,47 @@ class _Workspace(threading.local):
     def __init__(self) -> None:
         self.counter = np.zeros(8, np.int64)
         self.counter_address = self.counter.ctypes.data
-        self.memory: list[np.ndarray] = []
-        self.scratches: list[int] = []
+        self.threads = 0
 
-    def reserve(self, threads: int) -> list[int]:
-        while len(self.scratches) < threads:
-            self.memory.append(np.zeros(SCRATCH_BYTES + 128, np.uint8))
-            self.scratches.append((self.memory[-1].ctypes.data + 63) // 64 * 64)
-        return self.scratches
+    def scratch(self, threads: int) -> int:
+        if self.threads < threads:
+            self.memory = np.zeros(threads * frames.SCRATCH_BYTES + 64, np.uint8)
+            self.threads, self.start = threads, (self.memory.ctypes.data + 63) // 64 * 64
+        return self.start
 
 
 _workspace = _Workspace()
 
 
+class Launch:
+    """A call that is ready to run, any number of times."""
+
+    def __init__(self, function: Callable, threads: int, arguments: tuple) -> None:
+        self.join, self.frame = frames.pack(function, arguments)
+        self.threads, self.arguments = threads, arguments
+
+    def places(self, address: int) -> list[int]:
+        """Where the frame holds that address."""
+        return [k for k in range(frames.ARGUMENTS, len(self.frame)) if self.frame[k] == address]
+
+    def run(self) -> None:
+        frame, threads = self.frame, self.threads
+        frame[frames.COUNTER] = frame[frames.JOINED] = 0
+        frame[frames.SCRATCH] = _workspace.scratch(threads)
+        if threads == 1:
+            self.join(frame)
+        else:
+            together(self.join, frame, threads)
+
+
 def launch(function: Callable, cost: int, *arguments: Any) -> None:
     """Call ``function(counter, scratch, *arguments)`` on each thread that is worth waking."""
-    workspace, threads = _workspace, min(torch.get_num_threads(), 1 + cost // INLINE_COST)
-    workspace.counter[0] = 0
-    counter, scratches = workspace.counter_address, workspace.reserve(threads)
-    if threads == 1:
-        function(counter, scratches[0], *arguments)
-    else:
-        together(lambda number: function(counter, scratches[number], *arguments), threads)
+    threads, record = min(torch.get_num_threads(), 1 + cost // INLINE_COST), replay.current.launches
+    if threads == 1 and record is None:  # numba unpacks arguments faster than a frame is packed.
+        _workspace.counter[0] = 0
+        function(_workspace.counter_address, _workspace.scratch(1), *arguments)
+        return
+    ready = Launch(function, threads, arguments)
+    ready.run()
+    if record is not None:
+        record.append(ready)

@@ -83,8 +83,7 @@ def _run(operands: Operands, settings: Any, upstream: Tensor | None, out: Tensor
 
 
 def forward(operands: Operands, settings: Any, out: Tensor) -> None:
-    partial = _run(operands, settings, None, None)
-    add_up(partial, out.numel(), 0.0, ZERO[operands.dtype], out.data_ptr())
+    add_up(_run(operands, settings, None, None), 0.0, out)
 
 
 def backward(operands: Operands, settings: Any, upstream: Tensor, gradient: Tensor) -> None:

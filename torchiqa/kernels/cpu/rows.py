@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from torchiqa.kernels.cpu.launch import helper, inline, kernel
+from torchiqa.kernels.cpu.launch import ZERO, helper, inline, kernel, launch
 from torchiqa.kernels.cpu.vector import LANES, ahead, load_as, pointer, prefetch, store
 
 VALID, ZEROS, SYMMETRIC, REFLECT, REPLICATE, CIRCULAR = range(6)
@@ -116,11 +117,17 @@ def row_at(source: Any, n: int, c: int, i: int, span: Any, spare: Any) -> Any:
 
 
 @kernel
-def add_up(partial: Any, groups: int, base: float, zero: Any, out_address: int) -> None:
-    """``base`` plus the sum of each group of tiles, always in the same order."""
+def _add_up(
+    counter: int, scratch: int, zero: Any, partial: Any, groups: int, base: float, out_address: int
+) -> None:
     out, size = pointer(out_address, zero), len(partial) // groups
     for group in range(groups):
         result = 0.0
         for tile in range(group * size, (group + 1) * size):
             result += partial[tile]
         out[group] = base + result
+
+
+def add_up(partial: np.ndarray, base: float, out: Tensor) -> None:
+    """Fill ``out`` with ``base`` plus the sum of each group of tiles, always in the same order."""
+    launch(_add_up, 0, ZERO[out.dtype], partial, out.numel(), base, out.data_ptr())

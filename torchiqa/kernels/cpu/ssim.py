@@ -229,4 +229,4 @@ def sweep(
         partial,
     )
     if sums is not None:
-        add_up(partial, sums.numel(), settings.base, ZERO[dtype], sums.data_ptr())
+        add_up(partial, settings.base, sums)

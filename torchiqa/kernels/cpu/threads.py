@@ -1,4 +1,4 @@
-"""Run one function on several threads at once.
+"""Run one piece of machine code on several threads at once.
 
 Where torch uses OpenMP, its own team does the work. That team spins for a while after each torch
 operation, so other threads would have to fight it for the cores. A forked child cannot use its
@@ -11,26 +11,12 @@ layer aborts when two threads call it.
 import ctypes
 import functools
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from itertools import count
 from typing import Any
 
 import torch
 
 from torchiqa.kernels import loading
-
-_jobs: dict[int, tuple[Callable[[int], None], count, list]] = {}
-
-
-@ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-def _member(key: int) -> None:
-    work, numbers, outcomes = _jobs[key]
-    try:
-        work(next(numbers))
-        outcomes.append(None)
-    except BaseException as error:  # It cannot pass through OpenMP.
-        outcomes.append(error)
 
 
 @functools.cache
@@ -51,23 +37,14 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "torchiqa")
 
 
-def together(work: Callable[[int], None], threads: int) -> None:
-    """Call ``work`` with distinct numbers below ``threads``. Any one call must suffice."""
+def together(join: Any, frame: Any, threads: int) -> None:
+    """Call ``join(frame)`` on at most ``threads`` threads. Any one call must suffice."""
     if start := _parallel_region(os.getpid()):
-        outcomes: list[BaseException | None] = []
-        _jobs[id(outcomes)] = (work, count(), outcomes)
-        try:
-            start(_member, id(outcomes), threads, 0)
-        finally:
-            del _jobs[id(outcomes)]
-        for error in filter(None, outcomes):
-            raise error
-        if not outcomes:
-            work(0)
+        start(join, frame, threads, 0)
         return
-    jobs = [_pool(os.getpid()).submit(work, number) for number in range(1, threads)]
+    jobs = [_pool(os.getpid()).submit(join, frame) for _ in range(1, threads)]
     try:
-        work(0)
+        join(frame)
     finally:
         for job in jobs:
             if not job.cancel():
