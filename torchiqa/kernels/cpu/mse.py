@@ -11,16 +11,35 @@ from torchiqa.kernels.cpu.rows import ZEROS, add_up, read_row, row_at, tile_at, 
 from torchiqa.kernels.cpu.vector import LANES, ahead
 from torchiqa.kernels.kernel import Operands
 
-TALL, WIDE = 64, 2048
+TILE, SPAN = 2**16, 2**12
+"""Samples that a thread claims at a time, and that are summed in the working precision."""
 FAR = 1024
 """How many samples ahead to ask for."""
 
 
 @inline
-def _error(p: Any, q: Any, j: int, count: int) -> Any:
+def _error(p: Any, q: Any, j: int) -> Any:
     v.prefetch(p, j + FAR)
     v.prefetch(q, j + FAR)
-    return v.load_part(p, j, count - j) - v.load_part(q, j, count - j)
+    return v.load(p, j) - v.load(q, j)
+
+
+@inline
+def _span(p: Any, q: Any, count: int, out: Any, slope: float, summed: bool) -> float:
+    """The sum of the squared errors, or else the errors times ``slope`` into ``out``."""
+    whole, rest = count - count % LANES, count % LANES
+    last = v.load_part(p, whole, rest) - v.load_part(q, whole, rest)
+    if not summed:
+        for j in range(0, whole, LANES):
+            v.prefetch(out, j + FAR)
+            v.store(out, j, _error(p, q, j) * slope)
+        v.store_part(out, whole, last * slope, rest)
+        return 0.0
+    even, odd = last * last, v.splat(0, p)
+    for j in range(0, whole, LANES):  # Two sums take turns, to hide the adder's delay.
+        error = _error(p, q, j)
+        even, odd = odd, even + error * error
+    return v.total(even + odd)
 
 
 @kernel
@@ -29,10 +48,10 @@ def _sweep(
 ) -> None:
     x, y = sources
     gain_x, offset_x, gain_y, offset_y, scale = numbers
-    channels, upstream_address, out_address = layout
+    channels, tall, upstream_address, out_address = layout
     height, width = x[2], x[3]
     a = v.pointer(scratch, zero)
-    b = ahead(a, WIDE + LANES)
+    b = ahead(a, SPAN + LANES)
     # Under one scaling, the error is a multiple of the raw values' difference.
     alike = gain_x == gain_y and offset_x == offset_y
     gain = gain_x if alike else 1.0
@@ -40,43 +59,40 @@ def _sweep(
         tile = v.claim(counter)
         if tile >= len(partial):
             break
-        n, c, top, bottom, left, right = tile_at(tile, channels, height, width, TALL, WIDE)
-        count, result = right - left, 0.0
-        span, even, odd = (left, count, ZEROS), v.splat(0, a), v.splat(0, a)
+        n, c, top, bottom, left, right = tile_at(tile, channels, height, width, tall, TILE)
+        result = slope = 0.0
+        if out_address:
+            slope = 2 * scale * gain * gain_x * v.pointer(upstream_address, zero)[n]
         for i in range(top, bottom):
-            if alike:
-                p, q = row_at(x, n, c, i, span, a), row_at(y, n, c, i, span, b)
-            else:
-                p, q = a, b
-                read_row(x, n, c, i, span, (gain_x, offset_x), a)
-                read_row(y, n, c, i, span, (gain_y, offset_y), b)
-            if out_address:
-                slope = 2 * scale * gain * gain_x * v.pointer(upstream_address, zero)[n]
-                out = ahead(v.pointer(out_address, zero), ((n * channels + c) * height + i) * width)
-                for j in range(0, count, LANES):
-                    v.prefetch(out, left + j + FAR)
-                    v.store_part(out, left + j, _error(p, q, j, count) * slope, count - j)
-                continue
-            for j in range(0, count, LANES):  # Two sums take turns, to hide the adder's delay.
-                error = _error(p, q, j, count)
-                even, odd = odd, even + error * error
-            if i % 8 == 7 or i == bottom - 1:
-                result += v.total(even + odd)
-                even = odd = v.splat(0, a)
+            out = ahead(v.pointer(out_address, zero), ((n * channels + c) * height + i) * width)
+            for first in range(left, right, SPAN):
+                span = (first, min(SPAN, right - first), ZEROS)
+                if alike:
+                    p, q = row_at(x, n, c, i, span, a), row_at(y, n, c, i, span, b)
+                else:
+                    p, q = a, b
+                    read_row(x, n, c, i, span, (gain_x, offset_x), a)
+                    read_row(y, n, c, i, span, (gain_y, offset_y), b)
+                result += _span(p, q, span[1], ahead(out, first), slope, out_address == 0)
         partial[tile] = result * gain * gain * scale
 
 
 def _run(operands: Operands, settings: Any, upstream: Tensor | None, out: Tensor | None) -> Any:
-    x = operands.x
-    n, channels, height, width = x.shape
-    partial = np.empty(tile_count(n * channels, height, width, TALL, WIDE))
+    n, channels, height, width = operands.x.shape
+    size = channels * height * width
+    x, y = source(operands.x), source(operands.y)
+    if x[5:] == y[5:] == (height * width, width, 1):  # Each image is then one long row.
+        channels, height, width = 1, 1, size
+        x, y = (*x[:2], 1, size, x[4], 0, SPAN, 1), (*y[:2], 1, size, y[4], 0, SPAN, 1)
+    tall = max(TILE // width, 1)
+    partial = np.empty(tile_count(n * channels, height, width, tall, TILE))
     launch(
         _sweep,
-        x.numel() // 2,
+        n * size // 2,
         ZERO[operands.dtype],
-        (source(x), source(operands.y)),
-        (*operands.affine, settings.scale**2 / (channels * height * width)),
-        (channels, address(upstream), address(out)),
+        (x, y),
+        (*operands.affine, settings.scale**2 / size),
+        (channels, tall, address(upstream), address(out)),
         partial,
     )
     return partial
