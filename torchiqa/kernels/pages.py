@@ -1,7 +1,7 @@
 """Huge pages for large CPU results.
 
-The allocator takes blocks of this size fresh from the system each time. In 4 KB pages, the first
-write to such a block costs as much as the kernel that fills it.
+The allocator often takes large blocks fresh from the system. In 4 KB pages, the first write
+to such a block costs as much as the kernel that fills it.
 """
 
 import ctypes
@@ -11,8 +11,8 @@ from typing import Any
 
 from torch import Tensor
 
-LARGE = 2**25
-"""In bytes. Below this, glibc reuses blocks that were freed."""
+LARGE = 2**22
+"""In bytes: the least that always holds one aligned huge page."""
 
 
 @functools.cache
