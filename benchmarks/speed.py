@@ -1,13 +1,16 @@
 """Speed as a ratio to the fastest peer: ``python -m benchmarks.speed [--device cuda] [--write]``.
 
 Each peer is first checked to compute the same thing. The two fastest then take turns with
-torchiqa, on the same threads.
+torchiqa, on the same threads. Each thread count has a process of its own, because frame-analytics
+keeps the count that it first finds.
 """
 
 import argparse
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
+from multiprocessing import get_context
 from statistics import median
 from typing import NamedTuple
 
@@ -64,7 +67,7 @@ def checked_peers(label, candidates, x, y, notes):
     return found
 
 
-def measure(label, shapes, thread_counts, device, rounds, notes):
+def measure(label, shapes, threads, device, rounds, notes):
     work = peers.WORKS[label]
     targets = {"forward": work.forward_target, "step": work.step_target}
     contenders = {mode: {peer.name for peer in work.peers} for mode in targets if targets[mode]}
@@ -79,8 +82,7 @@ def measure(label, shapes, thread_counts, device, rounds, notes):
             ranked = sorted(tried, key=tried.get)
             contenders[mode] = {n for n in tried if tried[n][0] <= FAR_BEHIND * tried[ranked[0]][0]}
             names = [name for name in ranked[:2] if name in contenders[mode]]
-            for threads in thread_counts if names else []:
-                torch.set_num_threads(threads)
+            if names:
                 mine, *times = timing.interleaved([make(own, x, y), *map(calls.get, names)], rounds)
                 theirs, name = min(zip(times, names, strict=True), key=lambda t: median(t[0]))
                 ratios = [t / m for t, m in zip(theirs, mine, strict=True)]
@@ -88,6 +90,18 @@ def measure(label, shapes, thread_counts, device, rounds, notes):
                 result = Result(label, mode, shape, threads, median(mine), name, ratios, goal)
                 print(label, mode, shape, threads, cell(result), file=sys.stderr, flush=True)
                 yield result
+
+
+def measure_all(labels, threads, device, rounds):
+    """The results and notes for one thread count."""
+    torch.set_num_threads(threads)
+    warnings.simplefilter("ignore")
+    # A peer that compiles would fall back to eager code after eight shapes.
+    torch._dynamo.config.recompile_limit = 256
+    notes = set()
+    jobs = [(label, SIZES) for label in labels]
+    jobs += [(label, [SMALL]) for label in ("SSIM", "GMSD") if label in labels and threads == 1]
+    return [r for job in jobs for r in measure(*job, threads, device, rounds, notes)], notes
 
 
 def cell(result):
@@ -144,14 +158,17 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--write", action="store_true", help="update the table and plot in docs/")
     options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    # A peer that compiles would fall back to eager code after eight shapes and thread counts.
-    torch._dynamo.config.recompile_limit = 256
-    device, labels, notes = options.device, options.works or list(peers.WORKS), set()
-    threads = options.threads or sorted({1, torch.get_num_threads() if device == "cpu" else 1})
-    run = (device, options.rounds, notes)
-    results = [r for w in labels for r in measure(w, SIZES, threads, *run)]
-    small = [r for w in ("SSIM", "GMSD") if w in labels for r in measure(w, [SMALL], [1], *run)]
+    device, labels = options.device, options.works or list(peers.WORKS)
+    counts = options.threads or sorted({1, torch.get_num_threads() if device == "cpu" else 1})
+    found, notes = [], set()
+    for threads in counts:
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            more, noted = process.submit(
+                measure_all, labels, threads, device, options.rounds
+            ).result()
+        found, notes = found + more, notes | noted
+    small = [result for result in found if result.shape == SMALL]
+    results = [result for shape in SIZES for result in found if result.shape == shape]
     used = {peer.name.split()[0] for w in labels for peer in peers.WORKS[w].peers} - {"torch"}
     installed = [name for name in sorted(used) if any(metadata.distributions(name=name))]
     parts = [f"{timing.machine(device, installed)}.\n", tabulate(results)]
