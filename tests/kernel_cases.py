@@ -22,6 +22,7 @@ CASES = {
     "ssim_scales-2": (ssim.SSIM_SCALES, ssim.Settings(window=3, scales=3, padding=2)),
     **{f"gms-{p}": (gms.GMS_MAP, gms.Settings(gms.SCHARR, 170.0, p, 0.5)) for p in range(3)},
     "mse": (mse.MSE, mse.Settings(1 / 255)),
+    "mse_loss": (mse.MSE, mse.Settings(1 / 255, True)),
     **{
         f"shrink-{f}-{mirrored}": (shrink.SHRINK, shrink.Settings(f, mirrored))
         for f in (2, 3, 4, 7)

@@ -112,6 +112,17 @@ def test_kernels_of_the_cpu_alone(case):
     assert_agreement(results, torch.float64)
 
 
+@pytest.mark.parametrize("reduction", ["mean", "sum"])
+@pytest.mark.parametrize("batch", [1, 3])
+def test_the_mse_loss_has_torchs_gradient(batch, reduction):
+    x, y = torch.rand(2, batch, 3, 9, 11)
+    ours = torchiqa.create("mse").as_loss(reduction)(x.requires_grad_(), y)
+    theirs = torch.nn.functional.mse_loss(x, y) * (batch if reduction == "sum" else 1)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(f, x) for f in (ours, theirs)), atol=1e-9, rtol=1e-5
+    )
+
+
 def test_decibels_of_no_error_and_of_nan():
     scores = decibels.decibels(torch.tensor([0.01, 0, torch.nan, torch.inf]), "auto")
     expected = torch.tensor([20, torch.inf, torch.nan, -torch.inf])
@@ -153,7 +164,7 @@ def test_second_backward_pass(spec, pair):
 
 
 @pytest.mark.parametrize(
-    "case", ["ssim_map-0", "ssim_mean-1", "ssim_scales", "gms-1", "mse", "grey"]
+    "case", ["ssim_map-0", "ssim_mean-1", "ssim_scales", "gms-1", "mse", "mse_loss", "grey"]
 )
 def test_operators_pass_opcheck(case, device):
     kernel, settings = CASES[case]

@@ -1,17 +1,19 @@
 """The mean squared error of each image, with no full-size intermediate."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchiqa.kernels import library
+from torchiqa.kernels import library, loading
 from torchiqa.kernels.kernel import Kernel, Operands
 
 
 class Settings(NamedTuple):
     scale: float
     """The size of one level in the result's units."""
+    loss: bool = False
+    """Whether a backward pass is likely. The CPU then writes the gradient in the same pass."""
 
 
 class SquaredError(Kernel):
@@ -24,6 +26,22 @@ class SquaredError(Kernel):
 
     def shape(self, x: Tensor, settings: Settings) -> Sequence[int]:
         return (x.shape[0],)
+
+    def kept_shapes(self, x: Tensor, settings: Settings) -> list[Sequence[int]]:
+        return [x.shape] if settings.loss and loading.family(x.device) == "cpu" else []
+
+    def forward(
+        self, code: Any, operands: Operands, settings: Any, out: Tensor, kept: list[Tensor]
+    ) -> None:
+        code.forward(operands, settings, out, *kept)
+
+    def backward(
+        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list[Tensor]
+    ) -> Tensor:
+        if not kept:
+            return super().backward(code, operands, settings, upstream, kept)
+        code.rescale(kept[0], upstream)
+        return kept[0]
 
     def only_launches(self, operands: Operands) -> bool:
         return True

@@ -27,4 +27,4 @@ class SE(Map):
         if pair.mask is not None or l1:
             return None
         operands = Operands.of(*shrink.both(pair, self.factor(pair)))
-        return dispatch.run(mse.MSE, operands, mse.Settings(pair.unit), pair.backend)
+        return dispatch.run(mse.MSE, operands, mse.Settings(pair.unit, loss), pair.backend)

@@ -45,13 +45,13 @@ class PSNR(Replayed):
         return LocalMap(((x.levels() - y.levels()) / PEAK).square(), False, weight)
 
     def score(self, pair: Pair) -> Tensor:
-        return decibels(self._error(pair), pair.backend)
+        return decibels(self._error(pair, False), pair.backend)
 
     def loss(self, pair: Pair) -> Tensor:
-        return safe.decibel_loss(self._error(pair))
+        return safe.decibel_loss(self._error(pair, True))
 
-    def _error(self, pair: Pair) -> Tensor:
+    def _error(self, pair: Pair, loss: bool) -> Tensor:
         if pair.mask is not None:
             return self.local(pair).mean()
         operands = Operands.of(*shrink.both(pair))
-        return dispatch.run(mse.MSE, operands, mse.Settings(1 / PEAK), pair.backend)
+        return dispatch.run(mse.MSE, operands, mse.Settings(1 / PEAK, loss), pair.backend)

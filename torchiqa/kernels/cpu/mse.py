@@ -18,27 +18,21 @@ FAR = 1024
 
 
 @inline
-def _error(p: Any, q: Any, j: int) -> Any:
-    v.prefetch(p, j + FAR)
-    v.prefetch(q, j + FAR)
-    return v.load(p, j) - v.load(q, j)
-
-
-@inline
-def _span(p: Any, q: Any, count: int, out: Any, slope: float, summed: bool) -> float:
-    """The sum of the squared errors, or else the errors times ``slope`` into ``out``."""
+def _span(p: Any, q: Any, count: int, out: Any, slope: float, written: bool) -> float:
+    """The sum of the squared errors. If ``written``, the errors times ``slope`` go to ``out``."""
     whole, rest = count - count % LANES, count % LANES
     last = v.load_part(p, whole, rest) - v.load_part(q, whole, rest)
-    if not summed:
-        for j in range(0, whole, LANES):
-            v.prefetch(out, j + FAR)
-            v.store(out, j, _error(p, q, j) * slope)
-        v.store_part(out, whole, last * slope, rest)
-        return 0.0
     even, odd = last * last, v.splat(0, p)
     for j in range(0, whole, LANES):  # Two sums take turns, to hide the adder's delay.
-        error = _error(p, q, j)
+        v.prefetch(p, j + FAR)
+        v.prefetch(q, j + FAR)
+        error = v.load(p, j) - v.load(q, j)
         even, odd = odd, even + error * error
+        if written:
+            v.prefetch(out, j + FAR)
+            v.store(out, j, error * slope)
+    if written:
+        v.store_part(out, whole, last * slope, rest)
     return v.total(even + odd)
 
 
@@ -47,7 +41,7 @@ def _sweep(
     counter: int, scratch: int, zero: Any, sources: Any, numbers: Any, layout: Any, partial: Any
 ) -> None:
     x, y = sources
-    gain_x, offset_x, gain_y, offset_y, scale = numbers
+    gain_x, offset_x, gain_y, offset_y, scale, share = numbers
     channels, tall, upstream_address, out_address = layout
     height, width = x[2], x[3]
     a = v.pointer(scratch, zero)
@@ -60,9 +54,8 @@ def _sweep(
         if tile >= len(partial):
             break
         n, c, top, bottom, left, right = tile_at(tile, channels, height, width, tall, TILE)
-        result = slope = 0.0
-        if out_address:
-            slope = 2 * scale * gain * gain_x * v.pointer(upstream_address, zero)[n]
+        upstream = v.pointer(upstream_address, zero)[n] if upstream_address else share
+        result, slope = 0.0, 2 * scale * gain * gain_x * upstream
         for i in range(top, bottom):
             out = ahead(v.pointer(out_address, zero), ((n * channels + c) * height + i) * width)
             for first in range(left, right, SPAN):
@@ -73,7 +66,7 @@ def _sweep(
                     p, q = a, b
                     read_row(x, n, c, i, span, (gain_x, offset_x), a)
                     read_row(y, n, c, i, span, (gain_y, offset_y), b)
-                result += _span(p, q, span[1], ahead(out, first), slope, out_address == 0)
+                result += _span(p, q, span[1], ahead(out, first), slope, out_address != 0)
         partial[tile] = result * gain * gain * scale
 
 
@@ -91,15 +84,23 @@ def _run(operands: Operands, settings: Any, upstream: Tensor | None, out: Tensor
         n * size // 2,
         ZERO[operands.dtype],
         (x, y),
-        (*operands.affine, settings.scale**2 / size),
+        (*operands.affine, settings.scale**2 / size, 1 / n),
         (channels, tall, address(upstream), address(out)),
         partial,
     )
     return partial
 
 
-def forward(operands: Operands, settings: Any, out: Tensor) -> None:
-    add_up(_run(operands, settings, None, None), 0.0, out)
+def forward(operands: Operands, settings: Any, out: Tensor, gradient: Tensor | None = None) -> None:
+    """``gradient`` gets that of the batch's mean, which is what most losses ask for."""
+    add_up(_run(operands, settings, None, gradient), 0.0, out)
+
+
+def rescale(gradient: Tensor, upstream: Tensor) -> None:
+    """Turn the gradient that ``forward`` wrote into the one for ``upstream``."""
+    n = len(gradient)
+    if upstream.tolist() != [type(ZERO[upstream.dtype])(1 / n).item()] * n:
+        gradient.mul_(upstream.view(-1, 1, 1, 1) * n)
 
 
 def backward(operands: Operands, settings: Any, upstream: Tensor, gradient: Tensor) -> None:
