@@ -131,6 +131,14 @@ def test_copies_hold_no_addresses():
         assert_fresh(twin, *images())
 
 
+def test_a_shallow_copy_keeps_its_own_options():
+    metric = torchiqa.create("psnr")
+    twin = copy.copy(metric)
+    twin.data_range = 2.0
+    warmed(twin)
+    assert_fresh(metric, *images())
+
+
 def test_threads_share_one_metric():
     inputs = [images((2, 3, 200, 210)) for _ in range(8)]
     expected = torch.stack([torchiqa.create("gmsd")(*pair) for pair in inputs])

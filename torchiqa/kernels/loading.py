@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torchiqa.kernels import replay
 from torchiqa.kernels.kernel import Kernel, Operands
 
 FIRST_PROCESS = os.getpid()
@@ -66,6 +67,7 @@ def _check(kernel: Kernel, code: Any, device: torch.device) -> None:
     with (
         torch.inference_mode(False),
         torch.enable_grad(),
+        replay.noting(),  # So that a small probe is launched the way that threads are.
         # Keep these tensors out of an enclosing activation checkpoint's record.
         torch.autograd.graph.saved_tensors_hooks(lambda t: t, lambda t: t),
     ):

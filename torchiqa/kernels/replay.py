@@ -9,7 +9,9 @@ earlier kernel's untouched result, and the last one wrote the scores.
 """
 
 import threading
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -32,6 +34,16 @@ class _Current(threading.local):
 current = _Current()
 
 
+@contextmanager
+def noting() -> Iterator[list]:
+    """This thread's CPU launches meanwhile, each ready to run again."""
+    before, current.launches = current.launches, []
+    try:
+        yield current.launches
+    finally:
+        current.launches = before
+
+
 class Record:
     """The launches of one call on the inputs ``x`` and ``y``."""
 
@@ -45,11 +57,8 @@ class Record:
         """The kernel's result, with its launches noted."""
         known = (*self._inputs, *(result.data_ptr() for result in self._results))
         reads_known = operands.x.data_ptr() in known and operands.other.data_ptr() in known
-        launches = current.launches = []
-        try:
+        with noting() as launches:
             self._results.append(kernel.fused(code, operands, settings, False)[0])
-        finally:
-            current.launches = None
         self._launches += launches
         self._whole &= reads_known and operands.weight is None and bool(launches)
         self._whole &= kernel.only_launches(operands)
@@ -99,8 +108,8 @@ def _likeness(x: Any, y: Any) -> tuple | None:
 class _Run:
     """Calls in a row on like inputs."""
 
-    def __init__(self, likeness: tuple | None) -> None:
-        self.likeness, self.calls = likeness, 0
+    def __init__(self, metric: Configured, likeness: tuple) -> None:
+        self.owner, self.likeness, self.calls = weakref.ref(metric), likeness, 0
         self.idle: list[Record] = []
 
 
@@ -108,7 +117,7 @@ class Replayer:
     """One metric's record. A copy of the metric starts with none."""
 
     def __init__(self) -> None:
-        self._run = _Run(None)
+        self._run: _Run | None = None
 
     def __reduce__(self) -> tuple:
         return Replayer, ()
@@ -118,8 +127,9 @@ class Replayer:
         if (likeness := _likeness(x, y)) is None:
             return work(x, y)
         run = self._run
-        if run.likeness != likeness:
-            run = self._run = _Run(likeness)
+        # A shallow copy of the metric shares this object, and may have other options.
+        if run is None or run.likeness != likeness or run.owner() is not metric:
+            run = self._run = _Run(metric, likeness)
         try:
             record = run.idle.pop()  # No other thread can use it until it is put back.
         except IndexError:
