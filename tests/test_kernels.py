@@ -123,6 +123,15 @@ def test_the_mse_loss_has_torchs_gradient(batch, reduction):
     )
 
 
+@pytest.mark.parametrize("batch", [1, 3])
+def test_the_mean_ssim_loss_has_the_portable_gradient(batch):
+    (x, y), results = torch.rand(2, batch, 3, 19, 21), []
+    for backend in ("fused", "portable"):
+        loss = torchiqa.create("ssim", backend=backend).as_loss(l1=0.3)(x.requires_grad_(), y)
+        results.append((loss, *torch.autograd.grad(loss, x)))
+    assert_agreement(results, torch.float32)
+
+
 def test_decibels_of_no_error_and_of_nan():
     scores = decibels.decibels(torch.tensor([0.01, 0, torch.nan, torch.inf]), "auto")
     expected = torch.tensor([20, torch.inf, torch.nan, -torch.inf])
@@ -185,6 +194,15 @@ def test_a_wrong_kernel_falls_back_with_one_warning(monkeypatch, pair):
     assert torch.equal(scores[1], expected)
     with pytest.raises(ValueError, match="cannot run"):
         torchiqa.create("ssim", backend="fused")(*pair)
+
+
+def test_kernels_that_cannot_run_on_threads_fall_back(monkeypatch, pair):
+    for name, empty in (("_loaded", {}), ("_failures", {}), ("_warned", set())):
+        monkeypatch.setattr(loading, name, empty)
+    monkeypatch.setattr("torchiqa.kernels.cpu.frames.pack", None)
+    with pytest.warns(UserWarning, match="portable path"):
+        score = torchiqa.create("mse")(*pair)
+    assert torch.equal(score, torchiqa.create("mse", backend="portable")(*pair))
 
 
 def test_fused_raises_where_no_kernel_applies(pair):

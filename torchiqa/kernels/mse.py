@@ -40,8 +40,7 @@ class SquaredError(Kernel):
     ) -> Tensor:
         if not kept:
             return super().backward(code, operands, settings, upstream, kept)
-        code.rescale(kept[0], upstream)
-        return kept[0]
+        return code.rescale(kept[0], upstream)
 
     def only_launches(self, operands: Operands) -> bool:
         return True

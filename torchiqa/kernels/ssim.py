@@ -148,7 +148,7 @@ class SSIMMean(_SSIMKernel):
     def backward(
         self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list[Tensor]
     ) -> Tensor:
-        return kept[0].mul_(upstream.view(-1, 1, 1, 1))
+        return code.rescale(kept[0], upstream)
 
 
 class SSIMScales(_SSIMKernel):

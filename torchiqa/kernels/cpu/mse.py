@@ -7,9 +7,12 @@ from torch import Tensor
 
 from torchiqa.kernels.cpu import vector as v
 from torchiqa.kernels.cpu.launch import ZERO, address, inline, kernel, launch, source
+from torchiqa.kernels.cpu.presumed import presumed, rescale
 from torchiqa.kernels.cpu.rows import ZEROS, add_up, read_row, row_at, tile_at, tile_count
 from torchiqa.kernels.cpu.vector import LANES, ahead
 from torchiqa.kernels.kernel import Operands
+
+__all__ = ["backward", "forward", "rescale"]
 
 TILE, SPAN = 2**16, 2**12
 """Samples that a thread claims at a time, and that are summed in the working precision."""
@@ -84,7 +87,7 @@ def _run(operands: Operands, settings: Any, upstream: Tensor | None, out: Tensor
         n * size // 2,
         ZERO[operands.dtype],
         (x, y),
-        (*operands.affine, settings.scale**2 / size, 1 / n),
+        (*operands.affine, settings.scale**2 / size, presumed(n)),
         (channels, tall, address(upstream), address(out)),
         partial,
     )
@@ -92,15 +95,8 @@ def _run(operands: Operands, settings: Any, upstream: Tensor | None, out: Tensor
 
 
 def forward(operands: Operands, settings: Any, out: Tensor, gradient: Tensor | None = None) -> None:
-    """``gradient`` gets that of the batch's mean, which is what most losses ask for."""
+    """``gradient`` is for ``rescale``."""
     add_up(_run(operands, settings, None, gradient), 0.0, out)
-
-
-def rescale(gradient: Tensor, upstream: Tensor) -> None:
-    """Turn the gradient that ``forward`` wrote into the one for ``upstream``."""
-    n = len(gradient)
-    if upstream.tolist() != [type(ZERO[upstream.dtype])(1 / n).item()] * n:
-        gradient.mul_(upstream.view(-1, 1, 1, 1) * n)
 
 
 def backward(operands: Operands, settings: Any, upstream: Tensor, gradient: Tensor) -> None:

@@ -15,11 +15,12 @@ from torchiqa.core.picture import PEAK
 from torchiqa.kernels.cpu import shrink
 from torchiqa.kernels.cpu import vector as v
 from torchiqa.kernels.cpu.launch import ZERO, address, helper, inline, kernel, launch, source
+from torchiqa.kernels.cpu.presumed import presumed, rescale
 from torchiqa.kernels.cpu.rows import SYMMETRIC, add_up, read_row, tile_at, tile_count
 from torchiqa.kernels.cpu.vector import LANES, ahead, filter_across, load, store
 from torchiqa.kernels.kernel import Operands
 
-__all__ = ["shrink", "sweep"]
+__all__ = ["rescale", "shrink", "sweep"]
 
 TALL, WIDE, NARROW = 288, 256, 128
 """A tile's size. With a gradient it is narrow, so that both rings fit in the first cache."""
@@ -117,7 +118,7 @@ def _sweep(
     partial: Any,
 ) -> None:
     x, y, weights = sources
-    gain_x, offset_x, gain_y, offset_y, c1, c2, share, l1 = numbers
+    gain_x, offset_x, gain_y, offset_y, c1, c2, share, l1, slope = numbers
     channels, wide, padding, luminance, local_address, gradient_address = settings
     height, width, size = x[2], x[3], len(taps)
     radius = size // 2
@@ -188,7 +189,7 @@ def _sweep(
                     v.pointer(gradient_address, zero), (plane * height + i - radius) * width
                 )
                 pixels = ahead(ring, slot * 2 * ROW + 2 * radius)
-                scales = (share * gain_x / PEAK, l1 * gain_x / PEAK, width)
+                scales = (share * slope, l1 * slope, width)
                 _gradient_row(moments, pixels, right - left, taps, scales, ahead(out, left))
         partial[tile] = result
 
@@ -209,7 +210,7 @@ def sweep(
 ) -> None:
     """Fill the map, or ``base + share Σ w (1 - SSIM) + l1 Σ |x - y|`` and its gradient for x.
 
-    ``sums`` has one entry per image or per plane.
+    ``sums`` has one entry per plane, or one per image; the gradient is then for ``rescale``.
     """
     x, y, weight, affine, dtype = operands
     n, channels, height, width = x.shape
@@ -218,12 +219,13 @@ def sweep(
     wide = WIDE if gradient is None else NARROW
     partial = np.empty(tile_count(n * channels, height, width, TALL, wide))
     layout = (channels, wide, settings.padding, int(settings.luminance))
+    upstream = presumed(n) if sums is not None and sums.dim() == 1 else 1
     launch(
         _sweep,
         x.numel() * (6 if gradient is None else 12),
         ZERO[dtype],
         (source(x), source(y), source(weight)),
-        (*affine, settings.c1, settings.c2, share, l1),
+        (*affine, settings.c1, settings.c2, share, l1, upstream * affine[0] / PEAK),
         (*layout, address(local), address(gradient)),
         _taps(settings),
         partial,

@@ -192,3 +192,8 @@ def sweep(
     if sums is not None:
         # Tiles are added in a fixed order, with no atomics, so that runs repeat exactly.
         sums.copy_(partial.view(*sums.shape, -1).sum(-1).add_(settings.base))
+
+
+def rescale(gradient: Tensor, upstream: Tensor) -> Tensor:
+    """Always a pass, since a look at ``upstream`` would wait for the device."""
+    return gradient.mul_(upstream.view(-1, 1, 1, 1))
