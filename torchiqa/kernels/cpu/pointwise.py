@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchiqa.kernels import pages
 from torchiqa.kernels.cpu import vector as v
 from torchiqa.kernels.cpu.assembly import assemble
 from torchiqa.kernels.cpu.launch import ZERO, kernel, launch
@@ -76,7 +77,7 @@ class Compiled:
         if self.summed:
             tensors.append((0,) * 5)
         else:
-            out = like.new_empty(n, self.results, height, width)
+            out = pages.advised(like.new_empty(n, self.results, height, width))
             tensors.append((out.data_ptr(), *out.stride()[:3], 1))
         layout, cost = (
             (self.code, tiles, height, width, like.itemsize),
