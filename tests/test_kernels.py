@@ -164,6 +164,14 @@ def test_thread_count_changes_nothing(spec, pair):
     assert torch.equal(*results)
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("spec", FUSED)
+def test_strides_change_nothing(spec, layout, pair):
+    x, y = (t[..., 3:204, 5:238] for t in pair)
+    metric = torchiqa.create(spec)
+    assert torch.equal(metric(LAYOUTS[layout](x), y), metric(x.contiguous(), y.contiguous()))
+
+
 @pytest.mark.parametrize("spec", FUSED)
 def test_second_backward_pass(spec, pair):
     x = pair[0].clone().requires_grad_()

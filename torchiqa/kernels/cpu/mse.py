@@ -6,9 +6,17 @@ import numpy as np
 from torch import Tensor
 
 from torchiqa.kernels.cpu import vector as v
-from torchiqa.kernels.cpu.launch import ZERO, address, inline, kernel, launch, source
+from torchiqa.kernels.cpu.launch import (
+    ZERO,
+    Source,
+    address,
+    inline,
+    kernel,
+    launch,
+    source,
+)
 from torchiqa.kernels.cpu.presumed import presumed, rescale
-from torchiqa.kernels.cpu.rows import ZEROS, add_up, read_row, row_at, tile_at, tile_count
+from torchiqa.kernels.cpu.rows import ZEROS, add_up, pieces, read_row, row_at
 from torchiqa.kernels.cpu.vector import LANES, ahead
 from torchiqa.kernels.kernel import Operands
 
@@ -24,8 +32,7 @@ FAR = 1024
 def _span(p: Any, q: Any, count: int, out: Any, slope: float, written: bool) -> float:
     """The sum of the squared errors. If ``written``, the errors times ``slope`` go to ``out``."""
     whole, rest = count - count % LANES, count % LANES
-    last = v.load_part(p, whole, rest) - v.load_part(q, whole, rest)
-    even, odd = last * last, v.splat(0, p)
+    even = odd = v.splat(0, p)
     for j in range(0, whole, LANES):  # Two sums take turns, to hide the adder's delay.
         v.prefetch(p, j + FAR)
         v.prefetch(q, j + FAR)
@@ -34,61 +41,75 @@ def _span(p: Any, q: Any, count: int, out: Any, slope: float, written: bool) -> 
         if written:
             v.prefetch(out, j + FAR)
             v.store(out, j, error * slope)
-    if written:
-        v.store_part(out, whole, last * slope, rest)
+    if rest:
+        error = v.load_part(p, whole, rest) - v.load_part(q, whole, rest)
+        even += error * error
+        if written:
+            v.store_part(out, whole, error * slope, rest)
     return v.total(even + odd)
+
+
+@inline
+def _gathered(x: Any, n: int, first: int, count: int, affine: Any, out: Any) -> Any:
+    """``count`` samples of image ``n`` from the ``first``, going on through rows and channels."""
+    height, width, done = x[2], x[3], 0
+    while done < count:
+        row, column = divmod(first + done, width)
+        span = (column, min(width - column, count - done), ZEROS)
+        if span[1] == count and affine == (1.0, 0.0):
+            return row_at(x, n, row // height, row % height, span, out)
+        read_row(x, n, row // height, row % height, span, affine, ahead(out, done))
+        done += span[1]
+    return out
 
 
 @kernel
 def _sweep(
     counter: int, scratch: int, zero: Any, sources: Any, numbers: Any, layout: Any, partial: Any
 ) -> None:
+    """Tiles follow the samples' order and not their strides, so no layout changes a result."""
     x, y = sources
     gain_x, offset_x, gain_y, offset_y, scale, share = numbers
-    channels, tall, upstream_address, out_address = layout
-    height, width = x[2], x[3]
+    size, upstream_address, out_address = layout
     a = v.pointer(scratch, zero)
     b = ahead(a, SPAN + LANES)
-    # Under one scaling, the error is a multiple of the raw values' difference.
-    alike = gain_x == gain_y and offset_x == offset_y
-    gain = gain_x if alike else 1.0
+    gain, affine_x, affine_y = 1.0, (gain_x, offset_x), (gain_y, offset_y)
+    if affine_x == affine_y:  # The error is then a multiple of the raw values' difference.
+        gain, affine_x, affine_y = gain_x, (1.0, 0.0), (1.0, 0.0)
     while True:
         tile = v.claim(counter)
         if tile >= len(partial):
             break
-        n, c, top, bottom, left, right = tile_at(tile, channels, height, width, tall, TILE)
+        n, piece = divmod(tile, pieces(size, TILE))
         upstream = v.pointer(upstream_address, zero)[n] if upstream_address else share
         result, slope = 0.0, 2 * scale * gain * gain_x * upstream
-        for i in range(top, bottom):
-            out = ahead(v.pointer(out_address, zero), ((n * channels + c) * height + i) * width)
-            for first in range(left, right, SPAN):
-                span = (first, min(SPAN, right - first), ZEROS)
-                if alike:
-                    p, q = row_at(x, n, c, i, span, a), row_at(y, n, c, i, span, b)
-                else:
-                    p, q = a, b
-                    read_row(x, n, c, i, span, (gain_x, offset_x), a)
-                    read_row(y, n, c, i, span, (gain_y, offset_y), b)
-                result += _span(p, q, span[1], ahead(out, first), slope, out_address != 0)
+        for first in range(piece * TILE, min((piece + 1) * TILE, size), SPAN):
+            count = min(SPAN, size - first)
+            p = _gathered(x, n, first, count, affine_x, a)
+            q = _gathered(y, n, first, count, affine_y, b)
+            out = ahead(v.pointer(out_address, zero), n * size + first)
+            result += _span(p, q, count, out, slope, out_address != 0)
         partial[tile] = result * gain * gain * scale
 
 
+def _longest_rows(tensor: Tensor | None, size: int) -> Source:
+    """Contiguous images are one row each, which spares finding many short ones."""
+    found = start, code, height, width, image_step, *steps = source(tensor)
+    if steps == [height * width, width, 1]:
+        return start, code, 1, size, image_step, 0, SPAN, 1
+    return found
+
+
 def _run(operands: Operands, settings: Any, upstream: Tensor | None, out: Tensor | None) -> Any:
-    n, channels, height, width = operands.x.shape
-    size = channels * height * width
-    x, y = source(operands.x), source(operands.y)
-    if x[5:] == y[5:] == (height * width, width, 1):  # Each image is then one long row.
-        channels, height, width = 1, 1, size
-        x, y = (*x[:2], 1, size, x[4], 0, SPAN, 1), (*y[:2], 1, size, y[4], 0, SPAN, 1)
-    tall = max(TILE // width, 1)
-    partial = np.empty(tile_count(n * channels, height, width, tall, TILE))
+    n, size = len(operands.x), operands.x.shape[1:].numel()
+    partial = np.empty(n * -(-size // TILE))
     launch(
         _sweep,
         n * size // 2,
         ZERO[operands.dtype],
-        (x, y),
+        (_longest_rows(operands.x, size), _longest_rows(operands.y, size)),
         (*operands.affine, settings.scale**2 / size, presumed(n)),
-        (channels, tall, address(upstream), address(out)),
+        (size, address(upstream), address(out)),
         partial,
     )
     return partial
