@@ -109,7 +109,7 @@ def size_rows():
         yield f"`{spec}` step's memory over the gradient's size, 1080p and 8K", found, most
         loss = torchiqa.create(spec).as_loss()
         for name, make in (("forward", timing.forward), ("step", timing.step)):
-            found = ratio(*(make(loss, *timing.images(shape)) for shape in (EIGHT_K, HD)), 3) / 16
+            found = ratio(*(make(loss, *timing.images(shape)) for shape in (EIGHT_K, HD)), 9) / 16
             yield f"`{spec}` {name} time per pixel, 8K over 1080p", f"{found:.2f}×", "1×"
     for spec in ("psnr", "ssim", "ms_ssim", "gmsd"):
         yield f"`{spec}` on uint8: memory over a float copy", f"{apart(byte_memory, spec):.2f}×", ""
