@@ -25,6 +25,7 @@ from torchiqa.competition import (
     group_mad,
     synthesize,
 )
+from torchiqa.competition.search_report import read_ratings
 from torchiqa.io.tables import to_csv
 from torchiqa.io.writing import write_image
 
@@ -155,6 +156,26 @@ def test_group_mad_in_closed_form():
     assert found.aggressiveness.tolist() == [[0, 30], [70, 0]]
     assert found.resistance.tolist() == [[0, 20], [70, 0]]
     assert np.diff(found.aggressiveness_ranking) == pytest.approx(stats.norm.ppf(0.7), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("second", "expected"),
+    [
+        ("a,b,1.0,Cafe\u0301\u00a01.png,2.png,30", [20]),
+        ("a,b,1,café 1.png.,2.png,30", "line 3: this search has no such pair"),
+        ("a,b,1,café 1.png,2.png,130", "line 3: rating is 130"),
+    ],
+)
+def test_no_rating_is_dropped(second, expected, tmp_path):
+    sheet = tmp_path / "rated.csv"
+    rows = ["attacker,defender,level,best,worst,rating", "a,b,1,café 1.png,2.png,10", second]
+    sheet.write_text("\n".join(rows), "utf-8")
+    search = [Attack("a", "b", 1, 0, 1, 1.0)], ["café 1.png", "2.png"]
+    if isinstance(expected, list):
+        assert read_ratings(sheet, *search) == expected
+    else:
+        with pytest.raises(ValueError, match=expected):
+            read_ratings(sheet, *search)
 
 
 def test_a_search_from_a_score_file_to_a_ranking(cli):

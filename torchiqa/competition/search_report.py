@@ -1,6 +1,6 @@
 """A search as a report, and the sheet on which people rate its pairs."""
 
-from collections import defaultdict
+import unicodedata
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from pathlib import Path
@@ -20,6 +20,14 @@ def _key(pair: search.Attack, names: Sequence[str]) -> tuple:
     return pair.attacker, pair.defender, pair.level, names[pair.best], names[pair.worst]
 
 
+def _plain(key: Sequence) -> tuple:
+    """The same key, however an editor has respelled its names."""
+    return tuple(
+        unicodedata.normalize("NFKC", part).casefold() if isinstance(part, str) else part
+        for part in key
+    )
+
+
 def rating_sheet(pairs: Sequence[search.Attack], names: Sequence[str]) -> str:
     return tables.to_csv([[*_KEYS, "rating"], *([*_key(pair, names), None] for pair in pairs)])
 
@@ -29,16 +37,26 @@ def read_ratings(path: Path, pairs: Sequence[search.Attack], names: Sequence[str
     table = tables.read_table(
         path, lambda keys: {*_KEYS, "rating"} <= set(keys), ", ".join([*_KEYS, "rating"])
     )
-    columns = [table.texts(table.find([key]) or 0) for key in _KEYS]
-    votes = defaultdict(list)
-    for *key, rating in zip(*columns, table.numbers(table.find(["rating"]) or 0), strict=True):
-        votes[tuple(key)].append(rating)
-    keys = [tuple(map(str, _key(pair, names))) for pair in pairs]
-    if missing := [key for key in keys if key not in votes]:
+    columns = [
+        (table.numbers if key in ("level", "rating") else table.texts)(table.find([key]) or 0)
+        for key in (*_KEYS, "rating")
+    ]
+    keys = [_key(pair, names) for pair in pairs]
+    votes: dict[tuple, list[float]] = {_plain(key): [] for key in keys}
+    for (line, _), *key, rating in zip(table.rows, *columns, strict=True):
+        if _plain(key) not in votes:
+            raise ValueError(
+                f"{path}, line {line}: this search has no such pair. Restore the row from "
+                "to-rate.csv, and use the scores and options that made that sheet."
+            )
+        if abs(rating) > 100:
+            raise ValueError(f"{path}, line {line}: rating is {rating:g}. Use -100 to 100.")
+        votes[_plain(key)].append(rating)
+    if missing := [key for key in keys if not votes[_plain(key)]]:
         raise ValueError(
-            f"{path} does not rate {', '.join(missing[0])}. Use the sheet of this same search."
+            f"{path} does not rate {', '.join(map(str, missing[0]))}. Add that row of to-rate.csv."
         )
-    return [float(np.mean(votes[key])) for key in keys]
+    return [float(np.mean(votes[_plain(key)])) for key in keys]
 
 
 def build_report(
