@@ -16,7 +16,8 @@ LEAST_DEVIATION = 1e-6
 class Settings(NamedTuple):
     """The deviation is ``alpha * SD + (1 - alpha) * MAD``, about ``center`` or else the mean.
 
-    ``sample`` divides by n - 1 in SD. With ``test`` = (c, k), the result is that of ``ht`` pooling.
+    ``sample`` divides by n - 1 in SD. With ``test`` = (c, k) and no ``center``, the result is that
+    of ``ht`` pooling.
     """
 
     alpha: float = 1.0
@@ -27,7 +28,7 @@ class Settings(NamedTuple):
 
 def _portable(local: LocalMap, settings: Settings) -> Tensor:
     alpha, center, sample, test = settings
-    about = local.mean(keepdim=True) if center is None else center
+    about: Any = local.mean(keepdim=True) if center is None else center
     spread = local.values - about
     result = local.norm(spread, 2 if alpha else 1)
     if alpha and sample:
@@ -36,7 +37,7 @@ def _portable(local: LocalMap, settings: Settings) -> Tensor:
         result = local.norm(spread, 1).lerp(result, alpha)
     if test is None:
         return result
-    t = (local.mean() - test[0]) * local.count() ** 0.5 / result.clamp(min=LEAST_DEVIATION)
+    t = (about.flatten() - test[0]) * local.count() ** 0.5 / result.clamp(min=LEAST_DEVIATION)
     excess = t + (test[1] - 1)
     return torch.copysign(excess.abs().log1p(), excess)
 
