@@ -54,22 +54,31 @@ class Record:
         self._whole = True
 
     def run(self, kernel: Kernel, code: Any, operands: Operands, settings: Any) -> Tensor:
-        """The kernel's result, with its launches noted."""
+        """The kernel's result, with its launches noted for as long as the record can serve."""
+        if not self._whole:
+            return kernel.fused(code, operands, settings, False)[0]
         known = (*self._inputs, *(result.data_ptr() for result in self._results))
         reads_known = operands.x.data_ptr() in known and operands.other.data_ptr() in known
         with noting() as launches:
-            self._results.append(kernel.fused(code, operands, settings, False)[0])
-        self._launches += launches
-        self._whole &= reads_known and operands.weight is None and bool(launches)
-        self._whole &= kernel.only_launches(operands)
-        return self._results[-1]
+            result = kernel.fused(code, operands, settings, False)[0]
+        self._whole = (
+            reads_known
+            and operands.weight is None
+            and bool(launches)
+            and kernel.only_launches(operands)
+            and sum(t.nbytes for t in (*self._results, result)) <= MOST_HELD_BYTES
+        )
+        if self._whole:
+            self._results.append(result)
+            self._launches += launches
+        return result
 
     def close(self, scores: Tensor) -> bool:
         """Whether ``repeat`` would give these scores."""
         results = self._results
         if not (self._whole and results and results[-1] is scores):
             return False
-        if any(t._version for t in results) or sum(t.nbytes for t in results) > MOST_HELD_BYTES:
+        if any(t._version for t in results):
             return False
         self._places = [
             (launch.frame, place, role)
