@@ -191,10 +191,14 @@ def test_operators_pass_opcheck(case, device):
     torch.library.opcheck(operator, (*operands, [float(n) for n in settings], True))
 
 
-def test_a_wrong_kernel_falls_back_with_one_warning(monkeypatch, pair):
-    expected = torchiqa.create("ssim", backend="portable")(*pair)
+def forget_kernels(monkeypatch):
     for name, empty in (("_loaded", {}), ("_failures", {}), ("_warned", set())):
         monkeypatch.setattr(loading, name, empty)
+
+
+def test_a_wrong_kernel_falls_back_with_one_warning(monkeypatch, pair):
+    expected = torchiqa.create("ssim", backend="portable")(*pair)
+    forget_kernels(monkeypatch)
     monkeypatch.setattr(ssim.SSIMMean, "forward", lambda self, c, o, s, out, kept: out.zero_())
     with pytest.warns(UserWarning, match="disagrees") as caught:
         scores = [torchiqa.create("ssim")(*pair) for _ in range(2)]
@@ -205,8 +209,7 @@ def test_a_wrong_kernel_falls_back_with_one_warning(monkeypatch, pair):
 
 
 def test_kernels_that_cannot_run_on_threads_fall_back(monkeypatch, pair):
-    for name, empty in (("_loaded", {}), ("_failures", {}), ("_warned", set())):
-        monkeypatch.setattr(loading, name, empty)
+    forget_kernels(monkeypatch)
     monkeypatch.setattr("torchiqa.kernels.cpu.frames.pack", None)
     with pytest.warns(UserWarning, match="portable path"):
         score = torchiqa.create("mse")(*pair)

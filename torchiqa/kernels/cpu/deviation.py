@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchiqa.kernels.cpu import vector as v
 from torchiqa.kernels.cpu.launch import ZERO, address, inline, kernel, launch
+from torchiqa.kernels.cpu.rows import pieces
 from torchiqa.kernels.cpu.vector import LANES, ahead
 from torchiqa.kernels.deviation import LEAST_DEVIATION, Settings
 
@@ -79,12 +80,12 @@ def _forward(counter: int, scratch: int, zero: Any, layout: Any, numbers: Any) -
 @kernel
 def _backward(counter: int, scratch: int, zero: Any, layout: Any) -> None:
     images, size, x_address, kept_address, upstream_address, out_address = layout
-    pieces = (size + PIECE - 1) // PIECE
+    each = pieces(size, PIECE)
     while True:
         tile = v.claim(counter)
-        if tile >= images * pieces:
+        if tile >= images * each:
             break
-        n, first = tile // pieces, tile % pieces * PIECE
+        n, first = tile // each, tile % each * PIECE
         values = ahead(v.pointer(x_address, zero), n * size)
         out = ahead(v.pointer(out_address, zero), n * size)
         kept, up = ahead(v.pointer(kept_address, zero), 4 * n), v.pointer(upstream_address, zero)[n]
