@@ -19,6 +19,7 @@ from tests.kernel_cases import (
     compare,
     compare_formula,
     compare_metric,
+    on,
 )
 from torchiqa.kernels import (
     decibels,
@@ -40,11 +41,15 @@ FUSED = ["mse", "psnr", "ssim", "ssim:padding=zeros", "ms_ssim", "gmsd", "ssim+s
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("case", CASES)
 def test_agrees_with_portable(case, layout, device):
+    if case not in on(device):
+        pytest.skip(f"it has no {device} kernel")
     compare(case, (2, 3, 37, 45), layout, device)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_tiles_meet(case, device):
+    if case not in on(device):
+        pytest.skip(f"it has no {device} kernel")
     compare(case, (1, 3, 301, 531), device=device, dtype=torch.float64)
     compare(case, (1, 3, 23, 2101), device=device)
 
@@ -83,7 +88,7 @@ def test_metrics_built_on_formulas(spec, device):
 
 
 CPU_ONLY = {
-    "phase": (phase.CONGRUENCY, None),
+    "phase": (phase.CONGRUENCY, "portable"),
     "shrink rows": (resize.RESIZE, Axis(-2, 37, 11, "bicubic", 11 / 37)),
     "grow columns": (resize.RESIZE, Axis(-1, 301, 2100, "bilinear", 2100 / 301)),
     "normalise": (scene.NORMALISED, scene.Window(7, "zeros")),
@@ -192,7 +197,7 @@ def test_operators_pass_opcheck(case, device):
 
 
 def forget_kernels(monkeypatch):
-    for name, empty in (("_loaded", {}), ("_failures", {}), ("_warned", set())):
+    for name, empty in (("_loaded", {}), ("_failures", {}), ("_tries", {}), ("_warned", set())):
         monkeypatch.setattr(loading, name, empty)
 
 

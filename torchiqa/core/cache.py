@@ -5,30 +5,70 @@ holds them.
 """
 
 import functools
+import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from torchiqa.core.tracing import is_eager
+from torchiqa.core.tracing import is_capturing, is_eager
 
 MAX_BYTES = 512 * 2**20
 MAX_ENTRIES = 512
 
-_entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+
+def _tensors(value: Any) -> list[Tensor]:
+    if isinstance(value, Tensor):
+        return [value]
+    return [t for part in value for t in _tensors(part)] if isinstance(value, tuple) else []
+
+
+class _Entry:
+    """A value, and for one on a GPU the streams that may read it."""
+
+    def __init__(self, value: Any) -> None:
+        self.value, self.size = value, sum(t.nbytes for t in _tensors(value))
+        self.on_gpu = [t for t in _tensors(value) if t.is_cuda]
+        if self.on_gpu:
+            stream = torch.cuda.current_stream(self.on_gpu[0].device)
+            self.streams, self.built = {stream}, stream.record_event()
+
+    def admit_current_stream(self) -> None:
+        """The stream waits until the value is built, and its memory outlasts the stream's work."""
+        stream = torch.cuda.current_stream(self.on_gpu[0].device)
+        if stream not in self.streams:
+            stream.wait_event(self.built)
+            for tensor in self.on_gpu:
+                tensor.record_stream(stream)
+            self.streams.add(stream)
+
+
+class _State(threading.local):
+    keeps = True
+
+
+_entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+_captured: dict[Hashable, _Entry] = {}
+"""Never freed: a CUDA graph holds their addresses, and does not say when it is done with them."""
+_state = _State()
 _Builder = TypeVar("_Builder", bound=Callable[..., Any])
 
 
-def _size(value: Any) -> int:
-    if isinstance(value, Tensor):
-        return value.nbytes
-    return sum(map(_size, value)) if isinstance(value, tuple) else 0
-
-
 def held_bytes() -> int:
-    return sum(size for _, size in list(_entries.values()))
+    return sum(entry.size for entry in list(_entries.values()))
+
+
+@contextmanager
+def keeping_nothing() -> Iterator[None]:
+    """For code that may run in a compiled graph's memory pool, which nothing may outlive."""
+    before, _state.keeps = _state.keeps, False
+    try:
+        yield
+    finally:
+        _state.keeps = before
 
 
 def cached(build: _Builder) -> _Builder:
@@ -38,19 +78,26 @@ def cached(build: _Builder) -> _Builder:
     def lookup(*arguments: Hashable) -> Any:
         if not is_eager():
             return build(*arguments)
-        key = (build, arguments)
+        key, capturing = (build, arguments), is_capturing()
         # Single dict operations are atomic, and no lock means none to inherit across a fork.
-        entry = _entries.pop(key, None)
-        if entry is not None:
+        entry = _captured.get(key) or _entries.pop(key, None)
+        if entry is None:
+            # A tensor made in inference mode could never be used for training afterwards.
+            with torch.inference_mode(False), torch.no_grad():
+                value = build(*arguments)
+            if capturing or not _state.keeps:  # A capture's tensors are filled only by a replay.
+                return value
+            _entries[key] = _Entry(value)
+            while len(_entries) > 1 and (len(_entries) > MAX_ENTRIES or held_bytes() > MAX_BYTES):
+                _entries.popitem(last=False)
+            return value
+        if capturing:  # A capture may not wait for outside events; starting one waits for all.
+            return _captured.setdefault(key, entry).value
+        if key not in _captured:
             _entries[key] = entry
-            return entry[0]
-        # A tensor made in inference mode could never be used for training afterwards.
-        with torch.inference_mode(False), torch.no_grad():
-            value = build(*arguments)
-        _entries[key] = (value, _size(value))
-        while len(_entries) > 1 and (len(_entries) > MAX_ENTRIES or held_bytes() > MAX_BYTES):
-            _entries.popitem(last=False)
-        return value
+        if entry.on_gpu:
+            entry.admit_current_stream()
+        return entry.value
 
     return cast(_Builder, lookup)
 
@@ -58,4 +105,13 @@ def cached(build: _Builder) -> _Builder:
 @cached
 def constant(values: tuple, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Numbers as a tensor, copied to each device once."""
+    if is_eager() and is_capturing():
+        return _filled(values, dtype, device)
     return torch.tensor(values, dtype=dtype, device=device)
+
+
+def _filled(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """By launches alone, since a capture cannot copy from the host."""
+    if isinstance(values, tuple):
+        return torch.stack([_filled(value, dtype, device) for value in values])
+    return torch.full((), values, dtype=dtype, device=device)

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchiqa.core.tracing import is_differentiated
 
+KNEE = 0.1
+
 
 def sqrt(x: Tensor) -> Tensor:
     """Square root of ``max(x, 0)``, with a zero gradient at 0."""
@@ -42,7 +44,7 @@ def decibel_loss(error: Tensor) -> Tensor:
     return (error * 1e8).log1p() * (10 / math.log(10))
 
 
-def positive(x: Tensor, knee: float = 0.1) -> Tensor:
+def positive(x: Tensor, knee: float = KNEE) -> Tensor:
     """``x`` above the knee; below, a smooth curve that nears 0 and keeps a slope. For losses."""
     return torch.where(x < knee, knee**2 / (2 * knee - x.clamp(max=knee)), x)
 

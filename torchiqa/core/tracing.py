@@ -24,6 +24,17 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0
 
 
+def is_exporting() -> bool:
+    """From torch 2.8 to 2.11, ``torch.compile`` takes the public function to be always true."""
+    flag = getattr(torch.compiler, "_is_exporting_flag", None)
+    return torch.compiler.is_exporting() if flag is None else flag
+
+
+def is_capturing() -> bool:
+    """Whether this thread's launches are being recorded into a CUDA graph, and not run."""
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
 def is_eager() -> bool:
     return not is_traced() and not is_transformed()
 
@@ -32,4 +43,4 @@ def can_read(tensor: Tensor) -> bool:
     """Whether Python may look at the tensor's values now."""
     if not is_eager() or tensor.is_meta or type(tensor).__name__ == "FakeTensor":
         return False
-    return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
+    return not is_capturing()

@@ -26,7 +26,7 @@ class Settings(NamedTuple):
     test: tuple[float, float] | None = None
 
 
-def _portable(local: LocalMap, settings: Settings) -> Tensor:
+def portable(local: LocalMap, settings: Settings) -> Tensor:
     alpha, center, sample, test = settings
     about: Any = local.mean(keepdim=True) if center is None else center
     spread = local.values - about
@@ -47,7 +47,7 @@ class Deviation(Kernel):
     devices = ("cpu",)
 
     def portable(self, operands: Operands, settings: Settings) -> Tensor:
-        return _portable(LocalMap(operands.x), settings)
+        return portable(LocalMap(operands.x), settings)
 
     def shape(self, x: Tensor, settings: Settings) -> Sequence[int]:
         return (x.shape[0],)
@@ -80,7 +80,7 @@ DEVIATION = Deviation()
 def deviation(local: LocalMap, settings: Settings) -> Tensor:
     """One value per image."""
     if local.weight is not None:
-        return _portable(local, settings)
+        return portable(local, settings)
     operands = Operands.plain(local.values)
     return dispatch.run(DEVIATION, operands, settings, dispatch.optional(local.backend))
 

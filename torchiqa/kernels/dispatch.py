@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchiqa.core.tracing import is_traced, is_transformed
-from torchiqa.kernels import loading, replay
+from torchiqa.core.tracing import is_exporting, is_traced, is_transformed
+from torchiqa.kernels import library, loading, replay
 from torchiqa.kernels.kernel import Kernel, Operands
 
 _PLAIN = (Tensor, torch.nn.Parameter)
@@ -31,14 +31,17 @@ class _Fused(torch.autograd.Function):
         wanted = ctx.needs_input_grad[:2]
         # The kept gradient is used up here; a second backward pass computes it again.
         kept, ctx.kept = ctx.kept, []
-        if torch.is_grad_enabled() or not has_memory(upstream):
-            return (*kernel.portable_gradients(operands, settings, upstream, wanted), None)
-        for_x = for_y = None
-        if wanted[0]:
-            for_x = kernel.fused_gradient(code, operands, settings, upstream, kept)
-        if wanted[1]:
-            for_y = kernel.fused_gradient(code, operands.swapped(), settings, upstream, [])
-        return for_x, for_y, None
+        if not torch.is_grad_enabled() and has_memory(upstream):
+            for_x = for_y = None
+            try:
+                if wanted[0]:
+                    for_x = kernel.fused_gradient(code, operands, settings, upstream, kept)
+                if wanted[1]:
+                    for_y = kernel.fused_gradient(code, operands.swapped(), settings, upstream, [])
+                return for_x, for_y, None
+            except loading.Unavailable:
+                pass
+        return (*kernel.portable_gradients(operands, settings, upstream, wanted), None)
 
 
 def has_memory(tensor: Tensor) -> bool:
@@ -51,6 +54,11 @@ def has_memory(tensor: Tensor) -> bool:
 def optional(backend: str) -> str:
     """The backend for a helper kernel, whose absence is no error."""
     return "portable" if backend == "portable" else "auto"
+
+
+def serves(kernel: Kernel, x: Tensor) -> bool:
+    """Whether the kernel is written for the device of ``x``."""
+    return loading.family(x.device) in kernel.devices
 
 
 def run(kernel: Kernel, operands: Operands, settings: Any, backend: str) -> Tensor:
@@ -67,28 +75,31 @@ def run(kernel: Kernel, operands: Operands, settings: Any, backend: str) -> Tens
         obstacle = "it has no gradient"
     if obstacle is None:
         # These need to see each operation, so they get the portable path under any backend.
-        if torch.compiler.is_exporting() or is_transformed():
+        if is_exporting() or is_transformed():
             return kernel.portable(operands, settings)
         if x.dtype not in _READABLE or (y is not None and y.dtype not in _READABLE):
             x, y = _readable(x, operands.dtype), y if y is None else _readable(y, operands.dtype)
             operands = operands._replace(x=x, y=y)
         tracking = torch.is_grad_enabled()
         if is_traced():
-            if kernel.settings_type is None or x.device.type not in kernel.devices:
+            if kernel.settings_type is None or not serves(kernel, x):
                 return kernel.portable(operands, settings)
             operator = getattr(torch.ops.torchiqa, kernel.name)
             keep = tracking and x.requires_grad
-            return operator(*operands, [float(n) for n in settings], keep)[0]
+            return operator(*operands, library.numbers(settings), keep)[0]
         if not has_memory(x) or (y is not None and not has_memory(y)):
             obstacle = "the inputs are not plain tensors"
         elif (code := loading.load(kernel, x.device)) is None:
             obstacle = loading.failure(kernel, x.device)
-        elif tracking and (x.requires_grad or (y is not None and y.requires_grad)):
-            return _Fused.apply(x, y, (kernel, code, operands, settings))
-        elif (record := replay.current.record) is not None:
-            return record.run(kernel, code, operands, settings)
         else:
-            return kernel.fused(code, operands, settings, False)[0]
+            try:
+                if tracking and (x.requires_grad or (y is not None and y.requires_grad)):
+                    return _Fused.apply(x, y, (kernel, code, operands, settings))
+                if (record := replay.current.record) is not None:
+                    return record.run(kernel, code, operands, settings)
+                return kernel.fused(code, operands, settings, False)[0]
+            except loading.Unavailable as error:
+                obstacle = str(error)
     if backend == "fused":
         raise ValueError(f'The fused {kernel.name} kernel cannot run: {obstacle}. Use "auto".')
     return kernel.portable(operands, settings)

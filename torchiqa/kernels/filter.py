@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchiqa.kernels import dispatch
@@ -74,10 +73,14 @@ def _fold(padded: Tensor, dim: int, before: int, length: int, padding: str) -> T
     """Add the gradient of each margin sample to the sample that it copies."""
     inside = padded.narrow(dim, before, length)
     for start, stop in ((-before, 0), (length, padded.shape[dim] - before)):
-        index = filters.source_index(
-            torch.arange(start, stop, device=padded.device), length, padding
-        )
-        inside.index_add_(dim, index, padded.narrow(dim, start + before, stop - start).clone())
+        for first, size, step in filters.copied(start, stop, length, padding):
+            margin, start = padded.narrow(dim, start + before, size), start + size
+            if step == 0:
+                inside.narrow(dim, first, 1).add_(margin.sum(dim, keepdim=True))
+            else:
+                inside.narrow(dim, first, size).add_(
+                    margin.flip(dim) if step < 0 else margin.clone()
+                )
     return inside
 
 

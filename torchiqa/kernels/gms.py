@@ -1,12 +1,13 @@
 """Similarity of gradient magnitudes, the map of GMSD and GSIM and a factor of many others."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchiqa.core import safe
-from torchiqa.kernels import dispatch, library
+from torchiqa.core.local import LocalMap
+from torchiqa.kernels import deviation, dispatch, library, shrink
 from torchiqa.kernels.kernel import Kernel, Operands
 from torchiqa.transforms import filters
 
@@ -61,8 +62,64 @@ class GMSMap(Kernel):
         return Settings(PREWITT, 170.0)
 
 
-GMS_MAP = GMSMap()
+class Pooling(NamedTuple):
+    """The map's settings, those that shrink the images first, and what is taken of the map.
+
+    That is its mean, or its standard ``deviation``. A ``loss`` measures either from 1.
+    """
+
+    map: Settings
+    shrinking: shrink.Settings
+    deviation: bool = False
+    sample: bool = False
+    loss: bool = False
+
+    def count(self, x: Tensor) -> int:
+        _, channels, height, width = shrink.SHRINK.shape(x, self.shrinking)
+        return channels * (height - 2 * self.map.inset) * (width - 2 * self.map.inset)
+
+
+class GMSPooled(Kernel):
+    """From the images as given to one number each, with no intermediate. The factor is 1 or 2."""
+
+    name, module = "gms_pooled", "gms"
+    devices = ("cuda",)
+    settings_type = Pooling
+
+    def portable(self, operands: Operands, settings: Pooling) -> Tensor:
+        sides = (operands, operands.swapped())
+        x, y = (shrink.SHRINK.portable(side, settings.shrinking) for side in sides)
+        local = LocalMap(GMS_MAP.portable(Operands.plain(x, y), settings.map))
+        if not settings.deviation:
+            return local.mean(local.shortfall() if settings.loss else None)
+        about = (1.0, False) if settings.loss else (None, settings.sample)
+        return deviation.portable(local, deviation.Settings(1.0, *about))
+
+    def shape(self, x: Tensor, settings: Pooling) -> Sequence[int]:
+        return (x.shape[0],)
+
+    def kept_shapes(self, x: Tensor, settings: Pooling) -> list[Sequence[int]]:
+        return [(x.shape[0], 3)]
+
+    def forward(
+        self, code: Any, operands: Operands, settings: Any, out: Tensor, kept: list[Tensor]
+    ) -> None:
+        code.pool(operands, settings, out, kept[0] if kept else None)
+
+    def backward(
+        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list[Tensor]
+    ) -> Tensor:
+        gradient = operands.empty(operands.x.shape)
+        code.unpool(operands, settings, upstream, kept[0], gradient)
+        return gradient
+
+    def probe(self) -> Pooling:
+        return Pooling(GMS_MAP.probe(), shrink.SHRINK.probe()._replace(mirrored=False), True)
+
+
+GMS_MAP, GMS_POOLED = GMSMap(), GMSPooled()
 library.register(GMS_MAP)
+library.register(GMS_POOLED)
 
 
 def gradient_similarity(x: Tensor, y: Tensor, settings: Settings, backend: str) -> Tensor:

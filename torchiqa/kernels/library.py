@@ -3,11 +3,14 @@
 ``Library.define`` is used in place of ``custom_op``, whose first call imports the compiler.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchiqa.core import cache
 from torchiqa.kernels import loading
 from torchiqa.kernels.kernel import Kernel, Operands
 
@@ -15,13 +18,30 @@ _LIBRARY = torch.library.Library("torchiqa", "FRAGMENT")
 _INPUTS = "Tensor x, Tensor? y, Tensor? weight, float[] affine, ScalarType dtype, float[] settings"
 
 
+def numbers(settings: tuple) -> list[float]:
+    """Settings as an operator takes them."""
+    return [
+        n
+        for part in settings
+        for n in (numbers(part) if isinstance(part, tuple) else [float(part)])
+    ]
+
+
+def _rebuilt(kind: Any, flat: Iterator[float]) -> Any:
+    if not issubclass(kind, tuple):
+        return kind(next(flat))
+    return kind(*(_rebuilt(part, flat) for part in kind.__annotations__.values()))
+
+
 def register(kernel: Kernel) -> None:
     """Define ``torchiqa::<name>``, giving [result, *kept], and ``torchiqa::<name>_backward``."""
-    name, kinds = kernel.name, kernel.settings_type.__annotations__.values()
+    name = kernel.name
+    # Where a forward pass has fallen back, what it kept may be blank, and is computed again.
+    declined: set[torch.device] = set()
 
     def unpack(inputs: tuple) -> tuple[Operands, Any]:
-        x, y, weight, affine, dtype, numbers = inputs[:6]
-        settings = kernel.settings_type(*(kind(n) for kind, n in zip(kinds, numbers, strict=True)))
+        x, y, weight, affine, dtype, flat = inputs[:6]
+        settings = _rebuilt(kernel.settings_type, iter(flat))
         return Operands(x, y, weight, tuple(affine), dtype), settings
 
     def forward_fake(*inputs: Any) -> list[Tensor]:
@@ -29,22 +49,26 @@ def register(kernel: Kernel) -> None:
         kept = kernel.kept_shapes(operands.x, settings) if inputs[6] else []
         return [operands.empty(shape) for shape in (kernel.shape(operands.x, settings), *kept)]
 
+    @cache.keeping_nothing()
     def forward(*inputs: Any) -> list[Tensor]:
         operands, settings = unpack(inputs)
-        code = loading.load(kernel, operands.x.device)
-        if code is None:
-            unused = [tensor.zero_() for tensor in forward_fake(*inputs)[1:]]
-            return [kernel.portable(operands, settings).contiguous(), *unused]
-        out, kept = kernel.fused(code, operands, settings, inputs[6])
-        return [out, *kept]
+        if (code := loading.load(kernel, operands.x.device)) is not None:
+            with suppress(loading.Unavailable):
+                out, kept = kernel.fused(code, operands, settings, inputs[6])
+                return [out, *kept]
+        declined.add(operands.x.device)
+        unused = [tensor.zero_() for tensor in forward_fake(*inputs)[1:]]
+        return [kernel.portable(operands, settings).contiguous(), *unused]
 
+    @cache.keeping_nothing()
     def backward(*inputs: Any) -> Tensor:
         operands, settings = unpack(inputs)
         upstream, kept = inputs[6:]
-        code = loading.load(kernel, operands.x.device)
-        if code is None:
-            return _portable_gradient(kernel, operands, settings, upstream)
-        return kernel.fused_gradient(code, operands, settings, upstream, [t.clone() for t in kept])
+        if (code := loading.load(kernel, operands.x.device)) is not None:
+            kept = [] if operands.x.device in declined else [tensor.clone() for tensor in kept]
+            with suppress(loading.Unavailable):
+                return kernel.fused_gradient(code, operands, settings, upstream, kept)
+        return _portable_gradient(kernel, operands, settings, upstream)
 
     def remember(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:
         ctx.save_for_backward(*inputs[:3], *output[1:])

@@ -1,12 +1,15 @@
 """Load a device's kernels on first use, and check them against the portable path."""
 
 import os
+import subprocess
 import warnings
 from importlib import import_module
 from typing import Any
 
 import torch
 
+from torchiqa.core import cache
+from torchiqa.core.tracing import is_capturing
 from torchiqa.kernels import replay
 from torchiqa.kernels.kernel import Kernel, Operands
 
@@ -18,15 +21,26 @@ _NEEDS = {
     "cuda": "Triton, which needs Linux, a C compiler and Python's headers",
 }
 _PROBE_TOLERANCE = 1e-3
+_TRIES = 3
+"""A check that raises may have met a passing condition, so it is tried on this many calls."""
 
 _loaded: dict[tuple[str, torch.device], Any] = {}
 _failures: dict[tuple[str, torch.device], str] = {}
+_tries: dict[tuple[str, torch.device], int] = {}
 _warned: set[torch.device] = set()
 
 
+class Unavailable(Exception):
+    """The fused code cannot serve this call, and has changed nothing. The message says why."""
+
+
+class _Disagreement(ArithmeticError):
+    pass
+
+
 def family(device: torch.device) -> str:
-    """Which kernels serve a device. Triton's interpreter runs the CUDA ones on CPU tensors."""
-    if os.environ.get("TORCHIQA_INTERPRET_TRITON") == "1" and device.type == "cpu":
+    """Which kernels serve a device. The tests send CPU tensors to the CUDA ones."""
+    if device.type == "cpu" and os.environ.get("TORCHIQA_INTERPRET_TRITON") == "1":
         return "cuda"
     return device.type
 
@@ -34,39 +48,60 @@ def family(device: torch.device) -> str:
 def load(kernel: Kernel, device: torch.device) -> Any:
     """The kernel's code for the device, or ``None``; ``failure`` then tells why."""
     key = (kernel.name, device)
-    if key not in _loaded:
-        _loaded[key] = _try_loading(kernel, device)
-    return _loaded[key]
+    if key in _loaded:
+        return _loaded[key]
+    code = None
+    try:
+        if family(device) in kernel.devices:
+            code = import_module(f"torchiqa.kernels.{family(device)}.{kernel.module}")
+            if is_capturing():  # The check reads values back, so it waits for a later call.
+                return code
+            _check(kernel, code, device)
+    except Warning:  # The user has made the warning an error.
+        raise
+    except Exception as error:  # Compilers raise many kinds, and none should stop "auto".
+        if is_out_of_memory(error):
+            _failures[key] = f"{device} had no memory left for its check"
+            return None
+        code, _tries[key] = None, _tries.get(key, 0) + 1
+        known = isinstance(error, Unavailable)
+        _failures[key] = str(error) if known else report(kernel.name, device, error)
+        if _tries[key] < _TRIES and not isinstance(error, ImportError | _Disagreement):
+            return None
+    _loaded[key] = code
+    return code
 
 
 def failure(kernel: Kernel, device: torch.device) -> str:
     return _failures.get((kernel.name, device), f"there is none for {device.type} tensors")
 
 
-def _try_loading(kernel: Kernel, device: torch.device) -> Any:
-    if family(device) not in kernel.devices:
-        return None
-    try:
-        code = import_module(f"torchiqa.kernels.{family(device)}.{kernel.module}")
-        _check(kernel, code, device)
-    except Exception as error:  # Compilers raise many kinds, and none should stop "auto".
-        reason = f"it failed on {device} ({type(error).__name__}: {str(error)[:300]})"
-        _failures[kernel.name, device] = reason
-        if device not in _warned:
-            _warned.add(device)
-            warnings.warn(
-                f"torchiqa uses its slower portable path in place of the {kernel.name} kernel: "
-                f"{reason}. The kernels need {_NEEDS[family(device)]}.",
-                stacklevel=2,
-            )
-        return None
-    return code
+def is_out_of_memory(error: BaseException) -> bool:
+    words = ("out of memory", "can't allocate memory", "not enough memory")
+    kinds = MemoryError | torch.OutOfMemoryError
+    return isinstance(error, kinds) or any(phrase in str(error) for phrase in words)
+
+
+def report(name: str, device: torch.device, error: Exception) -> str:
+    """Why a kernel failed. The first failure on a device is also a warning."""
+    reason = f"it failed on {device} ({type(error).__name__}: {str(error).strip()[-300:]})"
+    if device not in _warned:
+        _warned.add(device)
+        missing = isinstance(error, ImportError | OSError | subprocess.CalledProcessError)
+        advice = f" The kernels need {_NEEDS[family(device)]}."
+        warnings.warn(
+            f"torchiqa uses its slower portable path in place of the {name} kernel: {reason}."
+            + advice * (missing or "C compiler" in str(error)),
+            stacklevel=2,
+        )
+    return reason
 
 
 def _check(kernel: Kernel, code: Any, device: torch.device) -> None:
     with (
         torch.inference_mode(False),
         torch.enable_grad(),
+        cache.keeping_nothing(),
         replay.noting(),  # So that a small probe is launched the way that threads are.
         # Keep these tensors out of an enclosing activation checkpoint's record.
         torch.autograd.graph.saved_tensors_hooks(lambda t: t, lambda t: t),
@@ -86,4 +121,4 @@ def _check(kernel: Kernel, code: Any, device: torch.device) -> None:
             results.append((gradient, *torch.autograd.grad((expected * upstream).sum(), leaf)))
         for ours, theirs in results:
             if not (ours - theirs).norm() <= _PROBE_TOLERANCE * theirs.norm():
-                raise ArithmeticError("it disagrees with the portable path")
+                raise _Disagreement("it disagrees with the portable path")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchiqa.core import safe
 from torchiqa.kernels import library, loading
 from torchiqa.kernels.kernel import Kernel, Operands
 
@@ -49,5 +50,32 @@ class SquaredError(Kernel):
         return Settings(1.0)
 
 
-MSE = SquaredError()
+class PeakRatio(SquaredError):
+    """PSNR or its loss. On a GPU, torch's operators would take longer over the logarithm."""
+
+    name = "psnr"
+    devices = ("cuda",)
+
+    def portable(self, operands: Operands, settings: Settings) -> Tensor:
+        error = super().portable(operands, settings)
+        return safe.decibel_loss(error) if settings.loss else safe.decibels(1.0, error)
+
+    def kept_shapes(self, x: Tensor, settings: Settings) -> list[Sequence[int]]:
+        return [(x.shape[0],)]
+
+    def forward(
+        self, code: Any, operands: Operands, settings: Any, out: Tensor, kept: list[Tensor]
+    ) -> None:
+        code.forward(operands, settings, out, *kept, decibels=True)
+
+    def backward(
+        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list[Tensor]
+    ) -> Tensor:
+        gradient = operands.empty(operands.x.shape)
+        code.backward(operands, settings, upstream, gradient, *kept)
+        return gradient
+
+
+MSE, PSNR = SquaredError(), PeakRatio()
 library.register(MSE)
+library.register(PSNR)

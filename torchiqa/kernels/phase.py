@@ -35,11 +35,13 @@ def _bank(
 
 
 class Congruency(Kernel):
+    """The settings are the backend of the medians in its portable form."""
+
     name = module = "phase"
     devices = ("cpu",)
     probe_shape = (2, 1, 27, 38)
 
-    def portable(self, operands: Operands, settings: None) -> Tensor:
+    def portable(self, operands: Operands, settings: str) -> Tensor:
         x = operands.x
         spectrum, energy = frequency.spectrum(x), torch.zeros_like(x)
         amplitude = energy
@@ -49,13 +51,13 @@ class Congruency(Kernel):
             sum_even, sum_odd = even.sum(1, keepdim=True), odd.sum(1, keepdim=True)
             length = sum_even.square() + sum_odd.square()
             scatter = (even * sum_odd - odd * sum_even).abs().sum(1, keepdim=True)
-            threshold = safe.sqrt(selection.median(power[:, 0].flatten(1)) * gain)
+            threshold = safe.sqrt(selection.median(power[:, 0].flatten(1), None, settings) * gain)
             agreed = (length - scatter) / (safe.sqrt(length) + _LEAST_LENGTH)
             energy = energy + (agreed - threshold[..., None, None]).relu()
             amplitude = amplitude + safe.sqrt(power).sum(1, keepdim=True)
         return energy / (amplitude + _LEAST_AMPLITUDE)
 
-    def shape(self, x: Tensor, settings: None) -> Sequence[int]:
+    def shape(self, x: Tensor, settings: str) -> Sequence[int]:
         return x.shape
 
     def fused(
@@ -73,8 +75,8 @@ class Congruency(Kernel):
         bank, _ = _bank(x.shape[2], x.shape[3], x.dtype, x.device)
         return code.backward(kept, upstream.contiguous(), bank, _LEAST_LENGTH)
 
-    def probe(self) -> None:
-        return None
+    def probe(self) -> str:
+        return "portable"
 
 
 CONGRUENCY = Congruency()
@@ -82,4 +84,4 @@ CONGRUENCY = Congruency()
 
 def congruency(x: Tensor, backend: str) -> Tensor:
     """How well the phases of (N, 1, H, W) levels agree across scales, from 0 to 1."""
-    return dispatch.run(CONGRUENCY, Operands.plain(x), None, dispatch.optional(backend))
+    return dispatch.run(CONGRUENCY, Operands.plain(x), backend, dispatch.optional(backend))

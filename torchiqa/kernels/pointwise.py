@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -66,11 +67,10 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple:
         inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
-        if torch.is_grad_enabled() or not dispatch.has_memory(upstream):
-            found = portable_gradients(ctx.call.portable, inputs, upstream, wanted)
-        else:
-            found = _gradients(ctx.code, ctx.call, inputs, upstream, wanted)
-        return None, None, *found
+        if not torch.is_grad_enabled() and dispatch.has_memory(upstream):
+            with suppress(loading.Unavailable):
+                return None, None, *_gradients(ctx.code, ctx.call, inputs, upstream, wanted)
+        return None, None, *portable_gradients(ctx.call.portable, inputs, upstream, wanted)
 
 
 def every_step(x: Tensor, y: Tensor) -> Tensor:
@@ -131,8 +131,9 @@ def run(
     follow the image's size go in tensors. Under ``torch.compile`` the formula runs as it is.
     """
     call = _Call(formula, tuple(options.items()), summed)
-    if (code := _code(inputs, backend)) is None:
-        return call.portable(inputs)
-    if torch.is_grad_enabled() and any(t.requires_grad for t in inputs):
-        return _Fused.apply(code, call, *inputs)
-    return _launch(code, call, inputs, None)
+    if (code := _code(inputs, backend)) is not None:
+        with suppress(loading.Unavailable):
+            if torch.is_grad_enabled() and any(t.requires_grad for t in inputs):
+                return _Fused.apply(code, call, *inputs)
+            return _launch(code, call, inputs, None)
+    return call.portable(inputs)

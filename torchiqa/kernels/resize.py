@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,9 @@ def _transposed_taps(axis: Axis, dtype: torch.dtype, device: torch.device) -> tu
     index, weights = resize.axis_taps(axis, dtype, device)
     sources, order = index.flatten().sort(stable=True)
     rank = torch.arange(len(sources), device=device) - torch.searchsorted(sources, sources)
-    size = (int(rank.max()) + 1, axis.length)
+    # The table's height is counted on the host, which then need not wait for the device.
+    on_host = resize.axis_taps(axis, dtype, torch.device("cpu"))[0]
+    size = (int(np.bincount(on_host.flatten().numpy()).max()), axis.length)
     return (
         index.new_zeros(size).index_put_((rank, sources), order % axis.size),
         weights.new_zeros(size).index_put_((rank, sources), weights.flatten()[order]),
@@ -31,7 +34,6 @@ def _transposed_taps(axis: Axis, dtype: torch.dtype, device: torch.device) -> tu
 
 class Resize(Kernel):
     name = module = "resize"
-    devices = ("cpu",)
 
     def portable(self, operands: Operands, settings: Axis) -> Tensor:
         return resize.resize_axis(operands.x_levels(), settings)
@@ -65,10 +67,22 @@ class Resize(Kernel):
 RESIZE = Resize()
 
 
-def resized(images: Picture | Tensor, size: Sequence[int], kind: str, backend: str) -> Tensor:
+def resized(
+    images: Picture | Tensor,
+    size: Sequence[int],
+    kind: str,
+    backend: str,
+    scale: float | None = None,
+) -> Tensor:
     """The levels at another size."""
     picture = Picture(images, images.dtype) if isinstance(images, Tensor) else images
-    for axis in resize.axes(picture.data.shape, size, kind):
+    for axis in resize.axes(picture.data.shape, size, kind, scale):
         result = dispatch.run(RESIZE, Operands.of(picture), axis, dispatch.optional(backend))
         picture = Picture(result, picture.dtype)
     return picture.levels()
+
+
+def rescaled(x: Tensor, divisor: int, backend: str) -> Tensor:
+    """Bicubic, by exactly ``1 / divisor``, with sizes rounded up."""
+    size = (-(-x.shape[-2] // divisor), -(-x.shape[-1] // divisor))
+    return x if divisor == 1 else resized(x, size, "bicubic", backend, 1 / divisor)

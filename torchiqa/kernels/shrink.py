@@ -46,7 +46,7 @@ class Shrink(Kernel):
         self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list[Tensor]
     ) -> Tensor:
         gradient = operands.empty(operands.x.shape)
-        code.spread(upstream, settings, operands.affine[0], gradient, None)
+        code.spread(upstream, settings, operands.affine[0], gradient)
         return gradient
 
     def obstacle(self, operands: Operands, settings: Settings) -> str | None:
@@ -105,13 +105,17 @@ def _is_that_grey(picture: Picture, color: str) -> bool:
     return picture.data.shape[1] == 1 and color in ("luma", "y709")
 
 
+def settings_for(picture: Picture, color: str, factor: int, padding: str) -> Settings:
+    if color == "channels" or _is_that_grey(picture, color):
+        return Settings(factor, padding == "symmetric")
+    colors.require_color(picture.data)
+    weights, offset, rounded = colors.GREYS[color]
+    return Settings(factor, padding == "symmetric", True, *weights, offset, rounded)
+
+
 def _convert(picture: Picture, color: str, backend: str, factor: int, padding: str) -> Picture:
-    operands, settings = Operands.of(picture), Settings(factor, padding == "symmetric")
-    if color != "channels" and not _is_that_grey(picture, color):
-        colors.require_color(picture.data)
-        weights, offset, rounded = colors.GREYS[color]
-        settings = Settings(factor, settings.mirrored, True, *weights, offset, rounded)
-        if rounded:  # float32 would round some pixels the other way than MATLAB does.
-            operands = operands._replace(dtype=torch.float64)
+    operands, settings = Operands.of(picture), settings_for(picture, color, factor, padding)
+    if settings.rounded:  # float32 would round some pixels the other way than MATLAB does.
+        operands = operands._replace(dtype=torch.float64)
     result = dispatch.run(SHRINK, operands, settings, dispatch.optional(backend))
     return Picture(result.to(picture.dtype), picture.dtype)

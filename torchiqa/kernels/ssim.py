@@ -18,7 +18,7 @@ from torch import Tensor
 from torchiqa.core.picture import PEAK
 from torchiqa.kernels import dispatch, library, shrink
 from torchiqa.kernels.kernel import Kernel, Operands
-from torchiqa.transforms import filters
+from torchiqa.transforms import filters, scales
 
 WIDEST_WINDOW = 17
 _HALVE = shrink.Settings(2)
@@ -38,11 +38,16 @@ class Settings(NamedTuple):
     share: float = -1.0
     l1: float = 0.0
     scales: int = 1
+    loss: bool = False
 
     @property
     def inset(self) -> int:
         """Pixels on each side that the map does not cover."""
         return self.window // 2 if self.padding == 0 else 0
+
+    def positions(self, x: Tensor) -> int:
+        """How many values the map of one plane has."""
+        return (x.shape[2] - 2 * self.inset) * (x.shape[3] - 2 * self.inset)
 
     def taps(self) -> filters.Taps:
         return filters.gaussian(self.window, self.sigma) if self.sigma else filters.box(self.window)
@@ -106,10 +111,6 @@ class SSIMMap(_SSIMKernel):
         return gradient
 
 
-def _positions(x: Tensor, settings: Settings) -> int:
-    return (x.shape[2] - 2 * settings.inset) * (x.shape[3] - 2 * settings.inset)
-
-
 class SSIMMean(_SSIMKernel):
     """One number per image, (N,), with its gradient from the same pass.
 
@@ -138,7 +139,7 @@ class SSIMMean(_SSIMKernel):
         self, code: Any, operands: Operands, settings: Any, out: Tensor, kept: list[Tensor]
     ) -> None:
         _, channels, height, width = operands.x.shape
-        share = settings.share / (channels * _positions(operands.x, settings))
+        share = settings.share / (channels * settings.positions(operands.x))
         l1 = settings.l1 / (channels * height * width)
         code.sweep(operands, settings, share, l1, sums=out, gradient=kept[0] if kept else None)
 
@@ -155,6 +156,7 @@ class SSIMScales(_SSIMKernel):
     """Mean shortfalls of cs at each scale, and of SSIM at the last: (scales, N, C)."""
 
     name = "ssim_scales"
+    devices = ("cpu",)
 
     def portable(self, operands: Operands, settings: Settings) -> Tensor:
         x, y = operands.x_levels(), operands.y_levels()
@@ -183,7 +185,7 @@ class SSIMScales(_SSIMKernel):
                 )
                 operands = Operands(x, y, None, _LEVELS, operands.dtype)
             here = settings._replace(luminance=scale == settings.scales - 1, base=0.0)
-            share = 1 / _positions(operands.x, settings)
+            share = 1 / settings.positions(operands.x)
             gradient = kept[scale] if kept else None
             code.sweep(operands, here, share, 0.0, sums=out[scale], gradient=gradient)
 
@@ -201,8 +203,34 @@ class SSIMScales(_SSIMKernel):
         return Settings(scales=2)
 
 
-SSIM_MAP, SSIM_MEAN, SSIM_SCALES = SSIMMap(), SSIMMean(), SSIMScales()
-for _kernel in (SSIM_MAP, SSIM_MEAN, SSIM_SCALES):
+class MultiScale(SSIMScales):
+    """MS-SSIM or its loss, (N,). On a GPU, torch's operators would take 30 launches to pool it."""
+
+    name = module = "ms_ssim"
+    devices = ("cuda",)
+
+    def portable(self, operands: Operands, settings: Settings) -> Tensor:
+        return scales.pooled(1 - super().portable(operands, settings), settings.loss)
+
+    def shape(self, x: Tensor, settings: Settings) -> Sequence[int]:
+        return (x.shape[0],)
+
+    def kept_shapes(self, x: Tensor, settings: Settings) -> list[Sequence[int]]:
+        return [*super().kept_shapes(x, settings), (*x.shape[:2], settings.scales)]
+
+    def forward(
+        self, code: Any, operands: Operands, settings: Any, out: Tensor, kept: list[Tensor]
+    ) -> None:
+        code.forward(operands, settings, out, kept)
+
+    def backward(
+        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list[Tensor]
+    ) -> Tensor:
+        return code.backward(operands, upstream, kept)
+
+
+SSIM_MAP, SSIM_MEAN, SSIM_SCALES, MS_SSIM = SSIMMap(), SSIMMean(), SSIMScales(), MultiScale()
+for _kernel in (SSIM_MAP, SSIM_MEAN, SSIM_SCALES, MS_SSIM):
     library.register(_kernel)
 
 

@@ -53,6 +53,10 @@ class Map(Reader):
         """The mean (or mean shortfall, mixed with L1), if there is a way that skips the map."""
         return None
 
+    def deviation(self, pair: Pair, loss: bool, sample: bool) -> Tensor | None:
+        """The score or loss of ``sd`` pooling, if there is a way that skips the map."""
+        return None
+
     @property
     def border(self) -> int:
         return self.reach if self.padding == "valid" else 0

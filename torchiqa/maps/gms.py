@@ -43,10 +43,33 @@ class GMS(Map):
         return self.downsample if isinstance(self.downsample, int) else 2
 
     def values(self, pair: Pair, factor: int) -> Tensor:
-        padding = self.shrink_padding if self.padding == "zeros" else "symmetric"
-        operands = Operands.of(*shrink.both(pair, factor, padding))
-        settings = gms.Settings(self.operator, self.constant, PADDINGS.index(self.padding))
-        return dispatch.run(gms.GMS_MAP, operands, settings, pair.backend)
+        operands = Operands.of(*shrink.both(pair, factor, self._shrink_padding()))
+        return dispatch.run(gms.GMS_MAP, operands, self._settings(), pair.backend)
+
+    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
+        return None if l1 else self._pooled(pair, False, False, loss)
+
+    def deviation(self, pair: Pair, loss: bool, sample: bool) -> Tensor | None:
+        return self._pooled(pair, True, sample, loss)
+
+    def _shrink_padding(self) -> str:
+        return self.shrink_padding if self.padding == "zeros" else "symmetric"
+
+    def _settings(self) -> gms.Settings:
+        return gms.Settings(self.operator, self.constant, PADDINGS.index(self.padding))
+
+    def _pooled(self, pair: Pair, deviation: bool, sample: bool, loss: bool) -> Tensor | None:
+        x, y = pair.distorted, pair.reference
+        if not dispatch.serves(gms.GMS_POOLED, x.data):
+            return None
+        if pair.mask is not None or type(self) not in (GMS, GSIM):
+            return None
+        factor, padding = self.factor(pair), self._shrink_padding()
+        shrinking = shrink.settings_for(x, pair.color, factor, padding)
+        if factor > 2 or shrinking.rounded or (shrinking.grey and x.data.shape[1] != 3):
+            (x, y), shrinking = shrink.both(pair, factor, padding), shrink.Settings(1)
+        settings = gms.Pooling(self._settings(), shrinking, deviation, sample, loss)
+        return dispatch.run(gms.GMS_POOLED, Operands.of(x, y), settings, pair.backend)
 
 
 class GSIM(GMS):

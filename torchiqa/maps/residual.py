@@ -7,8 +7,8 @@ from torchiqa.core import safe
 from torchiqa.core.picture import Pair
 from torchiqa.kernels import shrink
 from torchiqa.kernels.filter import Correlator
+from torchiqa.kernels.resize import rescaled, resized
 from torchiqa.transforms import filters
-from torchiqa.transforms.resize import rescale, resize
 
 _LEAST_POWER = 1e-6
 """Keeps the logarithm finite where a spectrum has exact zeros, and hides rounding noise there."""
@@ -20,12 +20,13 @@ class SpectralResidual(nn.Module):
     """What remains of (N, 1, H, W) levels when their spectrum's trend is removed; about 0 to 1."""
 
     def forward(self, x: Tensor, correlate: filters.Correlate = filters.correlate) -> Tensor:
-        spectrum = torch.fft.fft2(rescale(x, 4))
+        backend = getattr(correlate, "backend", "portable")
+        spectrum = torch.fft.fft2(rescaled(x, 4, backend))
         power = torch.view_as_real(spectrum).square().sum(-1).clamp(min=_LEAST_POWER)
         trend = correlate(power.log() / 2, _LOCAL, "replicate")
         saliency = torch.view_as_real(torch.fft.ifft2(spectrum * (-trend).exp())).square().sum(-1)
         size = (x.shape[-2], x.shape[-1])
-        return resize(safe.unit(correlate(saliency, _SMOOTH, "zeros")), size, "bicubic")
+        return resized(safe.unit(correlate(saliency, _SMOOTH, "zeros")), size, "bicubic", backend)
 
 
 _MODULE = SpectralResidual()

@@ -11,10 +11,10 @@ from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.kernels import shrink
 from torchiqa.kernels.filter import Correlator
+from torchiqa.kernels.resize import rescaled
 from torchiqa.maps.gsm import edge_height
 from torchiqa.transforms import filters, scales
 from torchiqa.transforms.canny import canny
-from torchiqa.transforms.resize import rescale
 from torchiqa.transforms.wavelet import CDF_LOW
 
 _C = 7.65**2
@@ -68,7 +68,9 @@ class IGM(Metric):
         x, y = (picture.levels() for picture in shrink.both(pair))
         a, b = pair.each("igm", lambda p: _predicted(shrink.grey(pair, p).detach(), correlate))
         residual = y - x - safe.with_gradient_of(b - a, correlate(y - x, _WINDOW, "symmetric"))
-        powers = torch.stack([rescale(residual, 2**k).square().mean((1, 2, 3)) for k in range(5)])
+        powers = torch.stack(
+            [rescaled(residual, 2**k, pair.backend).square().mean((1, 2, 3)) for k in range(5)]
+        )
         disorder = scales.product(safe.decibels(PEAK**2, powers + 0.01), scales.EXPONENTS)
         disorder = safe.sqrt(disorder / (20 * math.log10(PEAK)))
         error = (x - y).square().flatten(1)

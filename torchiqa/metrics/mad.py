@@ -99,9 +99,8 @@ class MAD(Metric):
         calmest = _block_deviation(y, 8)[..., : mean.shape[-2], : mean.shape[-1]]
         for dim in (-2, -1):
             index = torch.arange(mean.shape[dim], device=y.device)
-            calmest = calmest.minimum(
-                calmest.index_select(dim, index + (4 * index + 20 < y.shape[dim]))
-            )
+            fits = (4 * index + 20 < y.shape[dim]).view(-1, *[1] * (-dim - 1))
+            calmest = calmest.minimum(torch.where(fits, calmest.roll(-1, dim), calmest))
         masking = calmest.maximum(mean.clamp(min=0.5) * math.exp(-5))
         visibility = (error / masking).clamp(min=1).log() * (mean >= 0.5)
         a, b = (picture.levels() for picture in shrink.both(pair))

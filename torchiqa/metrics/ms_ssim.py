@@ -72,19 +72,22 @@ class MSSSIM(Metric):
         return self.single.local(pair)
 
     def score(self, pair: Pair) -> Tensor:
-        score = weights.product(self._terms(pair), weights.exponents(self.scales)).mean(1)
+        score = self._pooled(pair, False)
         return safe.decibels(1.0, 1 - score) if self.db else score
 
     def loss(self, pair: Pair) -> Tensor:
-        return weights.product_loss(self._terms(pair), weights.exponents(self.scales)).mean(1)
+        return self._pooled(pair, True)
 
-    def _terms(self, pair: Pair) -> Tensor:
-        """The mean at each scale: (scales, N, C)."""
+    def _pooled(self, pair: Pair, loss: bool) -> Tensor:
         x, y = shrink.both(pair)
         even = all(side % 2 ** (self.scales - 1) == 0 for side in x.data.shape[2:])
         if pair.mask is None and (self.odd == "mirror" or even):
-            settings = ssim.Settings(*self.single.settings()[:-1], self.scales)
-            return 1 - dispatch.run(ssim.SSIM_SCALES, Operands.of(x, y), settings, pair.backend)
+            operands = Operands.of(x, y)
+            settings = ssim.Settings(*self.single.settings()[:-2], self.scales, loss)
+            if dispatch.serves(ssim.MS_SSIM, x.data):
+                return dispatch.run(ssim.MS_SSIM, operands, settings, pair.backend)
+            lost = dispatch.run(ssim.SSIM_SCALES, operands, settings, pair.backend)
+            return weights.pooled(1 - lost, loss)
         terms = []
         for scale in range(self.scales):
             if scale:
@@ -95,7 +98,7 @@ class MSSSIM(Metric):
             )
             weight = self.single.weight(pair, 1)
             terms.append((values if weight is None else values * weight).flatten(2).mean(2))
-        return torch.stack(terms)
+        return weights.pooled(torch.stack(terms), loss)
 
     def _made_even(self, pair: Pair) -> Pair:
         if self.odd == "mirror":

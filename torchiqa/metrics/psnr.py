@@ -45,13 +45,17 @@ class PSNR(Replayed):
         return LocalMap(((x.levels() - y.levels()) / PEAK).square(), False, weight)
 
     def score(self, pair: Pair) -> Tensor:
-        return decibels(self._error(pair, False), pair.backend)
+        return self._decibels(pair, False)
 
     def loss(self, pair: Pair) -> Tensor:
-        return safe.decibel_loss(self._error(pair, True))
+        return self._decibels(pair, True)
 
-    def _error(self, pair: Pair, loss: bool) -> Tensor:
+    def _decibels(self, pair: Pair, loss: bool) -> Tensor:
         if pair.mask is not None:
-            return self.local(pair).mean()
-        operands = Operands.of(*shrink.both(pair))
-        return dispatch.run(mse.MSE, operands, mse.Settings(1 / PEAK, loss), pair.backend)
+            error = self.local(pair).mean()
+        else:
+            operands, settings = Operands.of(*shrink.both(pair)), mse.Settings(1 / PEAK, loss)
+            if dispatch.serves(mse.PSNR, operands.x):
+                return dispatch.run(mse.PSNR, operands, settings, pair.backend)
+            error = dispatch.run(mse.MSE, operands, settings, pair.backend)
+        return safe.decibel_loss(error) if loss else decibels(error, pair.backend)

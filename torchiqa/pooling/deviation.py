@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchiqa.core import checks, safe
 from torchiqa.core.local import LocalMap
+from torchiqa.core.picture import Pair
 from torchiqa.kernels import selection
 from torchiqa.kernels.deviation import Settings, deviation, distance
 from torchiqa.maps.base import Map
@@ -41,6 +42,12 @@ class StandardDeviation(_Deviation):
 
     def loss(self, local: LocalMap) -> Tensor:
         return distance(local)
+
+    def pool(self, source: Map, pair: Pair, loss: bool) -> Tensor:
+        direct = (
+            source.deviation(pair, loss, self.sample) if type(self) is StandardDeviation else None
+        )
+        return super().pool(source, pair, loss) if direct is None else direct
 
 
 class DoubleDeviation(_Deviation):
@@ -89,8 +96,8 @@ class Deviation(_Deviation):
     def forward(self, local: LocalMap) -> Tensor:
         if self.center == "mean":
             return local.norm(local.values - local.mean(keepdim=True), self.order)
-        find = selection.median if self.center == "median" else _mode
-        center = find(local.values.flatten(1), local.flat_weight())
+        flat = local.values.flatten(1), local.flat_weight()
+        center = selection.median(*flat, local.backend) if self.center == "median" else _mode(*flat)
         return local.norm(
             local.values - center.view(-1, *[1] * (local.values.dim() - 1)), self.order
         )

@@ -39,7 +39,7 @@ def _blend(local: LocalMap, percent: float, w: float, *r: Tensor, loss: bool = F
     rows, weight = (len(values), 1, -1, values.shape[-1]), local.flat_weight()
     if weight is not None:
         weight = weight / weight.detach().amax(1, keepdim=True)
-    edge, wanted = selection.lowest(values.flatten(1), percent / 100, weight)
+    edge, wanted = selection.lowest(values.flatten(1), percent / 100, weight, local.backend)
     inputs = (
         values.reshape(rows),
         edge[..., None, None],

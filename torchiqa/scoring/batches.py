@@ -10,9 +10,8 @@ import torch
 
 from torchiqa.core.metric import Metric
 from torchiqa.core.picture import Reusable
+from torchiqa.kernels.loading import is_out_of_memory
 from torchiqa.scoring.rows import Row
-
-_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory")
 
 
 class Loaded(NamedTuple):
@@ -40,9 +39,7 @@ def _score_or_split(
         _score(group, metrics, device, share)
         return
     except (MemoryError, RuntimeError) as error:
-        if not isinstance(error, MemoryError) and not any(
-            words in str(error) for words in _OUT_OF_MEMORY
-        ):
+        if not is_out_of_memory(error):
             raise
     # Outside the handler, the failed attempt's tensors have been freed.
     if len(group) > 1:

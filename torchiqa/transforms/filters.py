@@ -77,6 +77,32 @@ def source_index(index: Tensor, length: int, padding: str) -> Tensor:
     return torch.where(index < length, index, period - index - (padding == "symmetric") * 1)
 
 
+class Run(NamedTuple):
+    """``size`` positions that copy the samples from ``first``: in order (``step`` 1), in reverse
+    (-1), or that one alone (0)."""
+
+    first: int
+    size: int
+    step: int
+
+
+def copied(start: int, stop: int, length: int, padding: str) -> list[Run]:
+    """``source_index`` for the positions of one margin, as runs.
+
+    Slices have a gradient that repeats exactly on a GPU, where indexing adds by atomics.
+    """
+    if padding == "replicate" or length == 1:
+        return [Run(0 if start < 0 else length - 1, stop - start, 0)] if start < stop else []
+    runs, lap = [], length - (padding == "reflect")
+    while start < stop:
+        turn, place = start // lap, start % lap
+        size = min(lap - place, stop - start)
+        backward = padding != "circular" and turn % 2 == 1
+        runs.append(Run(length - place - size, size, -1) if backward else Run(place, size, 1))
+        start += size
+    return runs
+
+
 def pad_axis(x: Tensor, dim: int, added: Margins, padding: str) -> Tensor:
     """``symmetric`` repeats the edge sample and ``reflect`` does not. ``dim`` is negative."""
     before, after = added
@@ -84,13 +110,18 @@ def pad_axis(x: Tensor, dim: int, added: Margins, padding: str) -> Tensor:
         return x
     if padding == "zeros":
         return F.pad(x, [0, 0] * (-dim - 1) + [before, after])
-    length = x.shape[dim]
-    outside = (
-        torch.arange(-before, 0, device=x.device),
-        torch.arange(length, length + after, device=x.device),
+    head, tail = (
+        [_run(x, dim, run) for run in copied(start, stop, x.shape[dim], padding)]
+        for start, stop in ((-before, 0), (x.shape[dim], x.shape[dim] + after))
     )
-    head, tail = (x.index_select(dim, source_index(i, length, padding)) for i in outside)
-    return torch.cat([head, x, tail], dim)
+    return torch.cat([*head, x, *tail], dim)
+
+
+def _run(x: Tensor, dim: int, run: Run) -> Tensor:
+    if run.step == 0:
+        return x.narrow(dim, run.first, 1).expand(*x.shape[:dim], run.size, *[-1] * (-dim - 1))
+    samples = x.narrow(dim, run.first, run.size)
+    return samples.flip(dim) if run.step < 0 else samples
 
 
 def pad(x: Tensor, rows: Margins, columns: Margins, padding: str) -> Tensor:

@@ -27,3 +27,8 @@ def product_loss(terms: Tensor, weights: tuple[float, ...]) -> Tensor:
     """``1 - product``, with terms kept positive so that each always has a gradient."""
     powers = constant(weights, terms.dtype, terms.device).view(-1, *[1] * (terms.dim() - 1))
     return 1 - (safe.positive(terms).log() * powers).sum(0).exp()
+
+
+def pooled(terms: Tensor, loss: bool) -> Tensor:
+    """MS-SSIM or its loss, from terms of shape (scales, N, C)."""
+    return (product_loss if loss else product)(terms, exponents(len(terms))).mean(1)

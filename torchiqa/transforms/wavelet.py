@@ -13,6 +13,9 @@ from torchiqa.transforms import filters
 
 def wavelet_taps(wave: str) -> tuple[filters.Taps, filters.Taps]:
     """The low-pass and high-pass analysis taps, in the order for correlation."""
+    if wave == "db2":  # ADM's, which so runs where PyWavelets is missing.
+        a, b, c, d = ((n + k * 3**0.5) / 32**0.5 for n, k in ((1, 1), (3, 1), (3, -1), (1, -1)))
+        return (a, b, c, d), (d, -c, b, -a)
     import pywt
 
     wavelet = pywt.Wavelet(wave)

@@ -10,10 +10,10 @@ from torchiqa.core.cache import cached, constant
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import PEAK, Pair, Picture
 from torchiqa.kernels.filter import Correlator
+from torchiqa.kernels.resize import resized
 from torchiqa.maps.base import Map
 from torchiqa.transforms import color, filters
 from torchiqa.transforms.filters import Correlate, Stencil
-from torchiqa.transforms.resize import resize
 from torchiqa.weights.base import Weight
 
 _OVERLAP = 1.7
@@ -85,8 +85,10 @@ def _compete(z: Tensor) -> Tensor:
 
 def _nearest(x: Tensor, size: torch.Size) -> Tensor:
     for dim in (-2, -1):
-        steps = torch.arange(size[dim], device=x.device)
-        x = x.index_select(dim, (2 * steps + 1) * x.shape[dim] // (2 * size[dim]))
+        # As a product, since the gradient of repeated indices would not repeat on a GPU.
+        steps, samples = (torch.arange(n, device=x.device) for n in (size[dim], x.shape[dim]))
+        chosen = ((2 * steps + 1) * x.shape[dim] // (2 * size[dim]) == samples[:, None]).to(x.dtype)
+        x = chosen.T @ x if dim == -2 else x @ chosen
     return x
 
 
@@ -120,7 +122,7 @@ def saliency(rgb: Tensor, correlate: Correlate = filters.correlate) -> Tensor:
         _compete(p.sum(1, keepdim=True)) for p in (pyramids[:, 1:3], pyramids[:, 3:])
     )
     total = ((pyramids[:, :1] + hue / 2 + orientation / 4) / 3).to(rgb.dtype)
-    return resize(total, (rgb.shape[-2], rgb.shape[-1]), "bilinear")
+    return resized(total, rgb.shape[-2:], "bilinear", getattr(correlate, "backend", "portable"))
 
 
 class IttiSaliency(Weight):

@@ -164,7 +164,9 @@ def _spread(counter: int, scratch: int, zero: Any, coarse: Any, mix: Any, settin
                         v.store_part(out, j, load(spread_row, j) * mix[k], right - j)
 
 
-def spread(coarse: Tensor, settings: Any, gain: float, out: Tensor, own: Tensor | None) -> None:
+def spread(
+    coarse: Tensor, settings: Any, gain: float, out: Tensor, own: Tensor | None = None
+) -> None:
     """The transpose of ``forward``, times ``gain``; plus ``out`` times ``own`` (per plane)."""
     n, channels = coarse.shape[:2]
     _, planes, height, width = out.shape

@@ -4,43 +4,35 @@ import triton.language as tl
 from torch import Tensor
 
 from torchiqa.core.cache import constant
-from torchiqa.kernels.cuda.launch import (
-    BLOCK,
-    FLOATS,
-    kernel,
-    launch,
-    place,
-    programs,
-    read,
-    source,
-)
+from torchiqa.kernels.cuda.launch import BLOCK, kernel, programs, source
+from torchiqa.kernels.cuda.reading import place, read
 from torchiqa.transforms.filters import Stencil, Taps
 
 
 @kernel
 def _correlate(
     x_at, x_image: tl.int64, x_channel: tl.int64, x_row: tl.int64, x_step: tl.int64, taps, out,
-    channels: tl.int64, height: tl.int64, width: tl.int64, tall: tl.int64, wide: tl.int64,
-    rows: tl.int64, columns: tl.int64, stride_down: tl.int64, stride_across: tl.int64,
-    above: tl.int64, before: tl.int64,
+    channels: tl.int32, height: tl.int32, width: tl.int32, tall: tl.int32, wide: tl.int32,
+    rows: tl.int32, columns: tl.int32, stride_down: tl.int32, stride_across: tl.int32,
+    above: tl.int32, before: tl.int32,
     PADDING: tl.constexpr, BLOCK: tl.constexpr, FLOAT: tl.constexpr,
 ):  # fmt: skip
     n, c, i, j, live, flat = place(channels, height, width, BLOCK)
-    x = (x_at + n * x_image + c * x_channel, x_row, x_step, tall.to(tl.int32), wide.to(tl.int32))
-    i, j = (i * stride_down - above).to(tl.int32), (j * stride_across - before).to(tl.int32)
+    x = (x_at + n * x_image + c * x_channel, x_row, x_step, tall, wide)
+    i, j = i * stride_down - above, j * stride_across - before
     result = tl.zeros((BLOCK,), FLOAT)
-    for row in range(rows.to(tl.int32)):
-        for column in range(columns.to(tl.int32)):
-            value = read(x, i + row, j + column, live, 1.0, 0.0, PADDING, FLOAT)
+    for row in range(rows):
+        for column in range(columns):
+            value = read(x, i + row, j + column, 1.0, 0.0, PADDING, FLOAT)
             result += value * tl.load(taps + row * columns + column)
     tl.store(out + flat, result, mask=live)
 
 
 def _pass(x: Tensor, rows: tuple[Taps, ...], padding: int, walk: tuple, out: Tensor) -> None:
-    launch(
-        _correlate, programs(out), x, *source(x), constant(rows, out.dtype, x.device), out,
+    _correlate(
+        programs(out), out, *source(x), constant(rows, out.dtype, x.device), out,
         *out.shape[1:], *x.shape[2:], len(rows), len(rows[0]), *walk,
-        PADDING=padding, BLOCK=BLOCK, FLOAT=FLOATS[out.dtype],
+        PADDING=padding, BLOCK=BLOCK,
     )  # fmt: skip
 
 

@@ -9,7 +9,8 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchiqa.kernels.cuda.launch import BLOCK, FLOATS, kernel, launch, place
+from torchiqa.kernels.cuda.launch import BLOCK, kernel, pieces, pixels
+from torchiqa.kernels.cuda.reading import place
 from torchiqa.kernels.tape import Program
 
 _TEXTS = {
@@ -31,7 +32,7 @@ _AXES = ("image", "channel", "row", "step")
 
 def _lines(program: Program, tensors: Sequence[int], summed: bool) -> Iterator[str]:
     given = [f"t{t}, " + ", ".join(f"t{t}_{axis}: tl.int64" for axis in _AXES) for t in tensors]
-    sizes = ", ".join(f"{name}: tl.int64" for name in ("channels", "height", "width"))
+    sizes = ", ".join(f"{name}: tl.int32" for name in ("channels", "height", "width"))
     constants = "BLOCK: tl.constexpr, FLOAT: tl.constexpr"
     yield f"def _formula({', '.join(given)}, out, {sizes}, {constants}):"
     yield "n, _, i, j, live, flat = place(channels, height, width, BLOCK)"
@@ -70,22 +71,11 @@ class Compiled:
         self.kernel = kernel(scope["_formula"])
 
     def __call__(self, inputs: Sequence[Tensor], n: int, height: int, width: int) -> Tensor:
-        like, blocks = inputs[0], -(-height * width // BLOCK)
+        spread = [inputs[t].expand(n, -1, height, width) for t in self.tensors]
+        like, blocks = inputs[0], pieces(pixels(spread[0]), BLOCK)
         out = like.new_empty(
             (n, blocks, self.results) if self.summed else (n, self.results, height, width)
         )
-        spread = (inputs[t].expand(n, -1, height, width) for t in self.tensors)
         sources = [part for tensor in spread for part in (tensor, *tensor.stride())]
-        launch(
-            self.kernel,
-            n * blocks,
-            like,
-            *sources,
-            out,
-            1,
-            height,
-            width,
-            BLOCK=BLOCK,
-            FLOAT=FLOATS[like.dtype],
-        )
+        self.kernel(n * blocks, like, *sources, out, 1, height, width, BLOCK=BLOCK)
         return out.sum(1) if self.summed else out
