@@ -1,122 +1,129 @@
-"""Counts for the CUDA loss steps, with no GPU: ``python -m benchmarks.cuda_counts [--write]``.
+"""Counts for the CUDA path, with no GPU: ``python -m benchmarks.cuda_counts [--write]``.
 
-A step runs on CPU tensors with each Triton launch recorded and not run. Each recorded kernel is
-then compiled ahead of time, and cuobjdump gives its registers and spills. Bytes are the sizes of
-the tensors that each launch or torch operation touches, counted once each.
+A call runs on CPU tensors, with each Triton launch recorded and not run. ``docs/cuda.md`` says
+what is counted.
 """
 
 import argparse
-import os
-import re
-import subprocess
-import tempfile
+import math
 from unittest import mock
 
 import torch
-import triton
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
-from triton.runtime.jit import JITFunction, mangle_type
 
 import torchiqa
 from benchmarks import timing
-from torchiqa.core import cache
-from torchiqa.kernels import dispatch, loading, pointwise
+from benchmarks.gpu import rows, sass
+from tests import ptx
+from torchiqa.kernels import loading
 
-STEPS = ("ssim", "ms_ssim", "gmsd", "adm", "mse")
-SHAPE = (1, 3, 1080, 1920)
-LEAST_BYTES = 12  # Read two float32 inputs, and write one gradient.
+TRAINING, FULL_HD = (8, 3, 256, 256), (1, 3, 1080, 1920)
+CALLS = ("mse", "psnr", "ssim", "ms_ssim", "gmsd", "gsim")
+SWEEPS = [(spec, l1) for spec in ("ssim", "ssim:padding=zeros") for l1 in (0, 0.8)]
+STREAMS = {
+    "mse.sweep": "psnr",
+    "presumed.rescale": "ssim",
+    "ms_ssim.gather": "ms_ssim",
+    "shrink.shrink": "gms+dd",
+    "shrink.spread": "gms+dd",
+}
 
 
-def touched(values):
+def _bytes(values):
     tensors = [t for t in tree_leaves(values) if isinstance(t, torch.Tensor)]
-    return sum(
-        {t.data_ptr(): min(t.nbytes, t.untyped_storage().nbytes()) for t in tensors}.values()
-    )
+    sizes = {t.data_ptr(): min(t.nbytes, t.untyped_storage().nbytes()) for t in tensors}
+    return sum(sizes.values())
 
 
-class Counter(TorchDispatchMode):
-    def __init__(self):
+class Record(TorchDispatchMode):
+    """A warm call's Triton launches, torch's operations, and the bytes that both touch."""
+
+    def __init__(self, spec, shape, step, l1=0.0, permuted=False):
         super().__init__()
-        self.bytes, self.operations, self.launches = 0, 0, []
+        self.bytes, self.operations, self.launches = 0, [], []
+        x, y = torch.rand(2, *shape)
+        x = x.contiguous(memory_format=torch.channels_last) if permuted else x
+        metric = torchiqa.create(spec)
+        loss = metric.as_loss(l1=l1)
+
+        def call():
+            return rows.step(loss, x, y) if step else (loss if l1 else metric)(x, y)
+
+        with ptx.cuda_route(self.launches.append), mock.patch.object(loading, "_check"):
+            for _ in range(2):
+                self.bytes, self.operations[:], self.launches[:] = 0, [], []
+                with ptx.watched(self):
+                    call()
+        self.bytes += sum(_bytes(launch.arguments) for launch in self.launches)
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
-        if not function.is_view and "empty" not in str(function):
-            self.operations += 1
-            self.bytes += touched((args, result)) + touched(args[:1]) * function._schema.is_mutable
+        if "empty" in str(function):
+            return result.uniform_(0.2, 0.8)  # What the launch that is not run would have written.
+        if not function.is_view:
+            self.operations.append(function.overloadpacket.__name__)
+            self.bytes += _bytes((args, result)) + _bytes(args[:1]) * function._schema.is_mutable
         return result
 
-    def launch(self, function, *arguments, grid, warmup, **constants):
-        self.bytes += touched(arguments)
-        self.launches.append((function, arguments, constants))
+
+def traffic(spec, step):
+    """Launches of any kind, and bytes for each sample."""
+    record = Record(spec, TRAINING, step)
+    return len(record.launches) + len(record.operations), record.bytes / math.prod(TRAINING)
 
 
-def record(spec):
-    x, y = timing.images(SHAPE)
-    step, counter = timing.step(torchiqa.create(spec).as_loss(), x, y), Counter()
-    with (
-        mock.patch.dict(os.environ, TORCHIQA_INTERPRET_TRITON="1"),
-        mock.patch.object(loading, "_check"),
-        mock.patch.object(dispatch, "is_traced", lambda: False),
-        mock.patch.object(pointwise, "is_eager", lambda: True),
-        mock.patch.object(cache, "is_eager", lambda: True),
-        mock.patch.object(JITFunction, "run", lambda *a, **k: counter.launch(*a, **k)),
-    ):
-        step()
-        counter.__init__()
-        with counter:
-            step()
-    return counter
+def _per_sample(launch, trips, architecture):
+    found = sass.count(launch, trips, architecture)
+    return found._replace(instructions=found.instructions / math.prod(FULL_HD))
 
 
-def resources(function, arguments, constants, architecture):
-    kinds = [
-        p.annotation_type or mangle_type(a)
-        for p, a in zip(function.params, arguments, strict=False)
-    ]
-    signature = dict(zip(function.arg_names, kinds, strict=False)) | dict.fromkeys(
-        constants, "constexpr"
-    )
-    target = GPUTarget("cuda", architecture, 32)
-    compiled = triton.compile(ASTSource(function, signature, constants), target=target)
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(compiled.asm["cubin"])
-        file.flush()
-        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
-        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return [int(re.search(rf"{key}:(\d+)", usage)[1]) for key in ("REG", "STACK")]
+def sweep(spec, l1, permuted, step, architecture=90):
+    launch = Record(spec, FULL_HD, step, l1, permuted).launches[0]
+    height, tall, taps = map(launch.named().get, ("height", "tall", "TAPS"))
+    trips = height / math.ceil(height / tall) + (len(taps) - 1) * (1 + step)
+    return _per_sample(launch, trips, architecture)
+
+
+def streams(name, permuted):
+    """Each of the kernel's variants in a step."""
+    launches = Record(STREAMS[name], FULL_HD, True, permuted=permuted).launches
+    return [_per_sample(launch, 1, 90) for launch in launches if launch.name == name]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--architecture", type=int, nargs="+", default=[80, 90])
     parser.add_argument("--write", action="store_true")
-    options = parser.parse_args()
-    counts, kernels = [], {}
-    for spec in STEPS:
-        counter = record(spec)
-        moved = counter.bytes / torch.Size(SHAPE).numel()
-        counts.append(
-            [f"`{spec}`", len(counter.launches), counter.operations, f"{moved:.1f}", LEAST_BYTES]
-        )
-        for launch in counter.launches:
-            flags = [key.lower() for key, value in launch[2].items() if value is True]
-            name = f"{launch[0].__module__.split('.')[-1]}.{launch[0].__name__[1:]}"
-            if name.endswith("formula"):
-                flags = [f"{launch[0].src.count(chr(10))} lines"]
-            kernels[" ".join([name, *flags])] = launch
-    rows = [
-        [f"sm_{architecture}", name, *resources(*launch, architecture)]
-        for architecture in options.architecture
-        for name, launch in kernels.items()
-    ]
-    header = ["Step", "Triton launches", "Other operations", "Bytes per sample", "Least possible"]
-    text = timing.table(header, counts) + "\n"
-    text += timing.table(["Target", "Kernel", "Registers", "Bytes spilled"], rows)
-    timing.publish("speed.md", "cuda counts", text, options.write)
+    write, layouts = parser.parse_args().write, {"contiguous": False, "permuted": True}
+
+    def both(pair, key):
+        return " / ".join(f"{key(one):.0f}" for one in pair)
+
+    lines = []
+    for spec in CALLS:
+        pair = [traffic(spec, step) for step in (False, True)]
+        lines.append([f"`{spec}`", both(pair, lambda t: t[0]), both(pair, lambda t: t[1])])
+    tables = [timing.table(["Metric", "Launches", "Bytes a sample"], lines)]
+
+    lines = []
+    for spec, l1 in SWEEPS:
+        for layout, permuted in layouts.items():
+            pair = [sweep(spec, l1, permuted, step) for step in (False, True)]
+            cells = (both(pair, lambda count, k=k: count[k]) for k in (2, 0, 1))
+            lines.append([f"`{spec}`" + " with L1" * bool(l1), layout, *cells])
+    header = ["Loss", "Image", "Instructions a sample", "Registers", "Bytes spilled"]
+    tables.append(timing.table(header, lines))
+
+    lines = []
+    for name in STREAMS:
+        found = [streams(name, permuted) for permuted in layouts.values()]
+        wide = all(count.wide for counts in found for count in counts)
+        most = (f"{max(count.instructions for count in counts):.0f}" for counts in found)
+        lines.append([f"`{name}`, in `{STREAMS[name]}`", *most, "yes" if wide else "no"])
+    header = ["Streaming kernel", "Instructions a sample", "If permuted", "Moves 16 bytes at once"]
+    timing.publish(
+        "cuda.md", "cuda counts", "\n".join([*tables, timing.table(header, lines)]), write
+    )
 
 
 if __name__ == "__main__":
