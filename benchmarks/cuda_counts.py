@@ -16,7 +16,7 @@ import torchiqa
 from benchmarks import timing
 from benchmarks.gpu import rows, sass
 from tests import ptx
-from torchiqa.kernels import loading
+from torchiqa.kernels.runtime import loading
 
 TRAINING, FULL_HD = (8, 3, 256, 256), (1, 3, 1080, 1920)
 CALLS = ("mse", "psnr", "ssim", "ms_ssim", "gmsd", "gsim")

@@ -18,7 +18,7 @@ import torchiqa
 from torchiqa import data, fitting
 from torchiqa.fitting.inputs import measure
 from torchiqa.fitting.pristine import ladders
-from torchiqa.metrics import cornia
+from torchiqa.metrics.blind import cornia
 from torchiqa.scoring.rows import Item
 
 WALLPAPERS = (

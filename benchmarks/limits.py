@@ -8,7 +8,7 @@ import torch
 
 import torchiqa
 from benchmarks import timing
-from torchiqa.kernels.cpu import vector as v
+from torchiqa.kernels.runtime.cpu import vector as v
 
 SHAPE = (1, 3, 1080, 1920)
 # Least operations per input sample. SSIM: 4 moments × 2 axes × 11 taps × 2, and about 20 more;

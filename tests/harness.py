@@ -9,7 +9,7 @@ import torch
 
 import torchiqa
 from torchiqa import data, fitting
-from torchiqa.metrics.learned import Learned
+from torchiqa.models.learned import Learned
 
 NAMES = torchiqa.list_metrics()
 # Pairs that bring code which no named metric has.

@@ -1,64 +1,66 @@
-"""Each kernel against its portable definition in float64. Shared by the CPU and Triton tests."""
+"""Each kernel against its portable definition in float64. Shared by the CPU and CUDA tests."""
 
 import math
 
 import torch
 
 import torchiqa
+from torchiqa.core import filters, fusion
 from torchiqa.kernels import (
-    dispatch,
     filter,
     gms,
+    jit,
+    ms_ssim,
     mse,
-    pointwise,
     resize,
     selection,
     shrink,
     ssim,
     wavelet,
 )
-from torchiqa.kernels.kernel import Operands
-from torchiqa.transforms import filters
+from torchiqa.kernels.runtime import dispatch
+from torchiqa.kernels.runtime.kernel import Operands
+from torchiqa.transforms import scales
 from torchiqa.transforms.resize import Axis
 
-LUMA = (0.299, 0.587, 0.114)
 RAMP = filters.Stencil(((1.0, 2.0, 0.0, -1.0), (0.5, -3.0, 2.0, 4.0), (1.0, 0.0, 0.0, 2.0)))
+PADDED = list(enumerate(filters.PADDINGS[:3]))
 POOLED = [
-    gms.Pooling(gms.Settings(gms.PREWITT, 170.0, padding), shrinking, *form)
-    for padding, shrinking, form in (
-        (1, shrink.Settings(2, False, True, *LUMA), (True, True)),
-        (2, shrink.Settings(2, True), (True, False, True)),
-        (0, shrink.Settings(1, True, True, *LUMA, 16.0), ()),
-        (1, shrink.Settings(1), (False, False, True)),
-    )
+    gms.Pooling(1 / 3, 170.0, "zeros", "luma", 2, "zeros", True, True),
+    gms.Pooling(1 / 3, 170.0, "symmetric", "channels", 2, "symmetric", True, False, True),
+    gms.Pooling(1 / 3, 170.0, "valid", "y601", 1, "symmetric"),
+    gms.Pooling(1 / 3, 170.0, "zeros", "channels", 1, "symmetric", loss=True),
 ]
 
 CASES = {
-    **{f"ssim_map-{p}": (ssim.SSIM_MAP, ssim.Settings(padding=p)) for p in range(3)},
-    **{f"ssim_mean-{p}": (ssim.SSIM_MEAN, ssim.Settings(padding=p)) for p in range(3)},
-    "ssim_l1": (ssim.SSIM_MEAN, ssim.Settings(base=0.0, share=0.2, l1=0.8)),
-    "ssim_box": (ssim.SSIM_MEAN, ssim.Settings(window=7, sigma=0.0, luminance=False)),
-    "ssim_narrow": (ssim.SSIM_MAP, ssim.Settings(window=3, padding=2)),
-    "ssim_scales": (ssim.SSIM_SCALES, ssim.Settings(window=5, scales=2)),
-    "ms_ssim": (ssim.MS_SSIM, ssim.Settings(window=5, scales=2)),
-    "ms_ssim-loss": (ssim.MS_SSIM, ssim.Settings(window=3, scales=5, padding=2, loss=True)),
-    "ssim_scales-2": (ssim.SSIM_SCALES, ssim.Settings(window=3, scales=3, padding=2)),
-    **{f"gms-{p}": (gms.GMS_MAP, gms.Settings(gms.SCHARR, 170.0, p, 0.5)) for p in range(3)},
+    **{f"ssim_map-{k}": (ssim.SSIM_MAP, ssim.Settings(padding=p)) for k, p in PADDED},
+    **{f"ssim_mean-{k}": (ssim.SSIM_MEAN, ssim.MeanSettings(padding=p)) for k, p in PADDED},
+    "ssim_l1": (ssim.SSIM_MEAN, ssim.MeanSettings(loss=True, l1=0.8)),
+    "ssim_box": (ssim.SSIM_MEAN, ssim.MeanSettings(window=7, sigma=0.0, luminance=False)),
+    "ssim_narrow": (ssim.SSIM_MAP, ssim.Settings(window=3, padding="symmetric")),
+    "ssim_scales": (ms_ssim.SHORTFALLS, ms_ssim.ScaleSettings(2, 5)),
+    "ssim_scales-2": (ms_ssim.SHORTFALLS, ms_ssim.ScaleSettings(3, 3, padding="symmetric")),
+    "ms_ssim": (ms_ssim.MS_SSIM, ms_ssim.Settings(False, 5)),
+    "ms_ssim-loss": (
+        ms_ssim.MS_SSIM,
+        ms_ssim.Settings(True, 3, padding="symmetric", weights=scales.EXPONENTS),
+    ),
+    **{f"gms-{k}": (gms.GMS_MAP, gms.Settings(3 / 16, 170.0, p, 0.5)) for k, p in PADDED},
     **{f"gms_pooled-{k}": (gms.GMS_POOLED, pooling) for k, pooling in enumerate(POOLED)},
     "psnr": (mse.PSNR, mse.Settings(1 / 255)),
     "psnr_loss": (mse.PSNR, mse.Settings(1 / 255, True)),
     "mse": (mse.MSE, mse.Settings(1 / 255)),
     "mse_loss": (mse.MSE, mse.Settings(1 / 255, True)),
     **{
-        f"shrink-{f}-{mirrored}": (shrink.SHRINK, shrink.Settings(f, mirrored))
+        f"shrink-{f}-{p == 'symmetric'}": (shrink.SHRINK, shrink.Settings("channels", f, p))
         for f in (2, 3, 4, 7)
-        for mirrored in (False, True)
+        for p in ("zeros", "symmetric")
     },
     "resize-rows": (resize.RESIZE, (-2, 0.3, "bicubic")),
     "resize-columns": (resize.RESIZE, (-1, 2.5, "bilinear")),
-    "wavelet": (wavelet.WAVELET, None),
-    "grey": (shrink.SHRINK, shrink.Settings(1, True, True, *LUMA)),
-    "grey-halved": (shrink.SHRINK, shrink.Settings(2, False, True, *LUMA, 16.0)),
+    "wavelet": (wavelet.WAVELET, wavelet.WAVELET.probe),
+    "grey": (shrink.SHRINK, shrink.Settings("luma", 1, "symmetric")),
+    "grey-halved": (shrink.SHRINK, shrink.Settings("y601", 2, "zeros")),
     **{f"filter-{p}": (filter.FILTER, filter.Settings(RAMP, p, 1)) for p in filters.PADDINGS},
     **{
         f"filter-{p}-{stride}": (
@@ -99,22 +101,26 @@ def compare(
         shape = (*shape[:2], *(side + side % 2 for side in shape[2:]))
     if kernel is resize.RESIZE:
         dim, scale, kind = settings
-        settings = Axis(dim, shape[dim], math.ceil(shape[dim] * scale), kind, scale)
+        settings = resize.Settings(
+            Axis(dim, shape[dim], math.ceil(shape[dim] * scale), kind, scale)
+        )
     generator = torch.Generator().manual_seed(math.prod(shape))
     y = torch.rand(shape, generator=generator)
     x = y * 0.8 + 0.2 * torch.rand(shape, generator=generator)
-    unary = kernel.name in ("shrink", "filter", "wavelet", "resize")
+    unary = kernel.images == 1
     weight = None
     if weighted:
-        size = [side - 2 * settings.inset for side in shape[2:]]
+        size = ssim.map_size(x, settings)
         weight = torch.rand(shape[0], 1, *size, generator=generator) * 2
     results = []
-    for backend, kind in (("fused", dtype), ("portable", torch.float64)):
+    for run, kind in ((dispatch.run, dtype), (type(kernel).portable, torch.float64)):
         a, b = (LAYOUTS[layout](t.to(device, kind)).detach().requires_grad_() for t in (x, y))
         w = None if weight is None else weight.to(device, kind)
         affine = (200.0, 30.0) * 2 if alike else (255.0, 3.0, 250.0, 1.0)
-        operands = Operands(a, None if unary else b, w, affine, kind)
-        out = dispatch.run(kernel, operands, settings, backend)
+        operands = Operands(
+            a, None if unary else b, w, affine if kernel.scales else (1, 0) * 2, kind
+        )
+        out = run(kernel, operands, settings)
         upstream = torch.rand(out.shape, generator=torch.Generator().manual_seed(1)).to(out)
         results.append((out, *torch.autograd.grad(out, [a] if unary else [a, b], upstream)))
     assert_agreement(results, dtype)
@@ -127,8 +133,9 @@ def compare_formula(shape, summed, device="cpu", dtype=torch.float32):
     y = torch.rand(1, 1, shape[2], 1, generator=generator)
     for backend, kind in (("auto", dtype), ("portable", torch.float64)):
         inputs = [LAYOUTS["strided"](t.to(device, kind)).requires_grad_() for t in (x, y)]
-        assert pointwise.is_fused(inputs[0], backend) == (backend == "auto")
-        out = pointwise.run(pointwise.every_step, *inputs, backend=backend, summed=summed)
+        with fusion.using(backend):
+            out = fusion.on_pixels(jit.every_step)(*inputs, summed=summed)
+        assert ("Fused" in out.grad_fn.name()) == (backend == "auto")
         results.append((out, *torch.autograd.grad(out.square().sum(), inputs)))
     assert_agreement(results, dtype)
 
@@ -154,7 +161,7 @@ def compare_selection(size, dtype, device="cpu"):
     values[2, 1::50], values[2, 2::50] = math.nan, -math.nan
     operands, ordered = Operands.plain(values.to(device)[:, None, None]), values.sort(1).values
     for first, many in ((1, 1), (max(size // 2, 1), min(size, 2)), (size, 1)):
-        found = dispatch.run(selection.SELECTION, operands, selection.Ranks(first, many), "fused")
+        found = dispatch.run(selection.SELECTION, operands, selection.Ranks(first, many))
         expected = ordered[:, first - 1 : first - 1 + many]
         torch.testing.assert_close(found.cpu(), expected, rtol=0, atol=0, equal_nan=True)
 

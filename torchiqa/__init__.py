@@ -6,6 +6,8 @@ Names are imported on first use, so that ``torchiqa --help`` does not wait for t
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchiqa import moved as moved
+
 if TYPE_CHECKING:
     from torchiqa import (
         competition,
@@ -15,20 +17,24 @@ if TYPE_CHECKING:
         functional,
         maps,
         pooling,
+        testing,
+        transforms,
         weights,
     )
     from torchiqa.core.local import LocalMap
     from torchiqa.core.metric import Metric
+    from torchiqa.core.options import Option
     from torchiqa.core.picture import Reusable
+    from torchiqa.core.wrapped import wrap
+    from torchiqa.factory import create, list_metrics, register
     from torchiqa.io.reading import read_image
-    from torchiqa.metrics.pooled import Pooled
-    from torchiqa.metrics.registry import create, list_metrics
-    from torchiqa.metrics.wrapped import wrap
+    from torchiqa.pooling.pooled import Pooled
 
 __version__ = "0.1.0"
 __all__ = [
     "LocalMap",
     "Metric",
+    "Option",
     "Pooled",
     "Reusable",
     "competition",
@@ -41,6 +47,9 @@ __all__ = [
     "maps",
     "pooling",
     "read_image",
+    "register",
+    "testing",
+    "transforms",
     "weights",
     "wrap",
 ]
@@ -48,12 +57,14 @@ __all__ = [
 _HOMES = {
     "LocalMap": "core.local",
     "Metric": "core.metric",
-    "Pooled": "metrics.pooled",
+    "Option": "core.options",
+    "Pooled": "pooling.pooled",
     "Reusable": "core.picture",
-    "create": "metrics.registry",
-    "list_metrics": "metrics.registry",
+    "create": "factory",
+    "list_metrics": "factory",
     "read_image": "io.reading",
-    "wrap": "metrics.wrapped",
+    "register": "factory",
+    "wrap": "core.wrapped",
 }
 
 

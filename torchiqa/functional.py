@@ -12,26 +12,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchiqa import factory
+from torchiqa.core import private
 from torchiqa.core.metric import Metric
 from torchiqa.core.reader import Images
-from torchiqa.metrics import registry
 
 _MOST_KEPT = 128
 _built: dict[tuple, Metric] = {}
 
 
+@private.constant_under_compile
 def _module(name: str, *options: tuple[str, Any]) -> Metric:
     """Modules are kept, so that only the first call with some options checks the range."""
     key = (name, repr(options))
     if key not in _built:
         if len(_built) >= _MOST_KEPT:
             _built.clear()
-        _built[key] = registry.create(name, **dict(options))
+        _built[key] = factory.create(name, **dict(options))
     return _built[key]
-
-
-# What torch.compiler.assume_constant_result sets, without its import of the compiler.
-_module._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _function(name: str) -> Callable[..., Tensor]:
@@ -43,11 +41,11 @@ def _function(name: str) -> Callable[..., Tensor]:
         **options: Any,
     ) -> Tensor:
         if not torch.compiler.is_compiling() and not all(map(_is_plain, options.values())):
-            return registry.create(name, **options)(distorted, reference, mask)
+            return factory.create(name, **options)(distorted, reference, mask)
         return _module(name, *options.items())(distorted, reference, mask)
 
     function.__name__ = function.__qualname__ = name
-    function.__doc__ = registry.metric_class(name).__doc__.partition(">>>")[0]  # type: ignore[union-attr]
+    function.__doc__ = (factory.metric_class(name).__doc__ or "").partition(">>>")[0]
     return function
 
 
@@ -56,7 +54,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def __getattr__(name: str) -> Callable[..., Tensor]:
-    if name not in __all__:
+    if name not in factory.list_metrics():
         raise AttributeError(f"torchiqa.functional has no metric {name!r}. See list_metrics().")
     globals()[name] = _function(name)
     return globals()[name]
@@ -66,4 +64,4 @@ def __dir__() -> list[str]:
     return __all__
 
 
-__all__ = registry.list_metrics()
+__all__ = factory.list_metrics()

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchiqa.metrics.registry import MetricLike, resolve
+from torchiqa.factory import MetricLike, resolve
 
 try:
     from torchmetrics import Metric

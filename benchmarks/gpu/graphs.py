@@ -6,14 +6,14 @@ import torch
 
 from benchmarks.gpu import rows
 from torchiqa.core import cache
-from torchiqa.kernels import loading
+from torchiqa.kernels.runtime import loading
 
 _CLOSE = (1e-5, 1e-4)
 
 
 def _forget():
     """As in a new process, no kernel has been checked and no constant is kept."""
-    loading._loaded.clear()
+    loading.LOADED.clear()
     cache._entries.clear()
 
 

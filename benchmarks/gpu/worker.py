@@ -15,7 +15,7 @@ import torch
 
 from benchmarks.gpu import graphs, jobs, results, speed
 from benchmarks.gpu.rows import Plan, Skip
-from torchiqa.kernels import loading
+from torchiqa.kernels.runtime import loading
 
 NO_GPU = 4
 _PACKAGES = ("torch", "triton", "numpy", "numba", "torchiqa", "fused_ssim", *speed.RIVALS[1:])

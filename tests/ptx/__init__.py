@@ -13,7 +13,7 @@ import torch
 from triton.runtime.jit import JITFunction
 
 from tests.ptx import compiler, machine
-from torchiqa.kernels import loading
+from torchiqa.kernels.runtime import loading
 
 
 @contextlib.contextmanager
@@ -26,7 +26,7 @@ def cuda_route(launch):
     with (
         mock.patch.dict(os.environ, TORCHIQA_INTERPRET_TRITON="1"),
         mock.patch.object(JITFunction, "run", run),
-        mock.patch.multiple(loading, _loaded={}, _failures={}, _tries={}, _warned=set()),
+        mock.patch.multiple(loading, LOADED={}, _failures={}, _tries={}, _warned=set()),
     ):
         yield
 

@@ -18,7 +18,8 @@ class Launch(NamedTuple):
 
     @property
     def name(self):
-        return f"{self.function.__module__.split('.')[-1]}.{self.function.__name__.lstrip('_')}"
+        folder = self.function.__module__.removesuffix(".cuda").split(".")[-1]
+        return f"{folder}.{self.function.__name__.lstrip('_')}"
 
     def named(self):
         return dict(zip(self.function.arg_names, self.arguments, strict=False)) | self.constants

@@ -101,12 +101,17 @@ def plainly(command: Callable) -> Callable:
     return run
 
 
+def allow_local_modules() -> None:
+    """Outside code may be a file in the current folder."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+
+
 def build_metrics(specs: Sequence[str], preset: str | None, **defaults: Any) -> "list[Metric]":
     """The metrics of ``-m``, without repeats."""
-    from torchiqa.metrics.registry import resolve
+    from torchiqa.factory import resolve
 
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # An outside metric may be a file in the current folder.
+    allow_local_modules()
     if preset:
         defaults["preset"] = preset
     metrics = [resolve(spec, **defaults) for spec in specs]

@@ -29,10 +29,10 @@ def fit(
 ) -> None:
     """Fit a metric's model on human ratings, or on pristine photographs."""
     from torchiqa import fitting
+    from torchiqa.factory import create, resolve
     from torchiqa.fitting.pristine import FITS
     from torchiqa.io.atomic import require_writable
-    from torchiqa.metrics.learned import Modelled
-    from torchiqa.metrics.registry import create, resolve
+    from torchiqa.models.learned import Modelled
     from torchiqa.scoring.engine import Settings
 
     metric = resolve(name, **({"preset": preset} if preset else {}))

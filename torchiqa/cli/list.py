@@ -5,8 +5,8 @@ from torchiqa.cli import common
 
 def list_command() -> None:
     """List the metrics, maps and poolings."""
+    from torchiqa.factory import list_metrics, metric_class
     from torchiqa.maps import MAPS
-    from torchiqa.metrics.registry import list_metrics, metric_class
     from torchiqa.pooling import POOLINGS
     from torchiqa.scoring.files import aligned
 

@@ -30,18 +30,21 @@ def map_command(
     import numpy as np
 
     from torchiqa.core.checks import canonical
+    from torchiqa.factory import list_metrics, load, split_spec
     from torchiqa.io import atomic, writing
     from torchiqa.io.reading import read_image
     from torchiqa.maps import MAPS
-    from torchiqa.metrics.adm import ADM
-    from torchiqa.metrics.registry import list_metrics
+    from torchiqa.metrics.full.adm import ADM
     from torchiqa.report import figures
     from torchiqa.scoring.engine import pick_device
 
-    name, colon, options = metric.partition(":")
-    if canonical(name) in MAPS and canonical(name) not in list_metrics():
-        metric = f"{name}+mean{colon}{options}"
+    common.allow_local_modules()
+    (name, *pooling), options = split_spec(metric)
+    is_map = canonical(name) in MAPS.keys() - set(list_metrics())
+    if not pooling and (getattr(load(name), "role", None) == "map" if ":" in name else is_map):
+        metric = f"{name}+mean:{options}"
     (chosen,) = common.build_metrics([metric], preset)
+    chosen.requires_grad_(False)
     if chosen.needs_reference != (reference is not None):
         raise ValueError(
             f"{chosen.name} takes {'a' if chosen.needs_reference else 'no'} reference."

@@ -20,6 +20,12 @@ class Format(StrEnum):
     json = "json"
 
 
+class Alignment(StrEnum):
+    translation = "translation"
+    similarity = "similarity"
+    homography = "homography"
+
+
 class _Gate(NamedTuple):
     spec: str
     limit: float
@@ -57,6 +63,10 @@ def score(
     fail_each: Annotated[
         bool, typer.Option("--fail-each", help="Gate on each image, not the mean.")
     ] = False,
+    align: Annotated[
+        Alignment | None,
+        typer.Option(help="Register each image to its reference first, and score the overlap."),
+    ] = None,
     device: common.Device = "auto",
     batch_size: Annotated[int, typer.Option(min=1, help="The most images in a batch.")] = 16,
     workers: common.Workers = None,
@@ -71,6 +81,10 @@ def score(
     specs = [m.spec for m in metrics]
     if reference is None and (needy := [m.spec for m in metrics if m.needs_reference]):
         raise ValueError(f"{needy[0]} needs a reference. Give one, or use a metric such as piqe.")
+    if align and (reference is None or any(m.data_range for m in metrics)):
+        raise ValueError(
+            "--align needs a reference, and images in their usual range: no data_range."
+        )
     gates = [_gate(text, True, metrics, preset) for text in fail_under or []]
     gates += [_gate(text, False, metrics, preset) for text in fail_over or []]
     if resume and output is None:
@@ -83,7 +97,7 @@ def score(
         else None
     )
     items, problems = pairing.pair_files(distorted, reference, suffix or [])
-    settings = engine.Settings(device, batch_size, workers, max_pixels)
+    settings = engine.Settings(device, batch_size, workers, max_pixels, align=align and align.value)
     with sharding.team() as team, common.progress_bar("Scoring", team.rank == 0) as progress:
         rows = job.run_job(items, metrics, settings, team, log, resume, progress)
     if team.rank:

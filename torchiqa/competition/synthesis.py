@@ -12,7 +12,7 @@ from torchiqa.competition import starts
 from torchiqa.competition.contender import SynthesisError
 from torchiqa.competition.walk import Synthesis
 from torchiqa.core import checks, shapes
-from torchiqa.metrics.registry import MetricLike, resolve
+from torchiqa.factory import MetricLike, resolve
 from torchiqa.scoring.job import Progress
 
 

@@ -14,14 +14,13 @@ from torch import Tensor
 
 from torchiqa.competition.contender import Contender, SynthesisError, in_range
 from torchiqa.competition.level_set import correct, dot, normalised, rounded, tangent
-from torchiqa.core import checks, shapes
+from torchiqa.core import checks, filters, shapes
+from torchiqa.core.filters import correlate
+from torchiqa.factory import MetricLike, create_known, resolve
 from torchiqa.io.arrays import load_arrays, save_arrays
 from torchiqa.io.atomic import PathLike
-from torchiqa.kernels.filter import Correlator
-from torchiqa.metrics.registry import MetricLike, create_known, resolve
 from torchiqa.report.progress import progress_bar
 from torchiqa.scoring.job import Progress
-from torchiqa.transforms import filters
 
 FORMAT, VERSION = "torchiqa-synthesis", 1
 HOLD, HOLD_ROUNDED = 1e-5, 1e-3
@@ -177,7 +176,7 @@ class Synthesis:
 
     def _conditioned(self, gradient: Tensor, room: Tensor) -> Tensor:
         scaled = (gradient * room).view(self._start.shape)
-        coarse = Correlator(self.vary.backend)(scaled, _BLUR, "symmetric")
+        coarse = correlate(scaled, _BLUR, "symmetric")
         return (
             scaled.add_(coarse, alpha=_COARSE * _COARSE_DECAY ** len(self._values))
             .flatten(1)

@@ -25,6 +25,8 @@ class LocalMap:
     border: int = 0
     pair: Pair | None = None
     source: Any = None
+    for_loss: bool = False
+    """Asks the pooling that is called on it for its loss."""
 
     @property
     def backend(self) -> str:
@@ -54,11 +56,11 @@ class LocalMap:
         total = self.weight.mean(self._dims, keepdim=keepdim)
         return (values * self.weight).mean(self._dims, keepdim=keepdim) / total
 
-    def norm(self, values: Tensor, order: float) -> Tensor:
+    def norm(self, values: Tensor, order: float | Tensor) -> Tensor:
         """``mean(|values| ** order) ** (1 / order)``."""
-        if order == 1:
+        if not isinstance(order, Tensor) and order == 1:
             return self.mean(values.abs())
-        if order == 2:
+        if not isinstance(order, Tensor) and order == 2:
             return safe.sqrt(self.mean(values.square()))
         # Scaled, so that a high order neither overflows nor underflows.
         size = values.abs()

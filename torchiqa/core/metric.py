@@ -1,12 +1,14 @@
 """The base class of all metrics, and the loss that each one offers."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import checks
+from torchiqa.core import checks, fusion, private
+from torchiqa.core.configured import is_plain
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.core.reader import Images, Reader, unwrapped
@@ -32,10 +34,9 @@ class Metric(Reader):
     higher_is_better: bool = True
     needs_reference: bool = True
     kind: ClassVar[str] = "full"
-    takes_mask: ClassVar[bool] = False
+    takes_mask: bool = False
     about: ClassVar["About | None"] = None
-    origin: str | None = None
-    """For an outside metric that a spec loaded, the hash of its source file."""
+    role: ClassVar[str] = "metric"
     spreads_nan: bool = False
     """Whether the arithmetic alone carries any NaN pixel into the score."""
 
@@ -49,12 +50,18 @@ class Metric(Reader):
 
     def fingerprint(self) -> str | None:
         """Text that changes whenever the scores may, or ``None`` if that cannot be known."""
-        if not type(self).__module__.startswith("torchiqa."):
-            return self.origin and f"{self.spec} {self.origin}"
-        return None if "<" in self.spec else self.spec  # A tensor or a module is among its options.
+        if "<" in self.spec or private.is_observed(*self.modules()):
+            return None  # A tensor or a module is among its options, or a hook may change it.
+        origins = [self.origin] if self.origin else []
+        for part in () if origins else self.children():
+            if origin := getattr(part, "origin", None):
+                origins.append(origin)
+            elif not is_plain(part):
+                return None
+        return " ".join([self.spec, *origins]) if self.builtin or self.origin else None
 
     def score(self, pair: Pair) -> Tensor:
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must write score(self, pair).")
 
     def loss(self, pair: Pair) -> Tensor:
         """``1 - score`` for a similarity, the score for a distance; turned if no-reference."""
@@ -102,20 +109,19 @@ class Metric(Reader):
         mask: Tensor | None,
     ) -> Tensor:
         """``work`` on the checked inputs, under the contracts for NaN, dtype and video."""
-        self._require_inputs(reference, mask)
-
-        def guarded(pair: Pair) -> Tensor:
-            if pair.distorted.data.shape[0] == 0:
-                return pair.distorted.levels().flatten(1).sum(1)
+        if mask is not None or self.needs_reference == (reference is None):
+            self._require_inputs(reference, mask)
+        pair = self.read(distorted, reference, mask)
+        if pair.distorted.data.shape[0] == 0:
+            result = pair.distorted.levels().flatten(1).sum(1)
+        elif pair.backend == fusion.state.backend and not private.is_autocast_on():
             result = work(pair)
-            if not self.spreads_nan:
-                for data in (pair.distorted.data, pair.reference.data):
-                    if data.is_floating_point():
-                        total = data.detach().sum(tuple(range(1, data.dim())), dtype=result.dtype)
-                        result = result + (total * 0).view(-1, *[1] * (result.dim() - 1))
-            return result
-
-        result = self.run(guarded, distorted, reference, mask)
+        else:
+            result = self.run_on(work, pair)
+        for data in () if self.spreads_nan else (pair.distorted.data, pair.reference.data):
+            if data.is_floating_point():
+                total = data.detach().sum(tuple(range(1, data.dim())), dtype=result.dtype)
+                result = result + (total * 0).view(-1, *[1] * (result.dim() - 1))
         if self.needs_float64 or self.video:
             return self._as_given(result, distorted, reference)
         return result
@@ -132,8 +138,8 @@ class Metric(Reader):
         self.require_reference(reference, self.needs_reference)
         if mask is not None and not self.takes_mask:
             raise ValueError(
-                f"{self.name} does not pool one local map, so it takes no mask. Crop the images, "
-                "or use ms_ssim or a map+pooling pair."
+                f"{self.name} takes no mask. Crop the images, or use ms_ssim, adm, or a map "
+                "with a pooling that is a subclass of Pooling."
             )
 
 
@@ -152,10 +158,8 @@ class Loss(nn.Module):
         self, prediction: Images, target: Images | None = None, mask: Tensor | None = None
     ) -> Tensor:
         metric = self.metric
-        losses = metric.per_image(self._mixed if self.l1 else metric.loss, prediction, target, mask)
+        work = partial(metric.mixed_loss, l1=self.l1) if self.l1 else metric.loss
+        losses = metric.per_image(work, prediction, target, mask)
         if self.reduction == "none":
             return losses
         return losses.mean() if self.reduction == "mean" else losses.sum()
-
-    def _mixed(self, pair: Pair) -> Tensor:
-        return self.metric.mixed_loss(pair, self.l1)

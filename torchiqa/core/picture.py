@@ -6,6 +6,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchiqa.core import color as colors
+from torchiqa.core import masks
+
 PEAK = 255.0
 """Metrics work on levels from 0 to this, the scale of the papers' constants."""
 
@@ -29,7 +32,12 @@ class Picture:
         self._done: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, work: Callable[[], _T]) -> _T:
-        """The result of ``work``, computed at most once for this picture under ``key``."""
+        """The result of ``work``, computed at most once for this picture under ``key``.
+
+        A key that is a tuple and starts with ``None`` is never remembered.
+        """
+        if isinstance(key, tuple) and key[0] is None:
+            return work()
         if key not in self._done:
             self._done[key] = work()
         return self._done[key]
@@ -40,6 +48,28 @@ class Picture:
         if self.gain != 1:
             levels = levels * self.gain
         return levels + self.offset if self.offset else levels
+
+    def conversion(self, color: str) -> str:
+        """``color``, or ``"channels"`` if the picture is that grey already."""
+        if color == "channels" or (self.data.shape[1] == 1 and color in ("luma", "y709")):
+            return "channels"
+        colors.require_color(self.data)
+        return color
+
+    def shrunk(self, color: str, factor: int = 1, padding: str = "symmetric") -> "Picture":
+        """In ``color``, and smaller by ``factor``. It is not copied if nothing changes."""
+        color = self.conversion(color)
+        if color == "channels" and factor == 1:
+            return self
+        key = (color, factor, padding if factor > 1 else None)
+        if key not in self._done:
+            source = self
+            if color != "channels" and colors.GREYS[color].rounded:
+                # float32 would round some pixels the other way than MATLAB does.
+                source = Picture(self.data, torch.float64, self.gain, self.offset)
+            levels = colors.shrunk(source, color=color, factor=factor, padding=padding)
+            self._done[key] = Picture(levels.to(self.dtype), self.dtype)
+        return self._done[key]
 
 
 class Pair:
@@ -66,9 +96,33 @@ class Pair:
         """Other pictures, under the same options."""
         return Pair(distorted, reference, self.mask, self.color, self.backend, self.unit)
 
+    def pictures(self, factor: int = 1, padding: str = "symmetric") -> tuple[Picture, Picture]:
+        """Both pictures in the pair's colour, smaller by ``factor``."""
+        x, y = self.distorted, self.reference
+        if factor == 1 and self.color == "channels":
+            return x, y
+        return x.shrunk(self.color, factor, padding), y.shrunk(self.color, factor, padding)
+
+    def planes(self, factor: int = 1, padding: str = "symmetric") -> tuple[Tensor, Tensor]:
+        """The same as (N, C, H, W) floats on 0..255. One reference may serve the whole batch."""
+        x, y = self.pictures(factor, padding)
+        return x.levels(), y.levels()
+
+    def grey(self, picture: Picture, factor: int = 1, padding: str = "symmetric") -> Tensor:
+        """Levels of one of the pictures in the pair's grey, or in luma if it has none."""
+        color = "luma" if self.color == "channels" else self.color
+        return picture.shrunk(color, factor, padding).levels()
+
+    def smaller(self, factor: int, keep_color: bool = False) -> "Pair":
+        """The pair and its mask shrunk with mirror padding: its planes, or the whole images."""
+        mask = None if self.mask is None else masks.shrink(self.mask, factor)
+        taken, left = ("channels", self.color) if keep_color else (self.color, "channels")
+        x, y = self.distorted.shrunk(taken, factor), self.reference.shrunk(taken, factor)
+        return Pair(x, y, mask, left, self.backend, self.unit)
+
     def each(self, key: Hashable, work: Callable[[Picture], _T]) -> tuple[_T, _T]:
         """``work`` on the distorted and on the reference picture, at most once for each."""
-        key = (key, self.color, self.backend)
+        key = (*key, self.color) if isinstance(key, tuple) else (key, self.color)
         distorted, reference = self.distorted, self.reference
         return (
             distorted.once(key, lambda: work(distorted)),

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchiqa.core.tracing import is_differentiated
 
 KNEE = 0.1
+NOISE = 2**-12
+"""Levels that differ by less may differ by float32's rounding alone, so they give no direction."""
 
 
 def sqrt(x: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ def as_batch(images: Tensor, role: str, rank: int, video: bool = False) -> Tenso
             f"The {role} must be a tensor, not {type(images).__name__}. Use torchiqa.read_image "
             "for a file, or torch.from_numpy for an array."
         )
+    if type(images) is not Tensor and type(images).__module__.startswith("torchvision.tv_tensors"):
+        images = images.as_subclass(Tensor)  # Its class says only what the pixels are for.
     given = images.shape
     if len(given) != rank:
         if not rank - 2 <= len(given) < rank:

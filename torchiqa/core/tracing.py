@@ -2,32 +2,18 @@
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from torchiqa.core import private
 
 
 def is_transformed() -> bool:
-    """Whether ``torch.func``, forward-mode autograd or ``jit.trace`` must see each operation."""
-    return (
-        torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
-        or torch.jit.is_tracing()
-    )
+    """Whether ``torch.func``, forward-mode autograd or an exporter must see each operation."""
+    return private.mode() == private.EXPOSED
 
 
 def is_differentiated(tensor: Tensor) -> bool:
     """Whether a derivative may pass through it. Forward mode sets no ``requires_grad``."""
     return tensor.requires_grad or is_transformed()
-
-
-def is_traced() -> bool:
-    """Whether tensors may be stand-ins with no data, as under ``torch.compile``."""
-    return torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0
-
-
-def is_exporting() -> bool:
-    """From torch 2.8 to 2.11, ``torch.compile`` takes the public function to be always true."""
-    flag = getattr(torch.compiler, "_is_exporting_flag", None)
-    return torch.compiler.is_exporting() if flag is None else flag
 
 
 def is_capturing() -> bool:
@@ -36,7 +22,7 @@ def is_capturing() -> bool:
 
 
 def is_eager() -> bool:
-    return not is_traced() and not is_transformed()
+    return private.mode() == private.EAGER
 
 
 def can_read(tensor: Tensor) -> bool:

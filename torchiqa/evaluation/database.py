@@ -1,7 +1,7 @@
 """A set of images with human ratings."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -38,7 +38,8 @@ class Database(Dataset):
     """Gives (distorted, reference, score); or (distorted, score) if it has no references.
 
     ``higher_is_better`` says whether high ratings are good, and is ``None`` only for a manifest
-    that does not tell.
+    that does not tell. ``transform`` gets both images in one call, as torchvision's
+    ``tv_tensors.Image``, so a v2 transform crops and flips them alike. Only indexing uses it.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Database(Dataset):
     higher_is_better: bool | None
     source: str = ""
     notes: list[str] = field(default_factory=list)
+    transform: Callable | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -56,7 +58,13 @@ class Database(Dataset):
             raise ValueError(
                 f"{self.name} has no file {entry.missing()}. Load it with partial=True."
             )
-        return *(read_image(p) for p in (entry.distorted, entry.reference) if p), entry.score
+        images = [read_image(path) for path in (entry.distorted, entry.reference) if path]
+        if self.transform is not None:
+            from torchvision import tv_tensors
+
+            changed = self.transform(*map(tv_tensors.Image, images))
+            images = list(changed) if len(images) > 1 else [changed]
+        return *images, entry.score
 
     @property
     def scores(self) -> np.ndarray:

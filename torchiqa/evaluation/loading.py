@@ -1,6 +1,7 @@
 """Open a database from a folder or a manifest."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,11 +20,13 @@ def load_database(
     partial: bool = False,
     images: bool = True,
     higher_is_better: bool | None = None,
+    transform: Callable | None = None,
 ) -> Database:
     """A download's folder, or a manifest file. The ``layout`` is recognised if not given.
 
     ``partial`` keeps the ratings whose images are present. ``images=False`` needs no images, for
     scores computed elsewhere. ``higher_is_better`` says which way a manifest's ratings point.
+    ``transform`` is a paired torchvision v2 transform, for use as a ``Dataset``.
     """
     path = Path(path)
     layout = require_choice("layout", layout, LAYOUTS) if layout else None
@@ -43,6 +46,7 @@ def load_database(
         database = _read_folder(path, layout)
         if database.higher_is_better is None:
             database = replace(database, higher_is_better=higher_is_better)
+    database = replace(database, transform=transform)
     return database.with_images(partial) if images else database
 
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 from torchiqa.evaluation.agreement import Agreement, agreement, bootstrap
 from torchiqa.evaluation.database import Database
+from torchiqa.factory import MetricLike, resolve
 from torchiqa.io.atomic import PathLike
-from torchiqa.metrics.registry import MetricLike, resolve
 from torchiqa.scoring.cache import Column, score_columns
 from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.files import ScoreFile, read_scores

@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from torchiqa.core.checks import canonical, require_choice
+from torchiqa.core.checks import canonical
 from torchiqa.core.metric import Metric
 from torchiqa.core.spec import parse_value
-from torchiqa.maps import MAPS
-from torchiqa.metrics.registry import create, resolve
-from torchiqa.pooling import POOLINGS
+from torchiqa.factory import create, part_name, resolve
 
 
 @dataclass
@@ -34,8 +32,8 @@ class Sweep:
 def grid(maps: Sequence[str], poolings: Sequence[str], **defaults: Any) -> Sweep:
     """Each map with each pooling. A meaningless pair is left out, with a warning."""
     sweep = Sweep(None)
-    for source in (require_choice("map", name, MAPS) for name in maps):
-        for pooling in (require_choice("pooling", name, POOLINGS) for name in poolings):
+    for source in (part_name(name, "map") for name in maps):
+        for pooling in (part_name(name, "pooling") for name in poolings):
             try:
                 sweep.cells[source, pooling] = resolve(f"{source}+{pooling}", **defaults)
             except ValueError as error:

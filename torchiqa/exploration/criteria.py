@@ -87,7 +87,7 @@ def p_test(
     >>> p_test([[0, 50, 100]], [[1, 3, 2]]).ratios
     [0.6666666666666667]
     """
-    from torchiqa.kernels.cpu.pairs import count_pairs
+    from torchiqa.kernels.pairs.cpu import count_pairs
 
     judges, metrics = np.atleast_2d(_checked(judges)), np.atleast_2d(_checked(metrics))
     if threshold < 0 or not np.isfinite(judges).all() or judges.shape[1] != metrics.shape[1]:

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from torchiqa import data
+from torchiqa.factory import MetricLike, resolve
 from torchiqa.io.atomic import PathLike, write_atomically
-from torchiqa.metrics.registry import MetricLike, resolve
 from torchiqa.scoring.cache import score_columns
 from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.files import to_json

@@ -9,9 +9,9 @@ import numpy as np
 
 from torchiqa.exploration.criteria import Preferences, d_test, l_test, p_test
 from torchiqa.exploration.judges import Judge, default_judges
+from torchiqa.factory import MetricLike, resolve
 from torchiqa.io.atomic import PathLike
 from torchiqa.io.tables import read_table
-from torchiqa.metrics.registry import MetricLike, resolve
 from torchiqa.scoring.cache import Column, score_columns
 from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.job import Progress

@@ -10,7 +10,7 @@ import torch
 import torchiqa
 from torchiqa.core.picture import Pair
 from torchiqa.io.reading import read_image
-from torchiqa.metrics.learned import Modelled
+from torchiqa.models.learned import Modelled
 from torchiqa.models.model import Model, Parts
 from torchiqa.scoring.engine import Settings, default_workers, pick_device
 from torchiqa.scoring.job import Progress

@@ -15,15 +15,14 @@ from torch import Tensor
 from torchiqa import maps
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.exploration.criteria import l_test
+from torchiqa.factory import MetricLike, resolve
 from torchiqa.fitting.inputs import measure, new_model
 from torchiqa.io import distortions
 from torchiqa.io.atomic import PathLike
 from torchiqa.io.folders import find_images
 from torchiqa.io.writing import to_uint8
-from torchiqa.kernels import shrink
-from torchiqa.metrics import lpsi, qac
-from torchiqa.metrics.learned import Modelled
-from torchiqa.metrics.registry import MetricLike, resolve
+from torchiqa.metrics.blind import lpsi, qac
+from torchiqa.models.learned import Modelled
 from torchiqa.models.model import Model, Parts
 from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.job import Progress
@@ -73,7 +72,7 @@ def _il_niqe(found: list[np.ndarray], seed: int) -> Parts:
 
 def ladders(pair: Pair, levels: Sequence[int], seed: int) -> Iterator[Tensor]:
     """The pair's grey under each Waterloo distortion in turn, as levels: (levels, 1, H, W)."""
-    image = to_uint8(shrink.grey(pair, pair.distorted)[0] / PEAK).cpu()
+    image = to_uint8(pair.grey(pair.distorted)[0] / PEAK).cpu()
     generator = np.random.default_rng(seed)
     for kind in distortions.LEVELS:
         yield torch.stack([distortions.distort(image, kind, n, generator) for n in levels]).double()
@@ -81,13 +80,13 @@ def ladders(pair: Pair, levels: Sequence[int], seed: int) -> Iterator[Tensor]:
 
 def _labelled_patches(metric: Any, pair: Pair, seed: int) -> np.ndarray:
     """Rows of a patch's label and features. Labels are local FSIM, scaled down as QAC does."""
-    reference, rows = shrink.grey(pair, pair.distorted).cpu(), []
+    reference, rows = pair.grey(pair.distorted).cpu(), []
     fsim, generator = maps.FSIM(downsample=1, data_range=PEAK), np.random.default_rng(seed)
     for image in torch.cat(list(ladders(pair, (1, 2, 4), seed))).split(1):
         similar = F.avg_pool2d(fsim(image, reference).values, qac.PATCH, qac.STRIDE).flatten()
         worst = similar.topk(max(len(similar) // 10, 1), largest=False).values
         labels = similar * worst.mean() / similar.mean()
-        labelled = torch.cat([labels[:, None], qac.patch_features(image, pair.backend)[0]], 1)
+        labelled = torch.cat([labels[:, None], qac.patch_features(image)[0]], 1)
         rows.append(generator.permutation(labelled.float().numpy())[:_QAC_PATCHES])
     return np.concatenate(rows)
 
@@ -106,7 +105,7 @@ def _qac(found: list[np.ndarray], seed: int) -> Parts:
 
 def _peak_statistics(metric: Any, pair: Pair, seed: int) -> np.ndarray:
     """(floors, 21): the pristine image, then its four ladders."""
-    images = [shrink.grey(pair, pair.distorted).cpu(), *ladders(pair, range(1, 6), seed)]
+    images = [pair.grey(pair.distorted).cpu(), *ladders(pair, range(1, 6), seed)]
     singles = torch.cat(images).split(1)
     return np.array([[lpsi.peak_statistic(x, c).item() for x in singles] for c in _LPSI_FLOORS])
 

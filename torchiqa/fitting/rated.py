@@ -10,11 +10,11 @@ from sklearn.model_selection import GroupKFold
 
 from torchiqa.evaluation.agreement import rank_correlations
 from torchiqa.evaluation.database import Database
+from torchiqa.factory import MetricLike, resolve
 from torchiqa.fitting.inputs import measure, new_model
 from torchiqa.fitting.training import TRAINERS, Samples
-from torchiqa.metrics.learned import Learned
-from torchiqa.metrics.registry import MetricLike, resolve
 from torchiqa.models import regressors
+from torchiqa.models.learned import Learned
 from torchiqa.models.model import Model
 from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.job import Progress

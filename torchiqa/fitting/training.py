@@ -14,7 +14,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.model_selection import ParameterGrid, cross_val_predict
 from sklearn.svm import SVC, SVR, NuSVR
 
-from torchiqa.metrics.tclt import GROUPS
+from torchiqa.metrics.blind.tclt import GROUPS
 from torchiqa.models.model import Arrays, Parts
 
 _EPSILON = 0.05

@@ -8,8 +8,8 @@ from PIL import Image
 from scipy import ndimage
 from torch import Tensor
 
+from torchiqa.core.filters import gaussian
 from torchiqa.io.writing import encode
-from torchiqa.transforms.filters import gaussian
 
 LEVELS = {
     "blur": (7, 15, 39, 91, 199),  # The window's side, which is 6 σ.

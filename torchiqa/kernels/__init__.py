@@ -1,1 +1,22 @@
-"""Fused kernels. Each module here holds a portable definition and the way to its kernels."""
+"""Fused code for formulas, attached from below: one folder for each operation.
+
+A folder's ``__init__`` says which formula it implements, and ``cpu.py`` (numba) and ``cuda.py``
+(Triton) hold the code, which is imported on first use. ``runtime`` chooses and launches kernels,
+and ``jit`` compiles formulas on pixels.
+"""
+
+from torchiqa.kernels import (  # noqa: F401
+    filter,
+    gms,
+    histogram,
+    jit,
+    ms_ssim,
+    mse,
+    phase,
+    resize,
+    scene,
+    selection,
+    shrink,
+    ssim,
+    wavelet,
+)

@@ -1,15 +1,19 @@
 """Maps: (distorted, reference) in, local quality out."""
 
+from torchiqa.core.registry import MAPS
 from torchiqa.maps.base import Map
-from torchiqa.maps.blind import BRISQUE, PIQE
-from torchiqa.maps.features import FSIM, VSI
-from torchiqa.maps.gms import GMS, GSIM
-from torchiqa.maps.gsm import GSM
+
+# In the order in which they are listed.
+# isort: off
 from torchiqa.maps.se import SE
 from torchiqa.maps.ssim import SSIM
+from torchiqa.maps.gms import GMS, GSIM
+from torchiqa.maps.gsm import GSM
+from torchiqa.maps.features import FSIM, VSI
+from torchiqa.maps.blind import BRISQUE, PIQE
+from torchiqa.maps.decoupling import ContrastMasking, Decoupling
 
-MAPS: dict[str, type[Map]] = {
-    kind.name: kind for kind in (SE, SSIM, GMS, GSM, GSIM, FSIM, VSI, PIQE, BRISQUE)
-}
-
-__all__ = ["BRISQUE", "FSIM", "GMS", "GSIM", "GSM", "MAPS", "PIQE", "SE", "SSIM", "VSI", "Map"]
+__all__ = [
+    "BRISQUE", "FSIM", "GMS", "GSIM", "GSM", "MAPS", "PIQE", "SE", "SSIM", "VSI",
+    "ContrastMasking", "Decoupling", "Map",
+]  # fmt: skip

@@ -1,45 +1,93 @@
 """The base class of maps."""
 
-from typing import Any
+import threading
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchiqa.core import checks
+from torchiqa.core import checks, filters, masks, private
+from torchiqa.core.configured import identity
 from torchiqa.core.local import LocalMap
-from torchiqa.core.picture import Pair
+from torchiqa.core.options import Option, one_of
+from torchiqa.core.picture import PEAK, Pair, Picture
 from torchiqa.core.reader import Images, Reader
-from torchiqa.transforms import filters, masks
 
 PADDINGS = filters.PADDINGS[:3]
+PADDING = Option(
+    "valid", one_of(*PADDINGS), "valid drops the border; zeros and symmetric keep the size."
+)
+
+
+def _factor(name: str, value: Any) -> int | str:
+    return (
+        "auto"
+        if str(value).lower() == "auto"
+        else checks.require_integer(f"{name} (or auto)", value, 1)
+    )
+
+
+class _Asked(threading.local):
+    call: tuple | None = None
+    """A composite's request while it calls its map: the map, the pair, its tensors and the work."""
+
+
+_asked = _Asked()
 
 
 class Map(Reader):
-    """Local quality of a distorted image. A subclass sets ``name`` and writes ``values``.
+    """Local quality of a distorted image.
 
-    ``downsample`` shrinks the images first: a factor, or ``"auto"`` for the authors' rule.
+    A subclass writes ``values``. Or it writes just ``forward(self, x, y)``, which gets the planes
+    as (N, C, H, W) floats on [0, 1], and returns (N, C, h, w). A similarity is 1 where the images
+    agree. An error is 0 there, and sets ``higher_is_better = False``.
     """
 
+    role: ClassVar[str] = "map"
     higher_is_better: bool = True
     needs_reference: bool = True
     spreads_nan: bool = False
     sees_color: bool = False
     """Whether it reads the images' colours beside the planes that ``color`` selects."""
-    padding: str = "zeros"
+    padding: Any = "zeros"
     reach: int = 0
     """How far a window extends from its centre."""
     neutral: float | None = 0.8
     """A middling local value, against which ``ht`` pooling tests."""
+    shortcuts: ClassVar[bool] = True
+    """Whether ``mean`` and ``deviation`` may stand for the map: not once a subclass changes it."""
+    _on_tensors: ClassVar[bool] = False
 
-    def __init__(self, *, downsample: int | str = 1, **options: Any) -> None:
-        super().__init__(**options)
-        self.downsample: int | str = "auto"
-        if str(downsample).lower() != "auto":
-            self.downsample = checks.require_integer("downsample (or auto)", downsample, 1)
+    downsample = Option(
+        1, _factor, "Shrink the images first: by a factor, or auto as the authors do."
+    )
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        own = vars(cls)
+        cls._on_tensors = cls.values is Map.values and cls.forward is not Map.forward
+        if not cls.builtin:
+            cls.shortcuts = "mean" in own
+            if "values" in own or "forward" in own:
+                cls.spreads_nan = own.get("spreads_nan", False)
+            for name in ("loss_values", "detail_values") if "values" in own else ():
+                setattr(cls, name, own.get(name, getattr(Map, name)))
 
     def values(self, pair: Pair, factor: int) -> Tensor:
         """The map of the images shrunk by ``factor``."""
-        raise NotImplementedError
+        if not self._on_tensors:
+            raise NotImplementedError(f"{type(self).__name__} must write values or forward.")
+        x, y = (planes / PEAK for planes in pair.planes(factor))
+        found = super().__call__(*(x, y.expand_as(x))[: 1 + self.needs_reference])
+        if not isinstance(found, Tensor) or found.dim() != x.dim() or len(found) != len(x):
+            given = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
+            raise ValueError(
+                f"The map {self.label or self.name} returned {given} for images of shape "
+                f"{tuple(x.shape)}. It must return local values of shape (N, C, h, w)."
+            )
+        return found
 
     def loss_values(self, pair: Pair, factor: int) -> Tensor:
         """The map for training, where it must differ."""
@@ -83,9 +131,15 @@ class Map(Reader):
         return masks.map_weight(pair.mask, factor, self.reach, self.border)
 
     def aligned(self, weights: Tensor, size: torch.Size) -> Tensor:
-        """From one weight per pixel of the shrunk images to one per position of a map this size."""
-        border = self.border
-        return weights[..., border : border + size[-2], border : border + size[-1]]
+        """From one weight per pixel of the shrunk images to one per position of a map this size.
+
+        A map that is a little smaller has lost a border, and one that is much smaller has a stride.
+        """
+        lost = weights.shape[-1] - size[-1]
+        even = lost == weights.shape[-2] - size[-2] and lost % 2 == 0
+        if even and (lost == 2 * self.border or 0 <= lost < min(size[-2:])):
+            return filters.crop(weights, lost // 2)
+        return F.adaptive_avg_pool2d(weights, (size[-2], size[-1]))
 
     def fingerprint(self) -> str:
         """What its values depend on beside its options. Any model is loaded now."""
@@ -93,6 +147,8 @@ class Map(Reader):
 
     def located(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
         weight = self.weight(pair, factor)
+        if weight is not None and weight.shape[2:] != values.shape[2:]:
+            weight = self.aligned(weight, values.shape)
         return LocalMap(values, self.higher_is_better, weight, factor, self.border, pair, self)
 
     def local(self, pair: Pair, loss: bool = False) -> LocalMap:
@@ -100,15 +156,61 @@ class Map(Reader):
         if loss:
             values = self.loss_values(pair, factor)
         elif pair.distorted.reusable and pair.reference.reusable:
-            other = pair.reference if self.needs_reference else None
-            key = (type(self), *self.options().items(), other)
+            key = (identity(self), pair.color, pair.reference if self.needs_reference else None)
             values = pair.distorted.once(key, lambda: self.values(pair, factor))
         else:
             values = self.values(pair, factor)
         return self.located(values, pair, factor)
 
+    def on(self, pair: Pair, loss: bool = False, scale: tuple[int, bool] | None = None) -> LocalMap:
+        """How a composite calls its map. Hooks and a subclass's ``forward`` see floats on [0, 1].
+
+        In a multi-scale model, ``scale`` is the factor, and whether this is the coarsest scale.
+        """
+
+        def work(pair: Pair) -> LocalMap:
+            if scale is None:
+                return self.local(pair, loss)
+            factor, last = scale
+            find: Callable = Map.detail_values if last else type(self).detail_values
+            return self.located(find(self, pair, factor, loss), pair, factor)
+
+        if self._on_tensors or not (
+            type(self).forward is not Map.forward or private.is_observed(self)
+        ):
+            return work(pair)
+        given = [p.levels() / PEAK for p in (pair.distorted, pair.reference)]
+        before, _asked.call = _asked.call, (self, pair, given, work)
+        try:
+            found = self(*given[: 1 + self.needs_reference])
+        finally:
+            _asked.call = before
+        if isinstance(found, Tensor):
+            return self.located(found, pair, scale[0] if scale else self.factor(pair))
+        return found
+
+    def __call__(self, *inputs: Any, **keywords: Any) -> Any:
+        """The images may also come as one tuple, as they do in ``torch.nn.Sequential``."""
+        if len(inputs) == 1 and isinstance(inputs[0], tuple | list):
+            inputs = tuple(inputs[0])
+        if self._on_tensors:  # Its forward gets the planes, once they are read.
+            return Map.forward(self, *inputs, **keywords)
+        return super().__call__(*inputs, **keywords)
+
     def forward(
         self, distorted: Images, reference: Images | None = None, mask: Tensor | None = None
     ) -> LocalMap:
         self.require_reference(reference, self.needs_reference)
-        return self.run(self.local, distorted, reference, mask)
+        if _asked.call is None or _asked.call[0] is not self:
+            return self.run(self.local, distorted, reference, mask)
+        _, pair, given, work = _asked.call  # The composite has read the images already.
+        x, y = (
+            old if new is known else Picture(new, old.dtype, PEAK)  # type: ignore[arg-type]
+            for new, known, old in zip(
+                (distorted, distorted if reference is None else reference),
+                (given[0], given[0 if reference is None else 1]),
+                (pair.distorted, pair.reference),
+                strict=True,
+            )
+        )
+        return work(pair.of(x, y))

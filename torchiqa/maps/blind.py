@@ -6,15 +6,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchiqa.core import safe
+from torchiqa.core import filters, masks, safe
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import Pair
-from torchiqa.kernels import scene, shrink
+from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
-from torchiqa.maps.scene import NIQE_WINDOW, brisque_features
+from torchiqa.maps.scene import NIQE_WINDOW, brisque_features, two_scales
 from torchiqa.models import regressors
-from torchiqa.models.source import ModelOption, ModelSource
-from torchiqa.transforms import filters, masks
+from torchiqa.models.source import MODEL
+from torchiqa.transforms import scene
 
 _ACTIVE, _RUN = 0.1, 6
 
@@ -24,6 +24,7 @@ class _BlockMap(Map):
     needs_float64 = True
     default_color = "luma8"
     block: ClassVar[int]
+    _source: Any
 
     def aligned(self, weights: Tensor, size: torch.Size) -> Tensor:
         means = F.avg_pool2d(weights, self.block, ceil_mode=True)
@@ -47,9 +48,9 @@ def piqe_blocks(pair: Pair, factor: int = 1) -> tuple[Tensor, Tensor]:
     """Each 16×16 block's distortion, and whether it is active. Only the variance has a gradient."""
 
     def work() -> tuple[Tensor, Tensor]:
-        x = shrink.grey(pair, pair.distorted, factor)
+        x = pair.grey(pair.distorted, factor)
         x = filters.pad(x, (0, -x.shape[2] % 16), (0, -x.shape[3] % 16), "replicate")
-        blocks = scene.blocks(scene.normalised(x, NIQE_WINDOW, pair.backend), 16, 16)
+        blocks = scene.blocks(scene.normalised(x, window=NIQE_WINDOW), 16, 16)
         centred = blocks - blocks.mean((-2, -1), keepdim=True)
         variance, z = centred.square().sum((-2, -1)) / 255, blocks.detach()
         edges = torch.stack([z[..., 0, :], z[..., -1, :], z[..., 0], z[..., -1]], -2)
@@ -62,16 +63,16 @@ def piqe_blocks(pair: Pair, factor: int = 1) -> tuple[Tensor, Tensor]:
         distortion = (blocky * (1 - variance) + noisy * variance) * active
         return distortion.view(size), active.view(size)
 
-    return pair.distorted.once(("piqe", factor, pair.color, pair.backend), work)
+    return pair.distorted.once(("piqe", factor, pair.color), work)
 
 
+@register("piqe")
 class PIQE(_BlockMap):
     """PIQE's distortion of each 16×16 block, from 0 to about 1 (Venkatanath et al. 2015).
 
     Only active blocks are pooled. In an image that has none, every block counts as 1.
     """
 
-    name = "piqe"
     block = 16
     neutral = 0.5  # Zhu et al. (2018).
 
@@ -84,17 +85,21 @@ class PIQE(_BlockMap):
         return super().located(values, pair, factor).weighted(active)
 
 
+@register("brisque")
 class BRISQUE(_BlockMap):
     """BRISQUE of each whole 32×32 patch on its own, as Zhu et al. (2018) pool it."""
 
-    name = "brisque"
     block = 32
     neutral = 43.0  # Their mean over LIVE's references, under the authors' model.
 
-    def __init__(self, *, model: ModelOption = None, **options: Any) -> None:
-        super().__init__(**options)
-        self._source = ModelSource(self.name, model)
-        self.model = self._source.option
+    model = MODEL.but()
+
+    def assemble(self) -> None:
+        self.pyramid = two_scales()
+
+    def upgrade(self) -> None:
+        del vars(self)["model"]  # Its source holds it.
+        super().upgrade()
 
     def least_side(self) -> int:
         return self.side_for(self.block)
@@ -103,7 +108,7 @@ class BRISQUE(_BlockMap):
         return self._source.get().digest()
 
     def values(self, pair: Pair, factor: int) -> Tensor:
-        x = shrink.grey(pair, pair.distorted, factor)
+        x = pair.grey(pair.distorted, factor)
         patches = scene.blocks(x, self.block, self.block)[:, 0]
-        scores = regressors.predict(self._source.get(), brisque_features(patches, pair.backend))
+        scores = regressors.predict(self._source.get(), brisque_features(self.pyramid(patches)))
         return scores.view(-1, 1, x.shape[2] // self.block, x.shape[3] // self.block)

@@ -1,28 +1,21 @@
 """ADM's split of a distorted image into lost detail and added impairment, band by band.
 
-Bands have the shape (N, 3, h, w): horizontal, vertical and diagonal. The functions on bands are
-formulas for ``kernels.pointwise``.
+Bands have the shape (N, 3, h, w): horizontal, vertical and diagonal.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchiqa.core.cache import cached
-from torchiqa.transforms import filters
+from torchiqa.core import filters
+from torchiqa.core.configured import Configured
+from torchiqa.core.options import Option, one_of
 
 SURROUND = filters.Stencil(((1 / 30,) * 3, (1 / 30, 1 / 15, 1 / 30), (1 / 30,) * 3))
 """From a masker's strength to the contrast that it hides."""
 _ONE_DEGREE = math.tan(math.radians(1))
-
-
-class Rules(NamedTuple):
-    angle: bool
-    mutual: bool
-    decoupling: bool
-    loss: bool
 
 
 def _direction(bands: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,43 +42,48 @@ def restored(distorted: Tensor, reference: Tensor, angle_rule: bool) -> Tensor:
     return torch.where(_aligned(distorted, reference), distorted, kept) if angle_rule else kept
 
 
-def _contrasts(t: Tensor, o: Tensor, gains: Tensor, rules: Rules) -> tuple[Tensor, Tensor, Tensor]:
-    """The restored, added and original contrast, as the eye weighs it."""
-    kept = restored(t, o, rules.angle) if rules.decoupling else o
-    return kept.abs() * gains, (t - kept).abs() * gains, o.abs() * gains
-
-
-def maskers(t: Tensor, o: Tensor, gains: Tensor, rules: Rules) -> Tensor:
+def maskers(kept: Tensor, added: Tensor, whole: Tensor, mutual: bool) -> Tensor:
     """The strength of what hides the detail, and of what hides the additions: (N, 2, h, w)."""
-    kept, added, whole = _contrasts(t, o, gains, rules)
-    parts = (added, kept) if rules.mutual else (whole, whole)
+    parts = (added, kept) if mutual else (whole, whole)
     return torch.cat([part.sum(1, keepdim=True) for part in parts], 1)
 
 
-def cubes(
-    t: Tensor, o: Tensor, gains: Tensor, hidden: Tensor, centre: Tensor, rules: Rules
-) -> Tensor:
-    """Of the visible detail (for a loss, the lost one), the additions and all: (N, 9, h, w)."""
-    kept, added, whole = _contrasts(t, o, gains, rules)
-    if rules.loss:  # Unclipped, so that detail which is hidden or reversed still has a slope.
-        detail = ((o - t) * o.sign() * gains).relu() + hidden[:, :1] * rules.mutual
-    else:
-        detail = (kept - hidden[:, :1]).relu()
-    parts = torch.cat([detail, (added - hidden[:, 1:]).relu(), whole], 1)
-    return parts * parts * parts * centre
+class Decoupling(Configured):
+    """From the bands of (distorted, reference) to (restored, additive), which sum to the first.
+
+    ``loss=True`` drops the angle rule, which would reward added contrast.
+    """
+
+    angle_rule = Option(True, doc="Do not count a change of contrast as an added impairment.")
+    enabled = Option(True, doc="If false, the whole difference is additive: the ablation M2.")
+
+    def forward(
+        self, distorted: Tensor, reference: Tensor, loss: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        angle_rule = self.angle_rule and not loss
+        kept = restored(distorted, reference, angle_rule) if self.enabled else reference
+        return kept, distorted - kept
+
+    def __bool__(self) -> bool:
+        """``adm.decoupling`` is also the name of an option, and still reads as one."""
+        return self.enabled
 
 
-def sensitivities(level: int, height: int, distance: float) -> tuple[float, ...]:
-    """Contrast sensitivity in the three bands of a level (1 is the finest)."""
-    frequency = math.pi * height * distance / (180 * 2**level)
-    return tuple(
-        (0.31 + 0.69 * f) * math.exp(-0.29 * f) for f in (frequency, frequency, frequency / 0.7)
+class ContrastMasking(Configured):
+    """From the restored, additive and original contrast to how much of the first two is hidden."""
+
+    kind = Option(
+        "mutual",
+        one_of("mutual", "reference"),
+        "mutual: detail and additions hide each other. reference: it hides both, the ablation M1.",
     )
 
+    def forward(self, kept: Tensor, added: Tensor, whole: Tensor) -> tuple[Tensor, ...]:
+        strengths = maskers(kept, added, whole, self.kind == "mutual")
+        return filters.correlate(strengths, SURROUND, "zeros").split(1, 1)
 
-@cached
-def centre(height: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """1 at the coefficients of a band that count, and 0 in the margin of about a tenth."""
-    top, left = (max(1, (length + 5) // 10) - 1 for length in (height, width))
-    inner = torch.ones(1, 1, height - 2 * top, width - 2 * left, dtype=dtype, device=device)
-    return filters.pad(inner, (top, top), (left, left), "zeros")
+    def __eq__(self, other: Any) -> bool:
+        """``adm.masking`` is also the name of an option, and still compares as one."""
+        return self.kind == other if isinstance(other, str) else self is other
+
+    __hash__ = Configured.__hash__

@@ -4,22 +4,25 @@ Each multiplies the similarity of one feature by that of the gradient magnitude.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchiqa.core import checks, safe
+from torchiqa.core import safe
+from torchiqa.core.fusion import on_pixels
+from torchiqa.core.options import Option, positive
 from torchiqa.core.picture import Pair
-from torchiqa.kernels import gms, pointwise, shrink
+from torchiqa.core.registry import register
 from torchiqa.maps import phase, residual, sdsp
 from torchiqa.maps.base import Map
+from torchiqa.maps.gms import SCHARR, gms_map
 from torchiqa.transforms import color
 
 
 def _colors(pair: Pair, factor: int) -> list[Tensor]:
     pictures = (pair.distorted, pair.reference)
-    return [shrink.planes(p, "channels", pair.backend, factor, "zeros").levels() for p in pictures]
+    return [p.shrunk("channels", factor, "zeros").levels() for p in pictures]
 
 
 def _chroma(x: Tensor, y: Tensor, constant: float, exponent: float, loss: bool) -> Tensor:
@@ -35,25 +38,30 @@ def _chroma(x: Tensor, y: Tensor, constant: float, exponent: float, loss: bool) 
     return torch.where(product < 0, size * math.cos(math.pi * exponent), size)
 
 
-def _fsim(first: Tensor, second: Tensor, edges: Tensor, *rgb: Tensor, loss: bool) -> Tensor:
-    values = safe.similarity(first, second, 0.85) * edges
+@on_pixels
+def _fsim(
+    first: Tensor, second: Tensor, edges: Tensor, *rgb: Tensor, loss: bool, constant: float
+) -> Tensor:
+    values = safe.similarity(first, second, constant) * edges
     if not rgb:
         return values
     x, y = (color.mix(image, color.YIQ[1:]) for image in rgb)
     return values * _chroma(x, y, 200, 0.03, loss)
 
 
-def _vsi(first: Tensor, second: Tensor, edges: Tensor, *rgb: Tensor, loss: bool) -> Tensor:
+@on_pixels
+def _vsi(
+    first: Tensor, second: Tensor, edges: Tensor, *rgb: Tensor, loss: bool, constant: float
+) -> Tensor:
     x, y = (color.mix(image, color.LMN[1:]) for image in rgb)
-    values = safe.similarity(first, second, 1.27) * safe.power(edges, 0.4)
+    values = safe.similarity(first, second, constant) * safe.power(edges, 0.4)
     return values * _chroma(x, y, 130, 0.02, loss)
 
 
 class _FeatureMap(Map):
     reach = 1
 
-    def __init__(self, *, downsample: int | str = "auto", **options: Any) -> None:
-        super().__init__(downsample=downsample, **options)
+    downsample = Map.downsample.but(default="auto")
 
     def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
         raise NotImplementedError
@@ -68,47 +76,51 @@ class _FeatureMap(Map):
         return self.side_for(4)
 
     def _edges(self, pair: Pair, factor: int, constant: float) -> Tensor:
-        x, y = (shrink.grey(pair, p, factor, "zeros") for p in (pair.distorted, pair.reference))
-        return gms.gradient_similarity(x, y, gms.Settings(gms.SCHARR, constant), pair.backend)
+        x, y = (pair.grey(p, factor, "zeros") for p in (pair.distorted, pair.reference))
+        return gms_map(x, y, side=SCHARR, constant=constant)
 
 
+@register("fsim")
 class FSIM(_FeatureMap):
     """``S(PC; 0.85) S(G; 160)`` (Zhang, Zhang, Mou and Zhang 2011).
 
     S is ``(2ab + c) / (a² + b² + c)``, PC phase congruency and G the Scharr gradient magnitude.
-    ``chroma`` multiplies by ``(S(I; 200) S(Q; 200)) ** 0.03``, as FSIMc does.
     """
 
-    name = "fsim"
+    chroma = Option(False, doc="Multiply by (S(I; 200) S(Q; 200)) ** 0.03, as FSIMc does.")
+    phase_constant = Option(0.85, positive, "Steadies the phase term.", learnable=True)
+    constant = Option(160, positive, "Steadies the gradient term.", learnable=True)
 
-    def __init__(self, *, chroma: bool = False, **options: Any) -> None:
-        super().__init__(**options)
-        self.chroma = checks.require_flag("chroma", chroma)
+    def settle(self) -> None:
+        super().settle()
         self.sees_color = self.chroma
 
     def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
-        inputs = [*phase.congruencies(pair, factor), self._edges(pair, factor, 160)]
+        inputs = [*phase.congruencies(pair, factor), self._edges(pair, factor, self.constant)]
         inputs += _colors(pair, factor) if self.chroma else []
-        return pointwise.run(_fsim, *inputs, backend=pair.backend, loss=loss)
+        return _fsim(*inputs, loss=loss, constant=self.phase_constant)
 
 
+@register("vsi")
 class VSI(_FeatureMap):
     """``S(V; 1.27) S(G; 386) ** 0.4 (S(M; 130) S(N; 130)) ** 0.02`` (Zhang, Shen and Li 2014).
 
     V is SDSP saliency, and G the Scharr gradient magnitude of L in the LMN colour space.
     """
 
-    name = "vsi"
     default_color: ClassVar = "channels"
     colors = ("channels",)
     sees_color = True
 
+    saliency_constant = Option(1.27, positive, "Steadies the saliency term.", learnable=True)
+    constant = Option(386, positive, "Steadies the gradient term.", learnable=True)
+
     def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
-        rgb, backend = _colors(pair, factor), pair.backend
-        x, y = (pointwise.run(color.mix, t, backend=backend, rows=color.LMN[:1]) for t in rgb)
-        edges = gms.gradient_similarity(x, y, gms.Settings(gms.SCHARR, 386), backend)
+        rgb = _colors(pair, factor)
+        x, y = (color.mixed(t, rows=color.LMN[:1]) for t in rgb)
+        edges = gms_map(x, y, side=SCHARR, constant=self.constant)
         salient = sdsp.saliencies(pair, factor)
-        return pointwise.run(_vsi, *salient, edges, *rgb, backend=backend, loss=loss)
+        return _vsi(*salient, edges, *rgb, loss=loss, constant=self.saliency_constant)
 
 
 class SRSIM(_FeatureMap):

@@ -1,50 +1,98 @@
-"""Maps of gradient magnitude similarity."""
+"""Gradient magnitude similarity (Xue, Zhang, Mou and Bovik 2014, doi:10.1109/TIP.2013.2293423)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import torch
 from torch import Tensor
 
-from torchiqa.core import checks
+from torchiqa.core import color as colors
+from torchiqa.core import filters, safe
+from torchiqa.core.fusion import fusable
+from torchiqa.core.local import LocalMap
+from torchiqa.core.options import Option, positive
 from torchiqa.core.picture import Pair
 from torchiqa.core.reader import COLORS
-from torchiqa.kernels import dispatch, gms, shrink
-from torchiqa.kernels.kernel import Operands
-from torchiqa.maps.base import PADDINGS, Map
+from torchiqa.core.registry import register
+from torchiqa.maps.base import PADDING, Map
+
+PREWITT = 1 / 3
+SCHARR = 3 / 16
 
 
+def magnitude(x: Tensor, side: float, padding: str = "zeros") -> Tensor:
+    """By the operator [side, 1 - 2 side, side]ᵀ [1, 0, -1] and its transpose."""
+    across = filters.separable((side, 1 - 2 * side, side), (1.0, 0.0, -1.0))
+    dx, dy = (filters.correlate(x, stencil, padding) for stencil in (across, across.transposed()))
+    size = safe.sqrt(dx.square() + dy.square())
+    return torch.where(size < safe.NOISE, size.detach(), size)
+
+
+@fusable
+def gms_map(
+    x: Tensor,
+    y: Tensor,
+    *,
+    side: float,
+    constant: float | Tensor,
+    padding: str = "zeros",
+    masking: float = 0.0,
+) -> Tensor:
+    """``1 - (a - b)² / (a² + b² - masking a b + constant)`` for the magnitudes of two planes."""
+    a, b = magnitude(x, side, padding), magnitude(y, side, padding)
+    return 1 - (a - b).square() / (a.square() + b.square() - masking * a * b + constant)
+
+
+@fusable
+def gms_pooled(
+    x: Tensor,
+    y: Tensor,
+    *,
+    side: float,
+    constant: float | Tensor,
+    padding: str,
+    color: str,
+    factor: int,
+    edge: str,
+    deviation: bool,
+    sample: bool,
+    loss: bool,
+) -> Tensor:
+    """The mean or standard ``deviation`` of the shrunk images' map. A loss measures it from 1."""
+    x, y = (colors.shrunk(t, color=color, factor=factor, padding=edge) for t in (x, y))
+    local = LocalMap(gms_map(x, y, side=side, constant=constant, padding=padding))
+    if not deviation:
+        return local.mean(local.shortfall() if loss else None)
+    if loss:
+        return local.norm(local.shortfall(), 2)
+    spread = local.norm(local.values - local.mean(keepdim=True), 2)
+    return spread * local.sample_factor() if sample else spread
+
+
+@register("gms")
 class GMS(Map):
-    """The map of GMSD (Xue, Zhang, Mou and Bovik 2014).
+    """The map of GMSD: ``(2ab + constant) / (a² + b² + constant)``.
 
-    ``(2ab + constant) / (a² + b² + constant)`` for the Prewitt gradient magnitudes a and b of the
-    halved images. The authors halve at every size, so ``downsample="auto"`` is 2.
+    a and b are the Prewitt gradient magnitudes of the halved images. The authors halve at every
+    size, so ``downsample="auto"`` is 2.
     """
 
-    name = "gms"
     colors = COLORS
     has_kernel = spreads_nan = True
     reach = 1
     presets: ClassVar = {"paper": {"color": "luma8"}}
-    operator: ClassVar = gms.PREWITT
+    operator: ClassVar = PREWITT
     shrink_padding: ClassVar = "zeros"
 
-    def __init__(
-        self,
-        *,
-        constant: float = 170,
-        padding: str = "zeros",
-        downsample: int | str = 2,
-        **options: Any,
-    ) -> None:
-        super().__init__(downsample=downsample, **options)
-        self.constant = checks.require_positive("constant", constant)
-        self.padding = checks.require_choice("padding", padding, PADDINGS)
+    constant = Option(170, positive, "Steadies flat regions, in squared levels.", learnable=True)
+    padding = PADDING.but(default="zeros")
+    downsample = Map.downsample.but(default=2)
 
     def factor(self, pair: Pair) -> int:
         return self.downsample if isinstance(self.downsample, int) else 2
 
     def values(self, pair: Pair, factor: int) -> Tensor:
-        operands = Operands.of(*shrink.both(pair, factor, self._shrink_padding()))
-        return dispatch.run(gms.GMS_MAP, operands, self._settings(), pair.backend)
+        x, y = pair.pictures(factor, self._edge())
+        return gms_map(x, y, side=self.operator, constant=self.constant, padding=self.padding)
 
     def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
         return None if l1 else self._pooled(pair, False, False, loss)
@@ -52,35 +100,32 @@ class GMS(Map):
     def deviation(self, pair: Pair, loss: bool, sample: bool) -> Tensor | None:
         return self._pooled(pair, True, sample, loss)
 
-    def _shrink_padding(self) -> str:
+    def _edge(self) -> str:
         return self.shrink_padding if self.padding == "zeros" else "symmetric"
 
-    def _settings(self) -> gms.Settings:
-        return gms.Settings(self.operator, self.constant, PADDINGS.index(self.padding))
-
     def _pooled(self, pair: Pair, deviation: bool, sample: bool, loss: bool) -> Tensor | None:
-        x, y = pair.distorted, pair.reference
-        if not dispatch.serves(gms.GMS_POOLED, x.data):
+        if pair.mask is not None:
             return None
-        if pair.mask is not None or type(self) not in (GMS, GSIM):
-            return None
-        factor, padding = self.factor(pair), self._shrink_padding()
-        shrinking = shrink.settings_for(x, pair.color, factor, padding)
-        if factor > 2 or shrinking.rounded or (shrinking.grey and x.data.shape[1] != 3):
-            (x, y), shrinking = shrink.both(pair, factor, padding), shrink.Settings(1)
-        settings = gms.Pooling(self._settings(), shrinking, deviation, sample, loss)
-        return dispatch.run(gms.GMS_POOLED, Operands.of(x, y), settings, pair.backend)
+        x, y, factor, edge = pair.distorted, pair.reference, self.factor(pair), self._edge()
+        color = x.conversion(pair.color)
+        if factor > 2 or (
+            color != "channels" and (colors.GREYS[color].rounded or x.data.shape[1] == 1)
+        ):
+            (x, y), color, factor = pair.pictures(factor, edge), "channels", 1
+        return gms_pooled(
+            x, y, side=self.operator, constant=self.constant, padding=self.padding,
+            color=color, factor=factor, edge=edge, deviation=deviation, sample=sample, loss=loss,
+        )  # fmt: skip
 
 
+@register("gsim")
 class GSIM(GMS):
     """Gu's gradient similarity: the same formula with the Scharr operator, at full size."""
 
-    name = "gsim"
-    operator: ClassVar = gms.SCHARR
+    operator: ClassVar = SCHARR
     shrink_padding: ClassVar = "symmetric"
 
-    def __init__(self, *, downsample: int | str = 1, **options: Any) -> None:
-        super().__init__(downsample=downsample, **options)
+    downsample = Map.downsample.but(default=1)
 
     def factor(self, pair: Pair) -> int:
         return Map.factor(self, pair)

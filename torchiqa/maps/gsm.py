@@ -1,16 +1,16 @@
 """The gradient similarity of Liu, Lin and Narwaria (2012)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchiqa.core import checks, safe
+from torchiqa.core import filters, safe
+from torchiqa.core.filters import Stencil, correlate
+from torchiqa.core.options import Option, between, positive
 from torchiqa.core.picture import PEAK, Pair
-from torchiqa.kernels import shrink
-from torchiqa.kernels.filter import Correlator
-from torchiqa.maps.base import PADDINGS, Map
-from torchiqa.transforms.filters import Correlate, Stencil
+from torchiqa.core.registry import register
+from torchiqa.maps.base import PADDING, Map
 
 
 def _operator(*rows: tuple[int, ...]) -> Stencil:
@@ -29,11 +29,12 @@ _OPERATORS = (
 )
 
 
-def edge_height(x: Tensor, padding: str, correlate: Correlate) -> Tensor:
+def edge_height(x: Tensor, padding: str) -> Tensor:
     """The largest absolute response to four directional 5×5 operators."""
     return torch.stack([correlate(x, operator, padding) for operator in _OPERATORS]).abs().amax(0)
 
 
+@register("gsm")
 class GSM(Map):
     """``(1 - p g) g + p g e``, for gradient similarity g and luminance similarity e.
 
@@ -42,29 +43,17 @@ class GSM(Map):
     the downsampling, padding and the operators' scale are our reading.
     """
 
-    name = "gsm"
     reach = 2
     presets: ClassVar = {"paper": {"color": "luma8"}}
 
-    def __init__(
-        self,
-        *,
-        masking: float = 200,
-        luminance: float = 0.1,
-        padding: str = "symmetric",
-        downsample: int | str = "auto",
-        **options: Any,
-    ) -> None:
-        super().__init__(downsample=downsample, **options)
-        self.masking = checks.require_positive("masking", masking)
-        self.luminance = checks.require_between("luminance", luminance, 0, 1)
-        self.padding = checks.require_choice("padding", padding, PADDINGS)
+    masking = Option(200, positive, "How much a strong edge hides, in levels.", learnable=True)
+    luminance = Option(0.1, between(0, 1), "The share of the luminance term.", learnable=True)
+    padding = PADDING.but(default="symmetric")
+    downsample = Map.downsample.but(default="auto")
 
     def values(self, pair: Pair, factor: int) -> Tensor:
-        x, y = (picture.levels() for picture in shrink.both(pair, factor))
-        a, b = (edge_height(t, self.padding, Correlator(pair.backend)) for t in (x, y))
+        x, y = pair.planes(factor)
+        a, b = (edge_height(t, self.padding) for t in (x, y))
         g = 1 - safe.divide((a - b).square(), a.square() + b.square() + self.masking * a.maximum(b))
-        error = (x - y)[
-            ..., self.border : x.shape[-2] - self.border, self.border : x.shape[-1] - self.border
-        ]
+        error = filters.crop(x - y, self.border)
         return g * (1 + self.luminance * (1 - g - (error / PEAK).square()))

@@ -1,21 +1,64 @@
-"""Phase congruency, as a module and for a pair of pictures."""
+"""Phase congruency (Kovesi 1999), as FSIM computes it."""
 
+import math
+from collections.abc import Callable
+
+import torch
 from torch import Tensor, nn
 
+from torchiqa.core import fusion, safe
+from torchiqa.core.cache import cached
+from torchiqa.core.fusion import fusable
 from torchiqa.core.picture import Pair
-from torchiqa.kernels import shrink
-from torchiqa.kernels.phase import congruency
+from torchiqa.transforms import frequency, selection
+
+# Noise energy is Rayleigh: its mean plus two deviations, scaled by Kovesi's empirical 1.7.
+_NOISE_MARGIN = (math.sqrt(math.pi / 2) + 2 * math.sqrt(2 - math.pi / 2)) / 1.7
+_LEAST = (1e-4, 1e-10)
+"""Added to the length of the summed responses, and to their summed amplitudes."""
+
+
+@cached
+def _bank(
+    height: int, width: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The filters, and per orientation the squared threshold for a median power of 1."""
+    bank = frequency.log_gabor(frequency.KOVESI, height, width, dtype, device)
+    impulse = torch.fft.ifft2(bank.sum(1)).real.square().sum((1, 2)) * (height * width)
+    finest = math.log(2) * bank[:, 0].square().sum((1, 2))
+    return bank, _NOISE_MARGIN**2 * safe.divide(impulse, finest)
+
+
+@fusable
+def phase_congruency(x: Tensor, *, bank: Callable, least: tuple[float, float]) -> Tensor:
+    spectrum, energy = frequency.spectrum(x), torch.zeros_like(x)
+    amplitude = energy
+    for filters, gain in zip(*bank(x.shape[2], x.shape[3], x.dtype, x.device), strict=True):
+        even, odd = torch.view_as_real(torch.fft.ifft2(spectrum * filters)).unbind(-1)
+        power = even.square() + odd.square()
+        sum_even, sum_odd = even.sum(1, keepdim=True), odd.sum(1, keepdim=True)
+        length = sum_even.square() + sum_odd.square()
+        scatter = (even * sum_odd - odd * sum_even).abs().sum(1, keepdim=True)
+        threshold = safe.sqrt(selection.median(power[:, 0].flatten(1)) * gain)
+        agreed = (length - scatter) / (safe.sqrt(length) + least[0])
+        energy = energy + (agreed - threshold[..., None, None]).relu()
+        amplitude = amplitude + safe.sqrt(power).sum(1, keepdim=True)
+    return energy / (amplitude + least[1])
+
+
+def congruency(x: Tensor) -> Tensor:
+    """How well the phases of (N, 1, H, W) levels agree across scales, from 0 to 1."""
+    return phase_congruency(x, bank=_bank, least=_LEAST)
 
 
 class PhaseCongruency(nn.Module):
-    """How well the phases of (N, 1, H, W) levels agree across scales, from 0 to 1."""
+    """``congruency`` as a module."""
 
-    def forward(self, x: Tensor, backend: str = "auto") -> Tensor:
-        return congruency(x, backend)
+    def forward(self, x: Tensor, backend: str | None = None) -> Tensor:
+        with fusion.using(backend or fusion.state.backend):
+            return congruency(x)
 
 
 def congruencies(pair: Pair, factor: int) -> tuple[Tensor, Tensor]:
     """Of both pictures, computed once for the map and its weights."""
-    return pair.each(
-        ("pc", factor), lambda p: congruency(shrink.grey(pair, p, factor, "zeros"), pair.backend)
-    )
+    return pair.each(("pc", factor), lambda p: congruency(pair.grey(p, factor, "zeros")))

@@ -5,26 +5,26 @@ import math
 import torch
 from torch import Tensor
 
-from torchiqa.kernels import scene
-from torchiqa.kernels.filter import Correlator
-from torchiqa.transforms import distributions, filters
+from torchiqa.core import filters
+from torchiqa.transforms import distributions, scene
+from torchiqa.transforms.pyramids import FilterPyramid
 
 _HALVING = filters.separable(tuple(tap / 256 for tap in (-3, -9, 29, 111, 111, 29, -9, -3)))
 _BRISQUE_WINDOW = scene.Window(7, "zeros")
 NIQE_WINDOW = scene.Window(7, "replicate")
 
 
-def halved(x: Tensor, backend: str) -> Tensor:
-    """MATLAB's bicubic ``imresize`` by one half."""
-    return Correlator(backend)(x, _HALVING, "symmetric", 2)
+def two_scales() -> FilterPyramid:
+    """An image, and MATLAB's bicubic ``imresize`` of it by one half."""
+    return FilterPyramid([_HALVING], "symmetric")
 
 
-def brisque_features(x: Tensor, backend: str) -> Tensor:
-    """The 36 features of each plane of (N, C, H, W) levels: (N, C, 36)."""
+def brisque_features(scales: list[Tensor]) -> Tensor:
+    """The 36 features of each plane of (N, C, H, W) levels at two scales: (N, C, 36)."""
     features = []
-    for scaled in (x, halved(x, backend)):
-        z = scene.normalised(scaled, _BRISQUE_WINDOW, backend)
-        moments = scene.signed_moments(z, scene.Blocks(z.shape[2], z.shape[3], True), backend)
+    for scaled in scales:
+        z = scene.normalised(scaled, window=_BRISQUE_WINDOW)
+        moments = scene.signed_moments(z, height=z.shape[2], width=z.shape[3], pairs=True)
         own, products = moments[:, :, 0, 0], distributions.fit_asymmetric(moments[:, :, 0, 1:])
         power = own[..., 1] + own[..., 2]
         mean = products.mean().masked_fill(products.one_sided(), 0)
@@ -41,9 +41,9 @@ def shape_and_scale(fit: distributions.Asymmetric) -> Tensor:
     return torch.stack([fit.shape, ((left + right) / 2).masked_fill(fit.one_sided(), math.nan)], -1)
 
 
-def niqe_features(z: Tensor, side: int, backend: str) -> Tensor:
+def niqe_features(z: Tensor, side: int) -> Tensor:
     """18 features for each block of normalised luminance: (N, blocks, 18), NaN where undefined."""
-    moments = scene.signed_moments(z, scene.Blocks(side, side, True), backend)[:, 0]
+    moments = scene.signed_moments(z, height=side, width=side, pairs=True)[:, 0]
     fit = distributions.fit_asymmetric(moments)
     left, right = fit.scales()
     products = torch.stack(

@@ -2,17 +2,23 @@
 
 from torch import Tensor
 
+from torchiqa.core.fusion import fusable
 from torchiqa.core.picture import Pair
 from torchiqa.core.reader import COLORS
-from torchiqa.kernels import dispatch, mse, shrink
-from torchiqa.kernels.kernel import Operands
+from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 
 
+@fusable
+def mean_square(x: Tensor, y: Tensor, *, scale: float, loss: bool = False) -> Tensor:
+    """Of each image's error, times ``scale``. ``loss`` only tells that a gradient is likely."""
+    return (x - y).square().flatten(1).mean(1) * scale**2
+
+
+@register("se")
 class SE(Map):
     """``(distorted - reference)²``, in the units of the reference."""
 
-    name = "se"
     higher_is_better = False
     default_color = "channels"
     colors = COLORS
@@ -20,11 +26,10 @@ class SE(Map):
     neutral = None
 
     def values(self, pair: Pair, factor: int) -> Tensor:
-        x, y = shrink.both(pair, factor)
-        return ((x.levels() - y.levels()) * pair.unit).square()
+        x, y = pair.planes(factor)
+        return ((x - y) * pair.unit).square()
 
     def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
         if pair.mask is not None or l1:
             return None
-        operands = Operands.of(*shrink.both(pair, self.factor(pair)))
-        return dispatch.run(mse.MSE, operands, mse.Settings(pair.unit, loss), pair.backend)
+        return mean_square(*pair.pictures(self.factor(pair)), scale=pair.unit, loss=loss)

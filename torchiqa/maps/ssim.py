@@ -1,26 +1,96 @@
-"""The structural similarity map."""
+"""SSIM (Wang, Bovik, Sheikh and Simoncelli 2004, doi:10.1109/TIP.2003.819861).
+
+The formula uses the sum s = x + y - 1 and the difference d = x - y of images on [0, 1]. Four
+filtered moments are then enough, and the shift keeps float32 variances accurate. With m = μs + 1::
+
+    1 - luminance = 2 μd² / (m² + μd² + 2 k1²)
+    1 - structure = 2 σd² / (σs² + σd² + 2 k2²)
+
+Computing these shortfalls keeps their precision near identity.
+"""
 
 from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchiqa.core import checks
-from torchiqa.core.picture import Pair
+from torchiqa.core import filters
+from torchiqa.core.fusion import fusable
+from torchiqa.core.options import Option, at_least, odd, positive
+from torchiqa.core.picture import PEAK, Pair, Picture
 from torchiqa.core.reader import COLORS
-from torchiqa.kernels import dispatch, shrink, ssim
-from torchiqa.kernels.kernel import Operands
-from torchiqa.maps.base import PADDINGS, Map
+from torchiqa.core.registry import register
+from torchiqa.maps.base import PADDING, Map
+
+Number = float | Tensor
 
 
+def shortfall(
+    x: Tensor,
+    y: Tensor,
+    *,
+    window: int = 11,
+    sigma: Number = 1.5,
+    k1: Number = 0.01,
+    k2: Number = 0.03,
+    padding: str = "valid",
+    luminance: bool = True,
+) -> Tensor:
+    """``1 - SSIM`` at each position of (N, C, H, W) images, or of volumes, on 0..255."""
+    total, d = (x + y) / PEAK, (x - y) / PEAK
+    for dim in range(2 - x.dim(), 0) if padding != "valid" else ():
+        total, d = (filters.pad_axis(t, dim, (window // 2,) * 2, padding) for t in (total, d))
+    s, taps = total - 1, filters.window_taps(window, sigma)
+    mean_s, mean_d, square_s, square_d = (
+        filters.blur(moment, taps, "valid") for moment in (s, d, s * s, d * d)
+    )
+    variance_d = (square_d - mean_d.square()).clamp(min=0)
+    lost = 2 * variance_d / (square_s - mean_s.square() + variance_d + 2 * k2**2)
+    if not luminance:
+        return lost
+    dimmed = 2 * mean_d.square() / ((mean_s + 1).square() + mean_d.square() + 2 * k1**2)
+    return dimmed + lost * (1 - dimmed)
+
+
+@fusable
+def ssim_map(x: Tensor, y: Tensor, **constants: Any) -> Tensor:
+    """Local SSIM, (N, C, h, w). The ``constants`` are those of ``shortfall``."""
+    return 1 - shortfall(x, y, **constants)
+
+
+@fusable
+def ssim_mean(
+    x: Tensor,
+    y: Tensor,
+    weight: Tensor | None = None,
+    *,
+    loss: bool = False,
+    l1: float = 0.0,
+    **constants: Any,
+) -> Tensor:
+    """The mean SSIM, (N,); or the ``loss``, in which the mean absolute error has the share ``l1``.
+
+    ``weight`` has the map's size and a mean of 1. It does not apply to the absolute error.
+    """
+    lost = shortfall(x, y, **constants)
+    lost = (lost if weight is None else lost * weight).flatten(1).mean(1)
+    if l1:
+        lost = (1 - l1) * lost + l1 / PEAK * (x - y).abs().flatten(1).mean(1)
+    return lost if loss else 1 - lost
+
+
+def structure(x: Tensor, y: Tensor) -> Tensor:
+    """The contrast-structure map of two bands, which vary about 0 on the scale of levels."""
+    # The term ignores an offset; this one centres the sums.
+    return ssim_map(*(Picture(t, t.dtype, 1.0, PEAK / 2) for t in (x, y)), luminance=False)
+
+
+@register("ssim")
 class SSIM(Map):
-    """Luminance times contrast and structure (Wang, Bovik, Sheikh and Simoncelli 2004).
+    """Local SSIM: 1 where the images agree. ``create("ssim")`` is its mean.
 
-    ``(2 μx μy + C1)(2 σxy + C2) / ((μx² + μy² + C1)(σx² + σy² + C2))`` with ``C = (k L)²``, in a
-    Gaussian ``window`` of width ``sigma``, or a uniform one if ``sigma`` is 0.
-    ``sample_covariance`` divides the variances by n - 1, as scikit-image does.
+    ``(2 μx μy + C1)(2 σxy + C2) / ((μx² + μy² + C1)(σx² + σy² + C2))`` with ``C = (k L)²``.
     """
 
-    name = "ssim"
     default_color = "channels"
     colors = COLORS
     has_kernel = takes_volumes = spreads_nan = True
@@ -31,55 +101,41 @@ class SSIM(Map):
         "3dgs": {"padding": "zeros"},
     }
 
-    def __init__(
-        self,
-        *,
-        window: int = 11,
-        sigma: float = 1.5,
-        k1: float = 0.01,
-        k2: float = 0.03,
-        sample_covariance: bool = False,
-        padding: str = "valid",
-        **options: Any,
-    ) -> None:
-        super().__init__(**options)
-        self.window = checks.require_integer("window", window, 3)
-        if window % 2 == 0:
-            raise ValueError(f"window must be odd, so that it has a centre. Use {window + 1}.")
-        self.sigma = checks.require_between("sigma", sigma, 0)
-        self.k1 = checks.require_positive("k1", k1)
-        self.k2 = checks.require_positive("k2", k2)
-        self.sample_covariance = checks.require_flag("sample_covariance", sample_covariance)
-        self.padding = checks.require_choice("padding", padding, PADDINGS)
+    window = Option(11, odd, "Side of the Gaussian window, in pixels.")
+    sigma = Option(1.5, at_least(0), "Its standard deviation; 0 is uniform.", learnable=True)
+    k1 = Option(0.01, positive, "Steadies luminance in dark regions.", learnable=True)
+    k2 = Option(0.03, positive, "Steadies structure in flat regions.", learnable=True)
+    sample_covariance = Option(False, doc="Divide the variances by n - 1, as scikit-image does.")
+    padding = PADDING.but(default="valid")
+
+    def settle(self) -> None:
+        super().settle()
         self.reach = self.window // 2
 
-    def settings(
-        self, luminance: bool = True, base: float = 1.0, share: float = -1.0, l1: float = 0.0
-    ) -> ssim.Settings:
-        c2 = self.k2**2
+    def constants(self, pair: Pair) -> dict[str, Any]:
+        k2, window = self.k2, self.window
         if self.sample_covariance:  # Scaling all variances up equals scaling C2 down.
-            c2 *= 1 - 1 / self.window ** (3 if self.volume else 2)
-        padding = PADDINGS.index(self.padding)
-        return ssim.Settings(
-            self.window, self.sigma, self.k1**2, c2, padding, luminance, base, share, l1
-        )
+            k2 = k2 * (1 - window ** (2 - pair.distorted.data.dim())) ** 0.5
+        return {
+            "window": window,
+            "sigma": self.sigma,
+            "k1": self.k1,
+            "k2": k2,
+            "padding": self.padding,
+        }
 
     def values(self, pair: Pair, factor: int) -> Tensor:
-        operands = Operands.of(*shrink.both(pair, factor))
-        return dispatch.run(ssim.SSIM_MAP, operands, self.settings(), pair.backend)
+        return ssim_map(*pair.pictures(factor), **self.constants(pair))
 
     def detail_values(self, pair: Pair, factor: int, loss: bool) -> Tensor:
-        operands = Operands.of(*shrink.both(pair, factor))
-        return dispatch.run(ssim.SSIM_MAP, operands, self.settings(False), pair.backend)
+        return ssim_map(*pair.pictures(factor), luminance=False, **self.constants(pair))
 
     def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
         factor = self.factor(pair)
         if l1 and (pair.mask is not None or factor > 1 or pair.color != "channels"):
-            return None  # L1 is over the pixels as given, which the kernel would not see.
-        x, y = shrink.both(pair, factor)
-        settings = self.settings(True, 0.0, 1 - l1, l1) if loss else self.settings()
-        operands = Operands.of(x, y, self.weight(pair, factor))
-        return dispatch.run(ssim.SSIM_MEAN, operands, settings, pair.backend)
+            return None  # L1 is over the pixels as given, which the formula would not see.
+        weight = None if pair.mask is None else self.weight(pair, factor)
+        return ssim_mean(*pair.pictures(factor), weight, loss=loss, l1=l1, **self.constants(pair))
 
     def size_hint(self) -> str:
         return "Use padding=symmetric, or a smaller window."

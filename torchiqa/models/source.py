@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchiqa import data
+from torchiqa.core.options import Option
 from torchiqa.io.atomic import PathLike
 from torchiqa.models import authors, downloads
 from torchiqa.models.model import Model
@@ -16,6 +17,15 @@ BUILTIN = "builtin"
 ModelOption = PathLike | Model | None
 
 _loading = threading.Lock()
+
+
+def _store(module: Any, given: ModelOption) -> None:
+    module._source = ModelSource(type(module).name, given)
+
+
+MODEL = Option(None, doc="builtin, the path of a model's file or folder, or a Model.").but(
+    load=lambda module: module._source.option, store=_store
+)
 
 
 class ModelSource:
@@ -33,8 +43,8 @@ class ModelSource:
         """The model, which must have been fitted under these ``options``."""
         if self._model is None:
             with _loading:
-                self._model = self._model or self._checked(self._load(), options or {})
-        return self._model
+                self._model = self._model or self._load()
+        return self._checked(self._model, options or {})
 
     def _load(self) -> Model:
         metric, path = self.metric, self._path

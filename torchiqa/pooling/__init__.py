@@ -1,5 +1,6 @@
 """Poolings: a map in, one score per image out."""
 
+from torchiqa.core.registry import POOLINGS
 from torchiqa.pooling.add import ADD, EntropyGain, FrequencyAdjuster, MultiScale
 from torchiqa.pooling.base import Pooling
 from torchiqa.pooling.deviation import (
@@ -23,15 +24,9 @@ from torchiqa.pooling.weighted import (
     Weighted,
 )
 
-POOLINGS: dict[str, type[Pooling]] = {
-    kind.name: kind
-    for kind in (
-        *(Mean, StandardDeviation, MeanAbsoluteDeviation, DoubleDeviation, Deviation),
-        *(HypothesisTest, Percentile, Minkowski, RankingWeighted, ADD, DistortionWeighted),
-        *(InformationWeighted, PhaseWeighted, ResidualWeighted, SaliencyWeighted),
-        *(IttiWeighted, StructureWeighted),
-    )
-}
+# Listed from the simplest on, whatever the order of the imports above.
+for _name in "mean sd mad dd dev ht percentile minkowski rw add w iw pc sr vs snw sw".split():  # noqa: SIM905
+    POOLINGS[_name] = POOLINGS.pop(_name)
 
 __all__ = [
     "ADD", "POOLINGS", "Deviation", "DistortionWeighted", "DoubleDeviation", "EntropyGain",

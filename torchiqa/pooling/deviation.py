@@ -4,18 +4,45 @@ Uneven quality scores high, so lower is better over any map. A deviation is blin
 error, so each loss measures the same deviation about the perfect value and not about the centre.
 """
 
+import torch
 from torch import Tensor
 
-from torchiqa.core import checks, safe
+from torchiqa.core import safe
+from torchiqa.core.fusion import on_pixels
 from torchiqa.core.local import LocalMap
+from torchiqa.core.options import Option, at_least, between, one_of
 from torchiqa.core.picture import Pair
-from torchiqa.kernels import selection
-from torchiqa.kernels.deviation import Settings, deviation, distance
+from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
-from torchiqa.transforms import histograms
+from torchiqa.transforms import histograms, selection
 
 MODE_BINS = 256
+
+
+@on_pixels
+def _errors(values: Tensor, centre: Tensor) -> Tensor:
+    error = values - centre
+    return torch.cat([error.square(), error.abs()], 1)
+
+
+def deviation(local: LocalMap, alpha: float | Tensor, centre: Tensor) -> Tensor:
+    """``alpha * SD + (1 - alpha) * MAD`` about ``centre``, with the divisor n."""
+    if local.weight is None:
+        sums = _errors(local.values, centre, summed=True).unflatten(1, (2, -1)).sum(2)
+        squares, sizes = (sums / local.values.shape[1:].numel()).unbind(1)
+    else:
+        error = local.values - centre
+        squares, sizes = local.mean(error.square()), local.mean(error.abs())
+    if not isinstance(alpha, Tensor) and alpha in (0, 1):
+        return safe.sqrt(squares) if alpha else sizes
+    return sizes + alpha * (safe.sqrt(squares) - sizes)
+
+
+def distance(local: LocalMap, alpha: float | Tensor = 1) -> Tensor:
+    """The same about the map's perfect value, which is how the losses measure."""
+    like = local.values
+    return deviation(local, alpha, like.new_full((1,) * like.dim(), float(local.higher_is_better)))
 
 
 class _Deviation(Pooling):
@@ -25,79 +52,66 @@ class _Deviation(Pooling):
         return False
 
 
+@register("sd")
 class StandardDeviation(_Deviation):
-    """The map's standard deviation. ``sample`` divides by n - 1, as GMSD does.
+    """The map's standard deviation. The loss is ``sqrt(SD² + (1 - mean)²)`` for a similarity."""
 
-    The loss is ``sqrt(SD² + (1 - mean)²)`` for a similarity.
-    """
-
-    name = "sd"
-
-    def __init__(self, sample: bool = False) -> None:
-        super().__init__()
-        self.sample = checks.require_flag("sample", sample)
+    sample = Option(False, doc="Divide by n - 1, as GMSD does.")
 
     def forward(self, local: LocalMap) -> Tensor:
-        return deviation(local, Settings(sample=self.sample))
+        spread = deviation(local, 1, local.mean(keepdim=True))
+        return spread * local.sample_factor() if self.sample else spread
 
     def loss(self, local: LocalMap) -> Tensor:
         return distance(local)
 
     def pool(self, source: Map, pair: Pair, loss: bool) -> Tensor:
-        direct = (
-            source.deviation(pair, loss, self.sample) if type(self) is StandardDeviation else None
-        )
+        direct = source.deviation(pair, loss, self.sample) if source.shortcuts else None
         return super().pool(source, pair, loss) if direct is None else direct
 
 
+@register("dd")
 class DoubleDeviation(_Deviation):
     """``alpha * SD + (1 - alpha) * MAD``."""
 
-    name = "dd"
-
-    def __init__(self, alpha: float = 0.5) -> None:
-        super().__init__()
-        self.alpha = checks.require_between("alpha", alpha, 0, 1)
+    alpha = Option(0.5, between(0, 1), "The share of the standard deviation.", learnable=True)
 
     def forward(self, local: LocalMap) -> Tensor:
-        return deviation(local, Settings(self.alpha))
+        return deviation(local, self.alpha, local.mean(keepdim=True))
 
     def loss(self, local: LocalMap) -> Tensor:
         return distance(local, self.alpha)
 
 
+@register("mad")
 class MeanAbsoluteDeviation(_Deviation):
     """``mean(|map - mean|)``."""
 
-    name = "mad"
-
     def forward(self, local: LocalMap) -> Tensor:
-        return deviation(local, Settings(0.0))
+        return deviation(local, 0, local.mean(keepdim=True))
 
     def loss(self, local: LocalMap) -> Tensor:
-        return distance(local, 0.0)
+        return distance(local, 0)
 
 
+@register("dev")
 class Deviation(_Deviation):
-    """``mean(|map - center| ** order) ** (1 / order)``, about the mean, median or mode.
+    """``mean(|map - center| ** order) ** (1 / order)``.
 
     Continuous values have no mode. Ours is the mean of the values in the fullest of 256 equal
     bins between the map's extremes.
     """
 
-    name = "dev"
     spreads_nan = False
 
-    def __init__(self, order: float = 2, center: str = "mean") -> None:
-        super().__init__()
-        self.order = checks.require_between("order", order, 1)
-        self.center = checks.require_choice("center", center, ("mean", "median", "mode"))
+    order = Option(2, at_least(1), "The norm's order.", learnable=True)
+    center = Option("mean", one_of("mean", "median", "mode"), "mean, median or mode.")
 
     def forward(self, local: LocalMap) -> Tensor:
         if self.center == "mean":
             return local.norm(local.values - local.mean(keepdim=True), self.order)
-        flat = local.values.flatten(1), local.flat_weight()
-        center = selection.median(*flat, local.backend) if self.center == "median" else _mode(*flat)
+        find = selection.median if self.center == "median" else _mode
+        center = find(local.values.flatten(1), local.flat_weight())
         return local.norm(
             local.values - center.view(-1, *[1] * (local.values.dim() - 1)), self.order
         )

@@ -1,14 +1,22 @@
 """Hypothesis-testing pooling (Zhu, Zhou, Yang and Xue 2018)."""
 
+import math
+
+import torch
 from torch import Tensor
 
-from torchiqa.core import checks
 from torchiqa.core.local import LocalMap
-from torchiqa.kernels.deviation import Settings, deviation, distance
+from torchiqa.core.options import Option, at_least, between, one_of, optional
+from torchiqa.core.picture import Pair
+from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
+from torchiqa.pooling.deviation import deviation, distance
+
+LEAST_DEVIATION = 1e-6
 
 
+@register("ht")
 class HypothesisTest(Pooling):
     """``log(t + k)`` for the t statistic ``(mean - c) / (s / √n)``. It grows with the image's size.
 
@@ -21,23 +29,32 @@ class HypothesisTest(Pooling):
     the root mean square distance of the map from perfect, which holds both the mean and s.
     """
 
-    name = "ht"
     spreads_nan = True
 
-    def __init__(self, c: float | None = None, k: float = 3000, side: str = "auto") -> None:
-        super().__init__()
-        self.c = None if c is None else checks.require_between("c", c)
-        self.k = checks.require_between("k", k, 0)
-        self.side = checks.require_choice("side", side, ("auto", "right", "left"))
+    c = Option(
+        None,
+        optional(between(-math.inf, math.inf)),
+        "The mean that is tested against.",
+        learnable=True,
+    )
+    k = Option(3000, at_least(0), "Added to t before the logarithm.", learnable=True)
+    side = Option("auto", one_of("auto", "right", "left"), "Confirms which test is meant.")
 
     def forward(self, local: LocalMap) -> Tensor:
         c = self.c if self.c is not None else (local.source or Map).neutral
         if c is None:
             raise ValueError(f"ht cannot pool this map: {self.objection(local.source)}")
-        return deviation(local, Settings(sample=True, test=(c, self.k)))
+        mean = local.mean(keepdim=True)
+        s = (deviation(local, 1, mean) * local.sample_factor()).clamp(min=LEAST_DEVIATION)
+        excess = (mean.flatten() - c) * local.count() ** 0.5 / s + (self.k - 1)
+        return torch.copysign(excess.abs().log1p(), excess)
 
     def loss(self, local: LocalMap) -> Tensor:
         return distance(local)
+
+    def pool(self, source: Map, pair: Pair, loss: bool) -> Tensor:
+        direct = source.deviation(pair, True, False) if loss and source.shortcuts else None
+        return super().pool(source, pair, loss) if direct is None else direct
 
     def objection(self, source: Map) -> str | None:
         if self.c is None and source.neutral is None:

@@ -3,16 +3,20 @@
 import torch
 from torch import Tensor
 
-from torchiqa.core import checks, safe
+from torchiqa.core import safe
+from torchiqa.core.fusion import on_pixels
 from torchiqa.core.local import LocalMap
-from torchiqa.kernels import pointwise, selection
+from torchiqa.core.options import Option, between, positive
+from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
+from torchiqa.transforms import selection
 
 LEAST_SIMILARITY = 0.01
 """Similarities count as at least this under the power, which is steep at 0."""
 
 
+@on_pixels
 def _parts(
     values: Tensor, edge: Tensor, weight: Tensor, *r: Tensor, best: float, loss: bool
 ) -> Tensor:
@@ -39,36 +43,35 @@ def _blend(local: LocalMap, percent: float, w: float, *r: Tensor, loss: bool = F
     rows, weight = (len(values), 1, -1, values.shape[-1]), local.flat_weight()
     if weight is not None:
         weight = weight / weight.detach().amax(1, keepdim=True)
-    edge, wanted = selection.lowest(values.flatten(1), percent / 100, weight, local.backend)
+    edge, wanted = selection.lowest(values.flatten(1), percent / 100, weight)
     inputs = (
         values.reshape(rows),
         edge[..., None, None],
         values.new_ones(1, 1, 1, 1) if weight is None else weight.view(rows),
     )
     best = float(local.higher_is_better)
-    sums = pointwise.run(
-        _parts, *inputs, *r, backend=local.backend, summed=True, best=best, loss=loss
-    )
+    sums = _parts(*inputs, *r, summed=True, best=best, loss=loss)
     stressed, under, stressed_tied, tied, plain_tied, plain, over = sums.split(1, 1)
-    part = ((wanted - under) / tied.clamp(min=1e-12)).clamp(0, 1).detach()
+    part = (wanted - under.detach()) / tied.detach().clamp(min=1e-12)
+    part = safe.with_gradient_of(part.clamp(0, 1), part)
     total = w * (stressed + part * stressed_tied) + (1 - part) * plain_tied + plain
     return (total / (w * (under + part * tied) + (1 - part) * tied + over))[:, 0]
 
 
+@register("percentile")
 class Percentile(Pooling):
     """A mean in which the worst ``k`` percent weigh ``w`` (Moorthy and Bovik 2009)."""
 
-    name = "percentile"
-
-    def __init__(self, k: float = 6, w: float = 4000) -> None:
-        super().__init__()
-        self.k = checks.require_between("k", k, 0, 100)
-        self.w = checks.require_positive("w", w)
+    k = Option(
+        6, between(0, 100), "The percentage of the map that is its worst part.", learnable=True
+    )
+    w = Option(4000, positive, "The weight of that part.", learnable=True)
 
     def forward(self, local: LocalMap) -> Tensor:
         return local.shortfall(_blend(local, self.k, self.w))
 
 
+@register("rw")
 class RankingWeighted(Percentile):
     """Gu's ranking-based weighting: the worst ``k`` percent weigh ``w`` and are raised to ``r``.
 
@@ -76,19 +79,17 @@ class RankingWeighted(Percentile):
     ``(1 - score) / r``, with similarities kept positive so that the worst ones have a gradient.
     """
 
-    name = "rw"
-
-    def __init__(self, k: float = 30, w: float = 100, r: float = 0.05) -> None:
-        super().__init__(k, w)
-        self.r = checks.require_positive("r", r)
+    k = Percentile.k.but(default=30)
+    w = Percentile.w.but(default=100)
+    r = Option(0.05, positive, "The power to which that part is raised.", learnable=True)
 
     def shortfall(self, local: LocalMap, adjustment: Tensor | None, loss: bool) -> Tensor:
         """``1 - score``, with ``adjustment`` (N,) added to ``r``."""
-        r = local.values.new_full((1,), self.r) if adjustment is None else self.r + adjustment
+        r = (local.values.new_zeros(1) if adjustment is None else adjustment) + self.r
         return _blend(local, self.k, self.w, r.view(-1, 1, 1, 1), loss=loss)
 
-    def forward(self, local: LocalMap) -> Tensor:
-        return 1 - self.shortfall(local, None, False)
+    def forward(self, local: LocalMap, adjustment: Tensor | None = None) -> Tensor:
+        return 1 - self.shortfall(local, adjustment, False)
 
     def loss(self, local: LocalMap) -> Tensor:
         return self.shortfall(local, None, True) / self.r

@@ -1,13 +1,15 @@
 """Weighted means."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchiqa import weights
-from torchiqa.core import checks, safe
+from torchiqa.core import safe
 from torchiqa.core.local import LocalMap
+from torchiqa.core.options import Option, between, optional, plain
+from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
 
@@ -25,9 +27,9 @@ class _WeightedMean(Pooling):
     takes_volumes: ClassVar = False
     weight_type: ClassVar[Callable[[], weights.Weight]]
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.weigher = type(self).weight_type()
+    def assemble(self) -> None:
+        if not hasattr(self, "weigher"):
+            self.weigher = type(self).weight_type()
 
     def weigh(self, local: LocalMap) -> Tensor:
         return self.weigher(local)
@@ -62,14 +64,20 @@ class Weighted(_WeightedMean):
     name = "weighted"
     weight_type = weights.Weight
 
-    def __init__(self, weights: "weights.Weight | Tensor | Callable | None" = None) -> None:
+    def __init__(self, weights: Any = None) -> None:
         super().__init__()
-        if weights is None:
-            raise ValueError("Weighted needs weights: a tensor, a function or a Weight.")
-        self._given, self.weigher = (weights,), _as_weight(weights)
+        self.weights = weights
 
-    def options(self) -> dict:
-        return {"weights": self._given[0]}
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "weights":
+            super().__setattr__(name, value)
+        elif value is None:
+            raise ValueError("Weighted needs weights: a tensor, a function or a Weight.")
+        else:
+            self.weigher, self._given = _as_weight(value), (value,)
+
+    def __getattr__(self, name: str) -> Any:
+        return self._given[0] if name == "weights" else super().__getattr__(name)
 
     def loss_floor(self) -> float:
         return 0.0
@@ -79,18 +87,16 @@ def _as_weight(given: "weights.Weight | Tensor | Callable") -> weights.Weight:
     return given if isinstance(given, weights.Weight) else weights.Given(given)
 
 
+@register("w")
 class DistortionWeighted(_WeightedMean):
     """Weights ``|map| ** p`` (Wang and Shang 2006).
 
     Our defaults are 1 for an error and -4 for a similarity, which counts as at least 0.1 there.
     """
 
-    name = "w"
     weight_type = weights.Weight
 
-    def __init__(self, p: float | None = None) -> None:
-        super().__init__()
-        self.p = None if p is None else checks.require_between("p", p, -16, 16)
+    p = Option(None, optional(between(-16, 16)), "The power.", learnable=True)
 
     def weigh(self, local: LocalMap) -> Tensor:
         if local.higher_is_better:
@@ -103,44 +109,44 @@ class DistortionWeighted(_WeightedMean):
         return 1
 
     def objection(self, source: Map) -> str | None:
-        if self.p is not None and (self.p < 0) != source.higher_is_better:
+        if isinstance(p := plain(self.p), float) and (p < 0) != source.higher_is_better:
             sign = "negative" if source.higher_is_better else "positive"
-            return f"p={self.p:g} does not stress the damaged parts of this map. Make p {sign}."
+            return f"p={p:g} does not stress the damaged parts of this map. Make p {sign}."
         return None
 
 
+@register("iw")
 class InformationWeighted(_WeightedMean):
     """Weighted by information content, as IW-SSIM's finest scale is."""
 
-    name = "iw"
     weight_type = weights.InformationContent
 
 
+@register("pc")
 class PhaseWeighted(_WeightedMean):
     """Weighted by phase congruency, as FSIM is."""
 
-    name = "pc"
     weight_type = weights.PhaseCongruency
 
 
+@register("sr")
 class ResidualWeighted(_WeightedMean):
     """Weighted by spectral residual saliency, as SR-SIM is."""
 
-    name = "sr"
     weight_type = weights.SpectralResidual
 
 
+@register("vs")
 class SaliencyWeighted(_WeightedMean):
     """Weighted by SDSP saliency, as VSI is."""
 
-    name = "vs"
     weight_type = weights.VisualSaliency
 
 
+@register("snw")
 class IttiWeighted(_WeightedMean):
     """Weighted by Itti's saliency of both images, as S_NW-SSIM is."""
 
-    name = "snw"
     weight_type = weights.IttiSaliency
     map_paper: ClassVar = {"downsample": "auto"}
 
@@ -148,9 +154,9 @@ class IttiWeighted(_WeightedMean):
         return "Use larger images, or the saliency pooling vs or sr."
 
 
+@register("sw")
 class StructureWeighted(_WeightedMean):
     """Weighted by the reference's structure, as SW-SSIM is."""
 
-    name = "sw"
     weight_type = weights.StructuralWeight
     map_paper: ClassVar = {"downsample": "auto"}

@@ -10,7 +10,7 @@ import torch
 
 from torchiqa.core.metric import Metric
 from torchiqa.core.picture import Reusable
-from torchiqa.kernels.loading import is_out_of_memory
+from torchiqa.kernels.runtime.loading import is_out_of_memory
 from torchiqa.scoring.rows import Row
 
 

@@ -18,6 +18,7 @@ import torch
 from torchiqa.core.metric import Metric
 from torchiqa.core.picture import Reusable
 from torchiqa.io import reading
+from torchiqa.scoring import alignment
 from torchiqa.scoring.batches import Loaded, score_loaded
 from torchiqa.scoring.rows import Item, Row
 
@@ -34,6 +35,7 @@ class Settings:
     workers: int | None = None
     max_pixels: int = reading.MAX_PIXELS
     share: bool = True
+    align: str | None = None
 
 
 def pick_device(name: str = "auto") -> torch.device:
@@ -165,4 +167,16 @@ def _load(
         )
     channels = max(len(image.pixels), len(other.pixels))
     pixels = image.pixels.expand(channels, -1, -1)
+    if settings.align:
+        target = other.pixels.expand(channels, -1, -1).to(device)
+        try:
+            pixels, overlap, movement = alignment.aligned(pixels.to(device), target, settings.align)
+        except ValueError as error:
+            raise reading.ImageError(f"{path}: {error}") from error
+        if movement:
+            row.notices.append(
+                f"{path}: aligning moved it by up to {movement:.1f} pixels; the "
+                f"{overlap.shape[2]}×{overlap.shape[1]} that overlap are scored."
+            )
+        return Loaded(row, pixels, Reusable(overlap[None]))
     return Loaded(row, pixels, reference.shaped(other.pixels, channels, device))

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from torchiqa import factory
 from torchiqa.io.atomic import PathLike
 from torchiqa.io.folders import IMAGE_SUFFIXES, name_key
 from torchiqa.io.tables import heading_key
-from torchiqa.metrics import registry
 from torchiqa.scoring.cache import Column
 from torchiqa.scoring.files import ScoreFile, read_scores
 
@@ -56,7 +56,7 @@ def direction_of(name: str, stated: Mapping[str, bool]) -> bool | None:
     """As stated, or as the spec that the name is. A file's text never imports code."""
     if name in stated:
         return stated[name]
-    metric = registry.create_known(name)
+    metric = factory.create_known(name)
     return None if metric is None else metric.higher_is_better
 
 

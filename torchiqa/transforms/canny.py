@@ -6,22 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchiqa.transforms import filters
+from torchiqa.core import filters
 
 _SMOOTH = filters.gaussian(13, math.sqrt(2))
 _DIFFERENCE = np.gradient(_SMOOTH)
 _SLOPE = tuple((_DIFFERENCE / _DIFFERENCE[_DIFFERENCE > 0].sum()).tolist())
 
 
-def canny(
-    x: Tensor, low: float, high: float, correlate: filters.Correlate = filters.correlate
-) -> Tensor:
+def canny(x: Tensor, low: float, high: float) -> Tensor:
     """Edges of (N, 1, H, W) as booleans. The thresholds are shares of the largest gradient."""
     from scipy import ndimage
 
     x = x.detach() - x.detach()[..., :1, :1]
-    dx = correlate(x, filters.separable(_SMOOTH, _SLOPE), "replicate")
-    dy = correlate(x, filters.separable(_SLOPE, _SMOOTH), "replicate")
+    dx = filters.correlate(x, filters.separable(_SMOOTH, _SLOPE), "replicate")
+    dy = filters.correlate(x, filters.separable(_SLOPE, _SMOOTH), "replicate")
     size = torch.hypot(dx, dy)
     size = size / size.amax((1, 2, 3), keepdim=True).clamp(min=1e-9)
     steep, falling = dy.abs() > dx.abs(), dx * dy > 0

@@ -79,7 +79,7 @@ class Asymmetric(NamedTuple):
 
 
 def fit_asymmetric(moments: Tensor) -> Asymmetric:
-    """From ``kernels.scene.signed_moments``, whose five numbers are last."""
+    """From ``scene.signed_moments``, whose five numbers are last."""
     size, negative, positive, below, above = moments.unbind(-1)
     left, right = safe.divide(negative, below), safe.divide(positive, above)
     g = safe.sqrt(safe.divide(left, right))

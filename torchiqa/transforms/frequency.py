@@ -65,18 +65,44 @@ def spectrum(x: Tensor) -> Tensor:
     return torch.fft.fft2(x - x[..., :1, :1].detach())
 
 
-class LogGabor(nn.Module):
-    """Complex responses of (N, 1, H, W) images: (N, orientations, scales, H, W)."""
+KOVESI = Bank((6, 12, 24, 48), math.pi / 4.8, lowpass=True)
+"""The bank of phase congruency, as FSIM has it."""
 
-    def __init__(self, bank: Bank) -> None:
+
+class LogGabor(nn.Module):
+    """Complex responses of (N, 1, H, W) images: (N, orientations, scales, H, W).
+
+    One ``orientation`` alone takes a quarter of the memory, and gives (N, scales, H, W).
+    """
+
+    def __init__(self, bank: Bank = KOVESI) -> None:
         super().__init__()
         self.bank = bank
 
     def filters(self, x: Tensor) -> Tensor:
         return log_gabor(self.bank, x.shape[-2], x.shape[-1], x.dtype, x.device)
 
+    def forward(self, x: Tensor, orientation: int | None = None) -> Tensor:
+        if orientation is None:
+            return torch.fft.ifft2(spectrum(x)[:, None] * self.filters(x))
+        return torch.fft.ifft2(spectrum(x) * self.filters(x)[orientation])
+
+
+@cached
+def _octaves(height: int, width: int, device: torch.device) -> Tensor:
+    """Peli's cosine-log filters: a low-pass and five octaves, in cycles per image."""
+    v, u = (axis(n, "shifted", device) * n for n in (height, width))
+    r = torch.hypot(v[:, None], u)
+    low = (0.5 - 0.5 * (math.pi * (r + 2).log2()).cos()) * (r <= 2)
+    offsets = [(r.clamp(min=1e-9).log2() - k).clamp(-1, 1) for k in range(1, 6)]
+    return torch.stack([low, *(0.5 + 0.5 * (math.pi * offset).cos() for offset in offsets)])
+
+
+class Octaves(nn.Module):
+    """Those six bands of (N, 1, H, W) images: (N, 6, H, W)."""
+
     def forward(self, x: Tensor) -> Tensor:
-        return torch.fft.ifft2(spectrum(x)[:, None] * self.filters(x))
+        return torch.fft.ifft2(torch.fft.fft2(x) * _octaves(x.shape[2], x.shape[3], x.device)).real
 
 
 @cached

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchiqa.core import safe
+from torchiqa.core.fusion import fusable
 from torchiqa.core.tracing import is_differentiated
 
 
@@ -33,6 +34,12 @@ def counts(
     if not is_differentiated(position):
         return exact
     return safe.with_gradient_of(exact, soft_counts(position, bins, weight))
+
+
+@fusable
+def histogram(x: Tensor, *, bins: int) -> Tensor:
+    """``counts`` of each whole image: (N, bins)."""
+    return counts(x.flatten(1), bins)
 
 
 def joint_counts(first: Tensor, second: Tensor, bins: int) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
+from torchiqa.core.fusion import on_pixels
 
 LEAST_LOSS_GAIN = 0.25
 
@@ -37,6 +38,7 @@ def eigenvalues(covariance: Tensor) -> Tensor:
     return torch.linalg.eigvalsh(covariance.nan_to_num(0, 0, 0)).clamp(min=0)[..., None, None]
 
 
+@on_pixels
 def channel_terms(distorted: Tensor, reference: Tensor) -> Tensor:
     """The five planes whose local means ``channel`` needs.
 

@@ -1,11 +1,16 @@
-"""Laplacian and steerable pyramids, filtered in space."""
+"""Pyramids that are filtered in space."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor, nn
 
-from torchiqa.transforms import filters
-from torchiqa.transforms.filters import Correlate, Stencil
+from torchiqa.core import filters, masks, private
+from torchiqa.core.configured import Configured
+from torchiqa.core.filters import Stencil
+from torchiqa.core.options import Option, one_of, whole
+from torchiqa.core.picture import Pair, Picture
 
 _BINOMIAL = filters.separable(tuple(math.sqrt(2) * tap / 16 for tap in (1, 4, 6, 4, 1)))
 
@@ -42,14 +47,77 @@ _BAND = Stencil((*_HALF_BAND, (0.0,) * 7, *(tuple(-t for t in row) for row in _H
 _BANDS = (_BAND, _BAND.transposed())
 
 
-class LaplacianPyramid(nn.Module):
+class AveragePyramid(Configured):
+    """An image or volume, and then ``levels - 1`` halvings by the means of 2×2 blocks.
+
+    >>> import torch
+    >>> [level.shape[-1] for level in AveragePyramid(3)(torch.rand(1, 1, 21, 21))]
+    [21, 11, 6]
+    """
+
+    levels = Option(5, whole(1), "How many scales there are. Fewer suit small images.")
+    odd = Option(
+        "mirror",
+        one_of("mirror", "zeros", "zeros_after"),
+        "An odd side gets its last row again, as MS-SSIM's authors have it, or zeros first.",
+    )
+
+    def forward(self, x: Tensor) -> list[Tensor]:
+        return [picture.levels() for picture in self.pictures(Picture(x, x.dtype))]
+
+    def pictures(self, picture: Picture) -> list[Picture]:
+        found, padding = [picture], "symmetric" if self.odd == "mirror" else "zeros"
+        for _ in range(self.levels - 1):
+            if self.odd == "zeros":
+                picture = Picture(_even(picture.levels(), "zeros"), picture.dtype)
+            found.append(picture := picture.shrunk("channels", 2, padding))
+        return found
+
+
+def _even(x: Tensor, padding: str) -> Tensor:
+    for dim in range(2 - x.dim(), 0):
+        x = filters.pad_axis(x, dim, (x.shape[dim] % 2, 0), padding)
+    return x
+
+
+def scaled_pairs(pyramid: Any, pair: Pair, keep_color: bool = False) -> list[Pair]:
+    """The pair's planes, or else its whole images, and its mask at each of a pyramid's levels."""
+    sides = (pair.distorted, pair.reference) if keep_color else pair.pictures()
+    if type(pyramid) is AveragePyramid and not private.is_observed(pyramid):
+        x, y = (pyramid.pictures(side) for side in sides)
+    else:
+        x, y = ([Picture(t, t.dtype) for t in pyramid(side.levels())] for side in sides)
+    found: list[Pair] = []
+    mask, color = pair.mask, pair.color if keep_color else "channels"
+    for pictures in zip(x, y, strict=True):
+        if found and mask is not None:
+            first = getattr(pyramid, "odd", None) == "zeros"
+            mask = masks.shrink(_even(mask, "symmetric") if first else mask, 2)
+        found.append(Pair(*pictures, mask, color, pair.backend, pair.unit))
+    return found
+
+
+class FilterPyramid(nn.Module):
+    """An image, then one level for each of ``stencils``: filtered, and halved from ``start``."""
+
+    def __init__(self, stencils: Sequence[Stencil], padding: str, start: int = 0) -> None:
+        super().__init__()
+        self.stencils, self.padding, self.start = tuple(stencils), padding, start
+
+    def forward(self, x: Tensor) -> list[Tensor]:
+        levels, start = [x], self.start
+        for stencil in self.stencils:
+            x = filters.correlate(x, stencil, self.padding, 1 if start else 2)
+            levels.append(x := x[..., start::2, start::2] if start else x)
+        return levels
+
+
+class LaplacianPyramid(Configured):
     """``levels`` bands, finest first, then the remainder. The gain is 2 per level."""
 
-    def __init__(self, levels: int = 4) -> None:
-        super().__init__()
-        self.levels = levels
+    levels = Option(4, whole(0), "How many bands there are.")
 
-    def forward(self, x: Tensor, correlate: Correlate = filters.correlate) -> list[Tensor]:
+    def forward(self, x: Tensor, correlate: Callable = filters.correlate) -> list[Tensor]:
         bands = []
         for _ in range(self.levels):
             coarse = correlate(x, _BINOMIAL, "reflect", 2)
@@ -60,14 +128,12 @@ class LaplacianPyramid(nn.Module):
         return [*bands, x]
 
 
-class SteerablePyramid(nn.Module):
+class SteerablePyramid(Configured):
     """The derivative down, then across, at each of ``levels``: the bands of VIF and RRED."""
 
-    def __init__(self, levels: int = 4) -> None:
-        super().__init__()
-        self.levels = levels
+    levels = Option(4, whole(1), "How many scales there are.")
 
-    def forward(self, x: Tensor, correlate: Correlate = filters.correlate) -> list[list[Tensor]]:
+    def forward(self, x: Tensor, correlate: Callable = filters.correlate) -> list[list[Tensor]]:
         x, bands = correlate(x, _FIRST_LOWPASS, "reflect"), []
         for level in range(self.levels):
             if level:

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchiqa.core.cache import cached
-from torchiqa.transforms.filters import source_index
+from torchiqa.core.filters import source_index
+from torchiqa.core.fusion import fusable
+from torchiqa.core.picture import Picture
 
 _SUPPORT = {"bilinear": 1, "bicubic": 2}
 
@@ -44,7 +46,8 @@ def axis_taps(axis: Axis, dtype: torch.dtype, device: torch.device) -> tuple[Ten
     return source_index(index - 1, axis.length, "symmetric"), (weights / weights.sum(0)).to(dtype)
 
 
-def resize_axis(x: Tensor, axis: Axis) -> Tensor:
+@fusable
+def resize_axis(x: Tensor, *, axis: Axis) -> Tensor:
     index, weights = axis_taps(axis, x.dtype, x.device)
     weights = weights[..., None] if axis.dim == -2 else weights
     total = x.index_select(axis.dim, index[0]) * weights[0]
@@ -62,11 +65,13 @@ def axes(
     return [Axis(dim, n, m, kind, scale or m / n) for dim, n, m in sides if n != m or scale]
 
 
-def resize(x: Tensor, size: Sequence[int], kind: str, scale: float | None = None) -> Tensor:
+def resize(
+    x: Tensor | Picture, size: Sequence[int], kind: str, scale: float | None = None
+) -> Tensor:
     """Antialiased, with mirrored borders and no clipping. ``kind`` is bilinear or bicubic."""
-    for axis in axes(x.shape, size, kind, scale):
-        x = resize_axis(x, axis)
-    return x
+    for axis in axes((x if isinstance(x, Tensor) else x.data).shape, size, kind, scale):
+        x = resize_axis(x, axis=axis)
+    return x if isinstance(x, Tensor) else x.levels()
 
 
 def rescale(x: Tensor, divisor: int) -> Tensor:

@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchiqa.core.cache import cached
+from torchiqa.core.configured import Configured
+from torchiqa.core.options import Option, whole
 
 
 def _tabled(function: Callable[[Tensor], Tensor], x: Tensor, step: float) -> Tensor:
@@ -56,12 +58,11 @@ def _filters(
     return tuple(found)
 
 
-class FrequencySteerablePyramid(nn.Module):
+class FrequencySteerablePyramid(Configured):
     """For (N, 1, H, W): the high-pass band, and each level's (N, orientations, h, w)."""
 
-    def __init__(self, levels: int, orientations: int) -> None:
-        super().__init__()
-        self.levels, self.orientations = levels, orientations
+    levels = Option(3, whole(1), "How many scales there are.")
+    orientations = Option(4, whole(1), "How many bands each has.")
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         high, *oriented = _filters(

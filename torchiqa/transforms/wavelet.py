@@ -1,28 +1,80 @@
 """The discrete wavelet transform, on PyWavelets' taps.
 
-pytorch-wavelets 1.3.0 imports ``pkg_resources``, which current setuptools no longer has, so it
-cannot be a dependency. These modules have the interface of its ``DWTForward`` and ``DWTInverse``.
+These modules have the interface of pytorch-wavelets' ``DWTForward`` and ``DWTInverse``.
 """
 
-import torch
-from torch import Tensor, nn
+import functools
+from collections.abc import Sequence
+from typing import Any
 
-from torchiqa.core import checks
-from torchiqa.transforms import filters
+import torch
+from torch import Tensor
+
+from torchiqa.core import checks, filters
+from torchiqa.core.configured import Configured
+from torchiqa.core.fusion import fusable
+from torchiqa.core.options import Option, one_of, whole
+
+Coefficients = tuple[Tensor, list[Tensor]]
+
+
+@functools.cache
+def _taps(wave: str) -> tuple[filters.Taps, ...]:
+    """Low-pass and high-pass for analysis, then for synthesis, all in the order for correlation."""
+    if wave == "db2":  # ADM's, which so runs where PyWavelets is missing.
+        a, b, c, d = ((n + k * 3**0.5) / 32**0.5 for n, k in ((1, 1), (3, 1), (3, -1), (1, -1)))
+        return (a, b, c, d), (d, -c, b, -a), (d, c, b, a), (-a, b, -c, d)
+    import pywt
+
+    wave = checks.require_choice("wavelet", wave, pywt.wavelist(kind="discrete"))
+    return tuple(tuple(taps[::-1]) for taps in pywt.Wavelet(wave).filter_bank)
 
 
 def wavelet_taps(wave: str) -> tuple[filters.Taps, filters.Taps]:
     """The low-pass and high-pass analysis taps, in the order for correlation."""
-    if wave == "db2":  # ADM's, which so runs where PyWavelets is missing.
-        a, b, c, d = ((n + k * 3**0.5) / 32**0.5 for n, k in ((1, 1), (3, 1), (3, -1), (1, -1)))
-        return (a, b, c, d), (d, -c, b, -a)
-    import pywt
-
-    wavelet = pywt.Wavelet(wave)
-    return tuple(wavelet.dec_lo[::-1]), tuple(wavelet.dec_hi[::-1])
+    low, high, *_ = _taps(wave)
+    return low, high
 
 
-class DWT(nn.Module):
+def _wave(name: str, value: Any) -> str:
+    _taps(str(value).lower())
+    return str(value).lower()
+
+
+def _split(x: Tensor, dim: int, low: filters.Taps, high: filters.Taps, mode: str) -> list[Tensor]:
+    size = len(low)
+    if mode == "symmetric":
+        x = filters.pad_axis(x, dim, (size - 2, size - 1), "symmetric")
+    else:
+        x = filters.pad_axis(x, dim, (size // 2 - 1, size // 2 - 1), "circular")
+    return [filters.correlate_axis(x, taps, dim, 2) for taps in (low, high)]
+
+
+@fusable
+def dwt_level(x: Tensor, *, low: filters.Taps, high: filters.Taps, mode: str) -> Tensor:
+    """Each plane's approximation, then its three details: (N, 4 C, h, w)."""
+    smooth, sharp = (_split(t, -1, low, high, mode) for t in _split(x, -2, low, high, mode))
+    return torch.stack([smooth[0], sharp[0], smooth[1], sharp[1]], 2).flatten(1, 2)
+
+
+class _Wavelet(Configured):
+    def settle(self) -> None:
+        self.low, self.high, *self._synthesis = _taps(self.wave)
+
+    def upgrade(self) -> None:
+        import pywt
+
+        old, names = vars(self), pywt.wavelist(kind="discrete")
+        taps = torch.tensor(old["low"] + old["high"])
+        alike = (n for n in ("db2", "haar", *names) if len(_taps(n)[0]) == len(old["low"]))
+        old["wave"] = next(
+            n for n in alike if torch.allclose(torch.tensor(sum(_taps(n)[:2], ())), taps)
+        )
+        old["J"] = old.pop("levels", 0)
+        super().upgrade()
+
+
+class DWT(_Wavelet):
     """``J`` levels: (approximation, [details (N, C, 3, h, w), finest first]).
 
     The three bands are PyWavelets' cH, cV and cD.
@@ -32,55 +84,48 @@ class DWT(nn.Module):
     ((1, 1, 5, 4), (1, 1, 3, 10, 7))
     """
 
-    def __init__(self, J: int = 4, wave: str = "db2", mode: str = "periodization") -> None:
-        super().__init__()
-        self.levels = checks.require_integer("J", J, 1)
-        self.mode = checks.require_choice("mode", mode, ("periodization", "symmetric"))
-        self.low, self.high = wavelet_taps(wave)
+    J = Option(4, whole(1), "How many levels there are.")
+    wave = Option("db2", _wave, "Any of PyWavelets' discrete wavelets, such as haar or bior2.2.")
+    mode = Option("periodization", one_of("periodization", "symmetric"), "PyWavelets' border rule.")
 
-    def _split(self, x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-        size = len(self.low)
-        if self.mode == "symmetric":
-            x = filters.pad_axis(x, dim, (size - 2, size - 1), "symmetric")
-        else:
-            x = filters.pad_axis(x, dim, (0, x.shape[dim] % 2), "replicate")
-            x = filters.pad_axis(x, dim, (size // 2 - 1, size // 2 - 1), "circular")
-        return filters.correlate_axis(x, self.low, dim, 2), filters.correlate_axis(
-            x, self.high, dim, 2
-        )
+    @property
+    def levels(self) -> int:
+        return self.J
 
-    def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def forward(self, x: Tensor) -> Coefficients:
         details = []
-        for _ in range(self.levels):
-            low, high = self._split(x, -2)
-            (x, vertical), (horizontal, diagonal) = self._split(low, -1), self._split(high, -1)
-            details.append(torch.stack([horizontal, vertical, diagonal], 2))
+        for _ in range(self.J):
+            if self.mode == "periodization":
+                x = filters.pad(x, (0, x.shape[-2] % 2), (0, x.shape[-1] % 2), "replicate")
+            bands = dwt_level(x, low=self.low, high=self.high, mode=self.mode).unflatten(1, (-1, 4))
+            x, detail = bands.split((1, 3), 2)
+            x = x.squeeze(2)
+            details.append(detail)
         return x, details
 
 
-class InverseDWT(nn.Module):
-    """Undoes ``DWT`` for an orthogonal wavelet in periodization mode.
+class InverseDWT(_Wavelet):
+    """Undoes a ``DWT`` of the same ``wave`` and ``mode``.
 
     An odd side comes back one longer, unless ``size`` gives the original.
     """
 
-    def __init__(self, wave: str = "db2") -> None:
-        super().__init__()
-        self.low, self.high = wavelet_taps(wave)
+    wave = DWT.wave.but()
+    mode = DWT.mode.but()
 
     def _merge(self, low: Tensor, high: Tensor, dim: int) -> Tensor:
         parts = []
-        for band, taps in ((low, self.low), (high, self.high)):
+        for band, taps in zip((low, high), self._synthesis, strict=True):
             stuffed = torch.stack([band, torch.zeros_like(band)], dim).flatten(dim - 1, dim)
-            padded = filters.pad_axis(
-                stuffed, dim, (len(taps) // 2, len(taps) // 2 - 1), "circular"
-            )
-            parts.append(filters.correlate_axis(padded, taps[::-1], dim))
+            if self.mode == "symmetric":
+                stuffed = filters.pad_axis(stuffed, dim, (1, 0), "zeros")
+            else:
+                half = len(taps) // 2
+                stuffed = filters.pad_axis(stuffed, dim, (half, half - 1), "circular")
+            parts.append(filters.correlate_axis(stuffed, taps, dim))
         return parts[0] + parts[1]
 
-    def forward(
-        self, coefficients: tuple[Tensor, list[Tensor]], size: tuple[int, ...] | None = None
-    ) -> Tensor:
+    def forward(self, coefficients: Coefficients, size: Sequence[int] | None = None) -> Tensor:
         x, details = coefficients
         for bands in reversed(details):
             horizontal, vertical, diagonal = bands.unbind(2)
@@ -93,3 +138,35 @@ class InverseDWT(nn.Module):
 _LOW = (0.85269867900889, 0.37740285561283, -0.11062440441844, -0.02384946501956, 0.03782845550726)
 _HIGH = (-0.78848561640558, 0.41809227322162, 0.04068941760916, -0.06453888262870)
 CDF_LOW, CDF_HIGH = _LOW[:0:-1] + _LOW, _HIGH[:0:-1] + _HIGH
+
+
+class CDFPyramid(Configured):
+    """The three detail bands at each level of that 9/7 wavelet, with reflected borders."""
+
+    levels = Option(5, whole(1), "How many levels there are.")
+
+    def forward(self, x: Tensor) -> list[list[Tensor]]:
+        found, taps = [], (CDF_LOW, CDF_HIGH)
+        for _ in range(self.levels):
+            found.append([
+                filters.correlate(x, filters.separable(taps[i], taps[j]), "reflect")
+                [..., i::2, j::2]
+                for i, j in ((0, 1), (1, 0), (1, 1))
+            ])  # fmt: skip
+            x = filters.correlate(x, filters.separable(CDF_LOW), "reflect", 2)
+        return found
+
+
+class HaarBank(Configured):
+    """Haar responses of (N, 1, H, W) at each level, down and across, with no shrinking."""
+
+    levels = Option(3, whole(1), "How many levels there are.")
+
+    def forward(self, x: Tensor) -> list[Tensor]:
+        found = []
+        for n in (2**level for level in range(self.levels)):
+            haar = filters.separable((1.0,) * n + (-1.0,) * n, filters.box(2 * n))
+            found.append(
+                torch.cat([filters.correlate(x, s, "zeros") for s in (haar, haar.transposed())], 1)
+            )
+        return found

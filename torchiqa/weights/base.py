@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from torchiqa.core import shapes
+from torchiqa.core import filters, shapes
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.maps.base import Map
-from torchiqa.transforms import filters
 
 
 class Weight(nn.Module):

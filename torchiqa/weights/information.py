@@ -5,15 +5,17 @@ import math
 import torch
 from torch import Tensor
 
+from torchiqa.core import filters
+from torchiqa.core.configured import identity
+from torchiqa.core.filters import correlate
+from torchiqa.core.fusion import on_pixels
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import Pair
-from torchiqa.kernels import mixture as fits
-from torchiqa.kernels import pointwise, shrink
-from torchiqa.kernels.filter import Correlator
-from torchiqa.kernels.resize import resized
 from torchiqa.maps.base import Map
-from torchiqa.transforms import filters, mixture
+from torchiqa.transforms import mixture
+from torchiqa.transforms import mixture_fit as fits
 from torchiqa.transforms.pyramids import LaplacianPyramid
+from torchiqa.transforms.resize import resize
 from torchiqa.weights.base import Weight
 
 NOISE = 0.4
@@ -21,38 +23,37 @@ NOISE = 0.4
 _BOX = filters.separable(filters.box(3))
 
 
-def _enlarged(parent: Tensor, size: torch.Size, backend: str) -> Tensor:
+def _enlarged(parent: Tensor, size: torch.Size) -> Tensor:
     """A band at the inner pixels of the next finer one, as the authors' ``imenlarge2`` gives it.
 
     They resize to 4n - 3, extend that by one sample on each side, and keep every other sample. The
     extension reaches only the outer pixels.
     """
-    wide = resized(parent, [4 * n - 3 for n in parent.shape[2:]], "bilinear", backend)
+    wide = resize(parent, [4 * n - 3 for n in parent.shape[2:]], "bilinear")
     return wide[..., 1::2, 1::2][..., : size[2] - 2, : size[3] - 2]
 
 
-def fit_band(band: Tensor, parent: Tensor | None, backend: str) -> tuple[Tensor, Tensor]:
+def fit_band(band: Tensor, parent: Tensor | None) -> tuple[Tensor, Tensor]:
     """The reference's multipliers, one pixel in from each side, and its eigenvalues."""
     views = mixture.shifts(band.double())
     if parent is not None:
-        views.append(_enlarged(parent, band.shape, backend).double())
-    moments = fits.covariance(views, False, backend)
-    multipliers = fits.multipliers(views, moments, backend)
+        views.append(_enlarged(parent, band.shape).double())
+    moments = fits.covariance(views, False)
+    multipliers = fits.multipliers(views, moments)
     return multipliers.to(band.dtype), mixture.eigenvalues(moments).to(band.dtype)
 
 
+@on_pixels
 def _bits(means: Tensor, multiplier: Tensor, spectrum: Tensor) -> Tensor:
     gain, noise, _ = mixture.channel(means, 1e-15, False)
     signal = (noise + (1 + gain.square()) * NOISE) * multiplier * NOISE**-2
     return mixture.information(signal, spectrum, noise * (1 / NOISE)) * (1 / math.log(2))
 
 
-def band_weight(
-    distorted: Tensor, reference: Tensor, fit: tuple[Tensor, Tensor], backend: str
-) -> Tensor:
+def band_weight(distorted: Tensor, reference: Tensor, fit: tuple[Tensor, Tensor]) -> Tensor:
     """Bits that both bands pass to the viewer, one pixel in from each side."""
-    means = Correlator(backend)(fits.channel_terms(distorted, reference, backend), _BOX)
-    return pointwise.run(_bits, means, *fit, backend=backend)
+    means = correlate(fits.channel_terms(distorted, reference), _BOX)
+    return _bits(means, *fit)
 
 
 class InformationContent(Weight):
@@ -68,10 +69,8 @@ class InformationContent(Weight):
         return source.side_for(8)
 
     def on_images(self, pair: Pair, local: LocalMap) -> Tensor:
-        factor, correlate = local.factor, Correlator(pair.backend)
-        x, y = pair.each(
-            ("iw", factor), lambda p: self.pyramid(shrink.grey(pair, p, factor), correlate)
-        )
-        key = ("iw fit", factor, pair.color, pair.backend)
-        fit = pair.reference.once(key, lambda: fit_band(y[0], y[1], pair.backend))
-        return filters.pad(band_weight(x[0], y[0], fit, pair.backend), (1, 1), (1, 1), "replicate")
+        factor, own = local.factor, identity(self.pyramid)
+        x, y = pair.each((own, "iw", factor), lambda p: self.pyramid(pair.grey(p, factor)))
+        key = (own, "iw fit", factor, pair.color)
+        fit = pair.reference.once(key, lambda: fit_band(y[0], y[1]))
+        return filters.pad(band_weight(x[0], y[0], fit), (1, 1), (1, 1), "replicate")

@@ -5,15 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchiqa.core import safe
+from torchiqa.core import filters, safe
 from torchiqa.core.cache import cached, constant
+from torchiqa.core.filters import Stencil, correlate
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import PEAK, Pair, Picture
-from torchiqa.kernels.filter import Correlator
-from torchiqa.kernels.resize import resized
 from torchiqa.maps.base import Map
-from torchiqa.transforms import color, filters
-from torchiqa.transforms.filters import Correlate, Stencil
+from torchiqa.transforms import color
+from torchiqa.transforms.resize import resize
 from torchiqa.weights.base import Weight
 
 _OVERLAP = 1.7
@@ -38,21 +37,21 @@ _GABORS = tuple(_gabor(o * math.pi / 4, phase) for o in range(4) for phase in (0
 _WINDOW = filters.separable((1.0,) * 9)
 
 
-def _inside(x: Tensor, stencil: Stencil, correlate: Correlate, stride: int = 1) -> Tensor:
+def _inside(x: Tensor, stencil: Stencil, stride: int = 1) -> Tensor:
     """A weighted mean over the taps that fall inside the image."""
     ones = torch.ones_like(x[:1, :1])
     return correlate(x, stencil, "zeros", stride) / correlate(ones, stencil, "zeros", stride)
 
 
-def _halved(x: Tensor, correlate: Correlate) -> Tensor:
+def _halved(x: Tensor) -> Tensor:
     height, width = x.shape[-2:]
     taps = [(0.0, 0, 1, 2, 1, 0) if n == 3 else (1.0, 5, 10, 10, 5, 1) for n in (height, width)]
-    return _inside(x, filters.separable(*taps), correlate, 2)[..., : height // 2, : width // 2]
+    return _inside(x, filters.separable(*taps), 2)[..., : height // 2, : width // 2]
 
 
-def _orientations(x: Tensor, correlate: Correlate) -> Tensor:
+def _orientations(x: Tensor) -> Tensor:
     # Taps outside the image take the mean of the window's pixels inside.
-    ones, mean = torch.ones_like(x[:1]), _inside(x, _WINDOW, correlate)
+    ones, mean = torch.ones_like(x[:1]), _inside(x, _WINDOW)
     bank = constant(_GABORS, x.dtype, x.device)[:, None]  # In float64, which TF32 leaves alone.
     responses = torch.conv2d(x, bank, padding=4) - mean * torch.conv2d(ones, bank, padding=4)
     return responses.abs().unflatten(1, (4, 2)).sum(2)
@@ -99,7 +98,7 @@ def _fade(length: int, border: int, like: Tensor) -> Tensor:
     return ramp * ramp.flip(0)
 
 
-def saliency(rgb: Tensor, correlate: Correlate = filters.correlate) -> Tensor:
+def saliency(rgb: Tensor) -> Tensor:
     """(N, 1, H, W) for levels whose sides are at least 256."""
     color.require_color(rgb)
     # The rounds of competition amplify rounding error, and the maps are small.
@@ -108,9 +107,9 @@ def saliency(rgb: Tensor, correlate: Correlate = filters.correlate) -> Tensor:
     scale = (brightest >= 0.1) / brightest.clamp(min=0.1)
     x, levels = torch.cat([(r + g + b) / 3, (r - g) * scale, (b - r.minimum(g)) * scale], 1), {}
     for level in range(1, 9):
-        x = _halved(x, correlate)
+        x = _halved(x)
         if level >= 2:
-            levels[level] = torch.cat([x, _orientations(x[:, :1], correlate)], 1)
+            levels[level] = torch.cat([x, _orientations(x[:, :1])], 1)
     size = levels[4].shape[-2:]
     levels = {level: _nearest(planes, size) for level, planes in levels.items()}
     border = (max(size) + 10) // 20
@@ -122,7 +121,7 @@ def saliency(rgb: Tensor, correlate: Correlate = filters.correlate) -> Tensor:
         _compete(p.sum(1, keepdim=True)) for p in (pyramids[:, 1:3], pyramids[:, 3:])
     )
     total = ((pyramids[:, :1] + hue / 2 + orientation / 4) / 3).to(rgb.dtype)
-    return resized(total, rgb.shape[-2:], "bilinear", getattr(correlate, "backend", "portable"))
+    return resize(total, rgb.shape[-2:], "bilinear")
 
 
 class IttiSaliency(Weight):
@@ -133,7 +132,7 @@ class IttiSaliency(Weight):
 
     def on_images(self, pair: Pair, local: LocalMap) -> Tensor:
         def work(picture: Picture) -> Tensor:
-            found = saliency(picture.levels(), Correlator(pair.backend))
+            found = saliency(picture.levels())
             return filters.shrink(found, local.factor, "symmetric")
 
         a, b = pair.each(("itti", local.factor), work)

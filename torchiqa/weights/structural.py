@@ -6,10 +6,9 @@ from torch import Tensor
 
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import Pair
-from torchiqa.kernels import dispatch, gms, shrink, ssim
-from torchiqa.kernels.kernel import Operands
 from torchiqa.maps.base import Map
-from torchiqa.maps.gms import GSIM
+from torchiqa.maps.gms import GSIM, SCHARR, gms_map
+from torchiqa.maps.ssim import ssim_map
 from torchiqa.weights.base import Weight
 
 TILE, PATCH, FIRST = 4, 10, 7
@@ -19,16 +18,13 @@ _NEIGHBOURS = [
 ]
 
 
-def _mean_ssim(a: Tensor, b: Tensor, backend: str) -> Tensor:
-    settings = ssim.Settings(window=7)
-    values = dispatch.run(ssim.SSIM_MAP, Operands.plain(a, b), settings, dispatch.optional(backend))
-    return F.avg_pool2d(values, TILE)
+def _mean_ssim(a: Tensor, b: Tensor) -> Tensor:
+    return F.avg_pool2d(ssim_map(a, b, window=7), TILE)
 
 
-def _mean_gsim(a: Tensor, b: Tensor, backend: str) -> Tensor:
+def _mean_gsim(a: Tensor, b: Tensor) -> Tensor:
     first, second = (t[:, 0].unfold(1, PATCH, TILE).unfold(2, PATCH, TILE) for t in (a, b))
-    settings = gms.Settings(gms.SCHARR, 170.0)
-    values = gms.gradient_similarity(first.flatten(1, 2), second.flatten(1, 2), settings, backend)
+    values = gms_map(first.flatten(1, 2), second.flatten(1, 2), side=SCHARR, constant=170.0)
     return values.mean((2, 3)).view(-1, 1, *first.shape[1:3])
 
 
@@ -45,17 +41,17 @@ class StructuralWeight(Weight):
 
     def on_images(self, pair: Pair, local: LocalMap) -> Tensor:
         by_gradient = isinstance(local.source, GSIM)
-        key = ("sw", local.factor, by_gradient, pair.color, pair.backend)
+        key = ("sw", local.factor, by_gradient, pair.color)
         return pair.reference.once(key, lambda: self._weights(pair, local.factor, by_gradient))
 
     def _weights(self, pair: Pair, factor: int, by_gradient: bool) -> Tensor:
-        x = shrink.grey(pair, pair.reference, factor)
+        x = pair.grey(pair.reference, factor)
         likeness = _mean_gsim if by_gradient else _mean_ssim
         height, width = x.shape[-2:]
         tall, wide = ((n - FIRST - PATCH - 1) // TILE * TILE + PATCH for n in (height, width))
         anchor = x[..., 1 : 1 + tall, 1 : 1 + wide]
         unlike = torch.stack([
-            share * (1 - likeness(anchor, x[..., i : i + tall, j : j + wide], pair.backend))
+            share * (1 - likeness(anchor, x[..., i : i + tall, j : j + wide]))
             for i, j, share in _NEIGHBOURS
         ]).sum(0)  # fmt: skip
         tiles = unlike.repeat_interleave(TILE, -2).repeat_interleave(TILE, -1)

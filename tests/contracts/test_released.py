@@ -1,0 +1,83 @@
+"""Programs and pickles of release 0.1.0 keep working, and give its numbers."""
+
+import copy
+import importlib
+import json
+import pickle
+
+import pytest
+import torch
+
+import torchiqa
+from tests import released
+from tests.conftest import ROOT
+
+FORMAT_1 = ROOT / "tests" / "format_1"
+VALUES = json.loads((FORMAT_1 / "values.json").read_text())
+# A wavelet had no name in a spec, and now has one.
+RENAMED = {"adm:wavelet=<DWT>": "adm:wavelet=haar"}
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return torch.load(FORMAT_1 / "modules.pt", weights_only=False)
+
+
+@pytest.mark.parametrize("key", VALUES["metrics"])
+def test_a_pickled_metric_opens_and_scores_as_it_did(key, stored):
+    metric, known = stored["metrics"][key], VALUES["metrics"][key]
+    assert metric.spec == RENAMED.get(known["spec"], known["spec"])
+    assert released.values(metric) == pytest.approx(known["values"], rel=2e-5, abs=1e-6)
+    assert pickle.loads(pickle.dumps(metric)).spec == metric.spec
+    if key == known["spec"]:
+        fresh = torchiqa.create(key)
+        assert fresh.options() == metric.options()
+        assert dict(fresh.named_modules()).keys() == dict(metric.named_modules()).keys()
+
+
+def test_pickled_parts_and_checkpoints(stored):
+    x, y = released.images()
+    found = {
+        "model": stored["model"]["loss"](x, y),
+        "map": stored["pooling"](stored["map"](x, y)),
+        "weight": stored["weight"](stored["map"](x, y)).mean(),
+        "dwt": stored["dwt"](x)[0].mean(),
+    }
+    assert {k: v.item() for k, v in found.items()} == pytest.approx(VALUES["others"], rel=2e-5)
+    assert list(stored["model"].state_dict()) == ["layer.weight", "layer.bias"]
+
+
+def test_an_unpickled_metric_follows_its_options(stored):
+    metric = copy.deepcopy(stored["metrics"]["ms_ssim"])
+    metric.sigma = 3
+    assert torch.equal(*(m(*released.images()) for m in (metric, torchiqa.create(metric.spec))))
+    assert metric.spec == "ms_ssim:sigma=3"
+
+
+def test_subclasses_written_for_that_release():
+    parts = torchiqa.Pooled(released.Closeness(preset="paper"), released.Cubic(2.0))
+    for key, metric in (
+        ("own parts", parts),
+        ("own metric", released.Largest(floor=1, color="y709")),
+    ):
+        assert metric.spec == VALUES["metrics"][key]["spec"]
+        assert released.values(metric) == pytest.approx(VALUES["metrics"][key]["values"], rel=2e-5)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        *("metrics.ssim.SSIM", "metrics.niqe.NIQE", "metrics.rred.RRED", "metrics.pooled.Pooled"),
+        *("metrics.registry.create", "metrics.reduced.ReducedReference", "metrics.wrapped.wrap"),
+        *("transforms.filters.gaussian", "kernels.filter.Correlator", "kernels.pointwise.run"),
+    ],
+)
+def test_old_paths(path):
+    module, _, name = f"torchiqa.{path}".rpartition(".")
+    assert callable(getattr(importlib.import_module(module), name))
+
+
+def test_the_options_of_adm_read_as_they_did():
+    adm = torchiqa.create("adm:masking=reference,decoupling=false")
+    assert adm.masking == "reference"
+    assert not adm.decoupling

@@ -1,0 +1,203 @@
+"""The CUDA kernels' compiled code, in the emulator and by its counts."""
+
+import csv
+import re
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+pytest.importorskip("triton")
+
+import torchiqa
+from benchmarks import cuda_counts
+from benchmarks.gpu import rows, sass
+from tests import kernel_cases as cases
+from tests import ptx
+from tests.kernel_cases import compare
+from tests.metrics.test_authors_values import expected
+from tests.ptx.memory import Fault
+
+pytestmark = pytest.mark.filterwarnings("error:.*portable path")
+ALIGNED, RAGGED = (2, 3, 36, 132), (1, 3, 37, 131)
+
+
+@pytest.mark.parametrize("case", cases.on("cuda"))
+def test_each_case(case):
+    with ptx.emulated() as launches:
+        compare(case, ALIGNED, alike=True)
+        compare(case, RAGGED, alike=True)
+    assert launches
+
+
+@pytest.mark.parametrize("case", cases.FAMILIES)
+@pytest.mark.parametrize(
+    ("architecture", "shape", "options"),
+    [
+        (80, ALIGNED, {"layout": "channels_last", "alike": True}),
+        (90, RAGGED, {"layout": "strided", "dtype": torch.float64}),
+    ],
+    ids=["sm_80 permuted", "sm_90 general"],
+)
+def test_each_family(case, architecture, shape, options):
+    with ptx.emulated(architecture):
+        compare(case, shape, **options)
+
+
+@pytest.mark.parametrize(("architecture", "dtype"), [(80, torch.float64), (90, torch.float32)])
+def test_formulas_and_selection(architecture, dtype):
+    with ptx.emulated(architecture):
+        cases.compare_formula((2, 3, 9, 31), architecture == 80, dtype=dtype)
+        for size in (1, 2, 9001):
+            cases.compare_selection(size, dtype)
+
+
+@given(
+    case=st.sampled_from(["ssim_mean-1", "ms_ssim-loss", "gms-2", "gms_pooled-0", "psnr_loss"]),
+    height=st.integers(2, 40),
+    width=st.integers(48, 260),
+)
+def test_any_size(case, height, width):
+    with ptx.emulated():
+        compare(case, (2, 3, height, width), alike=True)
+
+
+def test_masks_and_images_narrower_than_the_window():
+    with ptx.emulated():
+        compare("ssim_mean-2", (2, 2, 3, 5), weighted=True)
+        compare("ssim_mean-0", RAGGED, weighted=True, alike=True)
+
+
+@pytest.mark.parametrize("spec", ["ssim", "ms_ssim:scales=2", "gmsd", "gsim", "psnr"])
+def test_extremes_and_dtypes(spec, pair):
+    x, y = (t[..., :40, :64].contiguous() for t in pair)
+    with ptx.emulated():
+        cases.check_extremes(spec, x, y)
+        cases.compare_dtype(spec, torch.uint8, x, y)
+        cases.compare_dtype(spec, torch.bfloat16, x, y)
+
+
+@pytest.mark.parametrize(
+    "spec", ["adm", "gmsd:downsample=3", "gmsd:color=y601", "gms+mean", "gms+dev:center=median"]
+)
+def test_whole_metrics(spec):
+    with ptx.emulated():
+        cases.compare_metric(spec, (2, 3, 21, 35))
+
+
+def test_a_dead_scale_gives_zero_and_no_gradient():
+    y = torch.rand(1, 3, 40, 64)
+    x = (1 - y).requires_grad_()
+    with ptx.emulated():
+        score = torchiqa.create("ms_ssim:scales=2")(x, y)
+        assert score == 0
+        assert not torch.autograd.grad(score, x)[0].any()
+
+
+def test_the_command_gives_the_authors_values(cli, shared):
+    folders = [shared / "reference/tid2013-pairs" / side for side in ("distorted", "reference")]
+    names = ("ssim", "ms_ssim", "gmsd")
+    metrics = [f"--metric={name}:backend=fused" for name in names]
+    with ptx.emulated(checked=True) as launches:
+        done = cli("score", *folders, *metrics, "--preset=paper", "--format=csv", "--workers=1")
+    assert {"ssim.sweep", "ms_ssim.product", "gms.sweep"} <= {launch.name for launch in launches}
+    table = list(csv.DictReader(done.stdout.splitlines()))
+    for name in names:
+        scores = [float(row[f"{name}:preset=paper"]) for row in table]
+        assert scores == pytest.approx(expected(shared, name), abs=1e-4)
+
+
+@pytest.mark.parametrize("spec", ["ssim", "ms_ssim:scales=2", "gmsd"])
+def test_training_follows_the_portable_path(spec, pair):
+    y, curves = pair[1][..., 60:100, 60:124].contiguous(), []
+    start = y + 0.1 * torch.randn_like(y)
+    for backend in ("fused", "portable"):
+        x, loss = start.clone(), rows.loss_of(spec, backend=backend)
+        curves.append([])
+        for _ in range(4):
+            with ptx.emulated():
+                value, gradient = rows.step(loss, x, y)
+            x -= 0.02 * gradient / gradient.abs().max()
+            curves[-1].append(value.item())
+    assert curves[0] == pytest.approx(curves[1], rel=1e-3)
+    assert curves[0] == sorted(set(curves[0]), reverse=True)
+
+
+def without_barrier(k):
+    def edit(code):
+        barrier = list(re.finditer(r"\bbar\.sync\s+0;", code))[k]
+        return code[: barrier.start()] + code[barrier.end() :]
+
+    return lambda code: edit(code) if "_sweep" in code else code
+
+
+@pytest.mark.parametrize(
+    ("case", "edit", "fault"),
+    [
+        ("ssim_l1", without_barrier(0), "race between a read and a write"),
+        ("ssim_l1", without_barrier(1), "race between a write and a read"),
+        ("ssim_l1", lambda code: re.sub(r"\bmin\.s32", "max.s32", code), "out of bounds"),
+        ("psnr_loss", lambda code: re.sub(r"(ld.global.v4.*\+ )0", r"\g<1>4", code), "misaligned"),
+    ],
+)
+def test_the_emulator_finds_planted_faults(case, edit, fault):
+    with ptx.emulated(edit=edit), pytest.raises(Fault, match=fault):
+        compare(case, ALIGNED, alike=True)
+
+
+@pytest.mark.parametrize("architecture", [75, 120])
+def test_compiles_for_older_and_newer_cards(architecture):
+    for spec in ("ms_ssim:scales=1", "gmsd", "psnr"):
+        for launch in cuda_counts.Record(spec, ALIGNED, True).launches:
+            assert (
+                f".target sm_{architecture}"
+                in ptx.compiler.compiled(launch, architecture).asm["ptx"]
+            )
+
+
+@pytest.mark.parametrize(
+    ("specs", "forward", "step"),
+    [
+        (("mse", "psnr", "ssim"), (2, 8), (6, 21)),
+        (("ms_ssim",), (6, 16), (14, 32)),
+        (("gmsd", "gsim"), (3, 12), (8, 21)),
+    ],
+)
+def test_launches_and_bytes(specs, forward, step):
+    for spec in specs:
+        for is_step, budget in enumerate((forward, step)):
+            launches, moved = cuda_counts.traffic(spec, is_step)
+            assert launches <= budget[0]
+            assert 8 <= round(moved, 1) <= budget[1]
+
+
+@pytest.mark.parametrize("step", [False, True])
+@pytest.mark.parametrize(
+    ("spec", "permuted", "most"),
+    [("ssim", False, (270, 480)), ("ssim:padding=zeros", True, (300, 520))],
+)
+def test_instructions_of_ssim_with_l1(spec, permuted, most, step):
+    found = cuda_counts.sweep(spec, 0.8, permuted, step)
+    assert 88 * (1 + step) < found.instructions <= most[step]  # The filters alone need that many.
+    assert found.registers <= (96, 128)[step]
+    assert not found.spilled
+
+
+@pytest.mark.parametrize("permuted", [False, True])
+@pytest.mark.parametrize("name", cuda_counts.STREAMS)
+def test_instructions_of_streaming_kernels(name, permuted):
+    found = cuda_counts.streams(name, permuted)
+    assert found
+    assert all(count.wide and 1 < count.instructions <= 25 for count in found)
+
+
+def test_no_kernel_divides_in_64_bits():
+    for launch in cuda_counts.Record("adm", (1, 3, 32, 32), True).launches[::3]:
+        assert not sass.count(launch, 1).long_divisions
+
+
+@pytest.mark.parametrize("shape", [(8, 3, 256, 256), (1, 3, 512, 512), (1, 3, 1080, 1920)])
+@pytest.mark.parametrize("step", [False, True])
+def test_small_batches_fill_the_card(shape, step):
+    assert cuda_counts.Record("ssim", shape, step).launches[0].programs >= 3 * 132

@@ -1,0 +1,114 @@
+"""``Option``, and the usual checks of its values."""
+
+import copy
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchiqa.core import checks
+from torchiqa.core.tracing import can_read
+
+Check = Callable[[str, Any], Any]
+"""From an option's name and a value to that value's canonical form, or a ``ValueError``."""
+
+positive: Check = checks.require_positive
+flag: Check = checks.require_flag
+
+
+def between(low: float, high: float) -> Check:
+    return partial(checks.require_between, low=low, high=high)
+
+
+def at_least(low: float) -> Check:
+    return between(low, math.inf)
+
+
+def whole(low: int, high: float = math.inf) -> Check:
+    return partial(checks.require_integer, low=low, high=high)
+
+
+def one_of(*choices: str) -> Check:
+    return partial(checks.require_choice, choices=choices)
+
+
+def optional(check: Check) -> Check:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+def odd(name: str, value: Any) -> int:
+    if checks.require_integer(name, value, 3) % 2 == 0:
+        raise ValueError(f"{name} must be odd, so that it has a centre. Use {value + 1}.")
+    return int(value)
+
+
+_BY_TYPE: dict[type, Check] = {
+    bool: flag,
+    int: partial(checks.require_integer, low=-math.inf),  # type: ignore[arg-type]
+    float: checks.require_between,
+}
+
+
+class Option:
+    """An option of a map, pooling, transform or metric, declared in the class's body.
+
+    It becomes a keyword of the constructor, a key of the spec, and an attribute that is checked
+    whenever it is set. Without a ``check``, a number or flag must be of the default's kind. A
+    ``learnable`` option also takes a ``torch.nn.Parameter``, which then trains and is saved.
+    """
+
+    def __init__(
+        self, default: Any, check: Check | None = None, doc: str = "", *, learnable: bool = False
+    ) -> None:
+        self.default, self.learnable, self.__doc__ = default, learnable, doc
+        self.check = check or _BY_TYPE.get(type(default), lambda name, value: value)
+        self.name = ""
+        self.load: Callable[[Any], Any] | None = None
+        self.store: Callable[[Any, Any], None] | None = None
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        # A leading underscore leaves the plain name to a child module.
+        self.name = name.removeprefix("_")
+
+    def __get__(self, module: Any, owner: type | None = None) -> Any:
+        """A plain value lies in the module's own ``__dict__``, and never gets here."""
+        if module is None:
+            return self
+        return self.load(module) if self.load else nn.Module.__getattr__(module, self.name)
+
+    def but(self, **changes: Any) -> "Option":
+        """The same option with another ``default``, or with its own ``load`` and ``store``."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def of(self, child: str) -> "Option":
+        """The same option, for a module that keeps it in one of its children."""
+        name = self.name
+        return self.but(
+            load=lambda module: getattr(getattr(module, child), name),
+            store=lambda module, value: setattr(getattr(module, child), name, value),
+        )
+
+    def checked(self, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return self.check(self.name, value)
+        if not self.learnable:
+            raise ValueError(f"{self.name} cannot be learned. Give it as a plain value.")
+        if not value.is_floating_point():
+            raise ValueError(f"{self.name} must hold floats to be learned, not {value.dtype}.")
+        if can_read(value):
+            self.check(self.name, plain(value))
+        return value
+
+
+def plain(value: Any) -> Any:
+    """A tensor's present value, in the fewest digits that give it back."""
+    if not isinstance(value, Tensor) or value.dim() > 1 or not can_read(value):
+        return value
+    array = value.detach().cpu()
+    array = array.float() if array.element_size() < 4 else array
+    numbers = tuple(float(str(number)) for number in array.flatten().numpy())
+    return numbers[0] if len(numbers) == 1 else numbers

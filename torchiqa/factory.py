@@ -1,0 +1,181 @@
+"""How a spec becomes a module."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from importlib import import_module
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+from torchiqa import metrics
+from torchiqa.core.checks import canonical, unknown
+from torchiqa.core.metric import Metric
+from torchiqa.core.reader import Reader
+from torchiqa.core.registry import MAPS, METRICS, POOLINGS, register
+from torchiqa.core.spec import parse_options
+from torchiqa.core.wrapped import Recipe, wrap
+from torchiqa.maps import Map
+from torchiqa.pooling.pooled import Pooled
+
+_OUTSIDE = re.compile(r"([\w.]+):([A-Za-z_][\w.]*)(?=$|[:+])")
+
+__all__ = [
+    "MetricLike",
+    "create",
+    "create_known",
+    "list_metrics",
+    "metric_class",
+    "register",
+    "resolve",
+]
+
+MetricLike = str | Metric | Callable
+
+
+def metric_class(name: str) -> type[Metric]:
+    if canonical(name) not in METRICS:
+        if canonical(name) in MAPS:
+            raise ValueError(f"{name} is a map. Add a pooling, as in {name}+mean.")
+        raise unknown("metric", name, METRICS)
+    if not isinstance(found := METRICS[canonical(name)], str):
+        return found
+    module, _, kind = found.rpartition(".")
+    return getattr(import_module(f"{metrics.__name__}.{module}"), kind)
+
+
+def list_metrics(kind: str | None = None) -> list[str]:
+    """The names that ``create`` knows; only the ``"full"``, ``"reduced"`` or ``"none"`` ones."""
+    if kind not in (None, "full", "reduced", "none"):
+        raise unknown("kind", kind, ("full", "reduced", "none"))
+    return [name for name in METRICS if kind is None or metric_class(name).kind == kind]
+
+
+def split_spec(spec: str) -> tuple[list[str], str]:
+    """The one or two names in a spec, and the text of its options."""
+    names: list[str] = []
+    rest = spec.strip()
+    for known in (METRICS | MAPS, POOLINGS):
+        path = _OUTSIDE.match(rest)
+        name = path[0] if path and canonical(path[1]) not in known else re.split("[:+]", rest)[0]
+        names, rest = [*names, name.strip()], rest[len(name) :]
+        if not rest.startswith("+"):
+            return names, rest[1:]
+        rest = rest[1:].lstrip()
+    raise ValueError(f"A spec joins one map and one pooling, and {spec!r} has more parts.")
+
+
+def create(spec: str, **options: Any) -> Metric:
+    """The metric of a spec. Keywords add options, and win over the spec's.
+
+    A spec is ``name[:key=value,...]`` or ``map+pooling[:key=value,...]``. Each name may also be
+    ``package.module:Name``.
+
+    >>> create("MS-SSIM:scales=3", data_range=255).spec
+    'ms_ssim:scales=3,data_range=255'
+    """
+    if not isinstance(spec, str):
+        raise TypeError(f'A spec is text such as "ssim", not {type(spec).__name__}.')
+    names, text = split_spec(spec)
+    options = {**parse_options(text), **options}
+    if len(names) == 2:
+        return _pooled(names, options)
+    if ":" not in names[0]:
+        return metric_class(names[0])(**options)
+    metric = _outside_metric(names[0], options)
+    metric.origin = _origin(names[0])
+    return metric
+
+
+def create_known(spec: str) -> Metric | None:
+    """The metric of a spec that comes from a file. Such text never imports outside code."""
+    try:
+        return None if any(":" in name for name in split_spec(spec)[0]) else create(spec)
+    except ValueError:
+        return None
+
+
+def resolve(metric: MetricLike, **defaults: Any) -> Metric:
+    """A metric from a spec, a metric, or a function with a ``higher_is_better`` attribute.
+
+    ``defaults`` are added to a spec that does not set them.
+    """
+    if isinstance(metric, Metric):
+        return metric
+    if isinstance(metric, str):
+        given = set(map(canonical, re.findall(r"[:,]\s*([\w-]+)\s*=", metric)))
+        return create(metric, **{k: v for k, v in defaults.items() if k not in given})
+    if (direction := getattr(metric, "higher_is_better", None)) is None:
+        raise TypeError("Say which way the metric points: torchiqa.wrap(f, higher_is_better=...).")
+    return wrap(metric, direction, getattr(metric, "needs_reference", True))
+
+
+def load(path: str) -> Any:
+    """What ``package.module:Name`` names."""
+    module, _, attribute = path.partition(":")
+    try:
+        return attrgetter(attribute)(import_module(module))
+    except (ImportError, AttributeError) as error:
+        raise ValueError(
+            f"Cannot load {path}: {error}. Outside code is named package.module:Name, and must be "
+            "installed or in the current folder."
+        ) from error
+
+
+def _origin(path: str) -> str | None:
+    source = getattr(import_module(path.partition(":")[0]), "__file__", None)
+    return source and hashlib.sha256(Path(source).read_bytes()).hexdigest()
+
+
+def part_name(name: str, role: str) -> str:
+    """A map's or a pooling's name as specs spell it, or an error."""
+    table, name = MAPS if role == "map" else POOLINGS, name.strip()
+    if ":" not in name and canonical(name) not in table:
+        raise unknown(role, name, table)
+    return name if ":" in name else canonical(name)
+
+
+def _pooled(names: list[str], options: dict[str, Any]) -> Pooled:
+    parts, recipes = [], []
+    for name, role, table in zip(names, ("map", "pooling"), (MAPS, POOLINGS), strict=True):
+        found = load(name) if ":" in name else table[part_name(name, role)]
+        if getattr(found, "role", role) != role:
+            raise ValueError(f"{name} is a {found.role}, and a {role} is needed there.")
+        if not hasattr(found, "role"):
+            recipes.append(Recipe(found, options, Map.declared))
+            found = recipes[-1].made()
+        parts.append(found)
+    metric = Pooled(*parts, **options)
+    for name, part in zip(names, (metric.local_map, metric.pooling), strict=True):
+        if ":" in name:
+            part.update({"label": name, "origin": _origin(name)})
+    metric.recipes = tuple(recipes)
+    return metric
+
+
+def _outside_metric(name: str, options: dict[str, Any]) -> Metric:
+    found = load(name)
+    if getattr(found, "role", "metric") != "metric":
+        example = f"{name}+mean" if found.role == "map" else f"ssim+{name}"
+        raise ValueError(f"{name} is a {found.role}. Join a map and a pooling, as in {example}.")
+    if isinstance(found, type) and issubclass(found, Metric):
+        metric = found(**options)
+        metric.name = metric.label = name
+        return metric
+    options.pop("preset", None)  # An outside metric is its authors' own.
+    reserved = dict.fromkeys((*Reader.declared, "higher_is_better", "needs_reference"))
+    recipe = Recipe(found, options, reserved)
+    for key in options.keys() - reserved.keys():
+        raise unknown(f"option of {name}", key, [*recipe.defaults, *reserved])
+    function = recipe.made()
+    told = function if isinstance(found, type) else found
+    direction = options.pop("higher_is_better", getattr(told, "higher_is_better", None))
+    if direction is None:
+        raise ValueError(
+            f"Say which way {name} points: write {name}:higher_is_better=true (or false), or "
+            "give it that attribute."
+        )
+    reference = options.pop("needs_reference", getattr(told, "needs_reference", True))
+    wrapped = wrap(function, direction, reference, name, **options)
+    wrapped.recipe = recipe
+    return wrapped

@@ -1,0 +1,83 @@
+"""Correlation with a small stencil, in one pass."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchiqa import moved
+from torchiqa.core import filters
+from torchiqa.core.filters import Stencil
+from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
+
+WIDEST = 32
+
+
+class Settings(NamedTuple):
+    stencil: Stencil
+    padding: str
+    stride: int
+
+    def margins(self) -> tuple[filters.Margins, filters.Margins]:
+        height, width = self.stencil.size
+        return filters.margins(height, self.padding), filters.margins(width, self.padding)
+
+
+class Filter(Kernel):
+    formula, Settings = "core.filters.correlation", Settings
+    probe = Settings(filters.separable((1.0, 2.0, 4.0)), "reflect", 2)
+
+    def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
+        sides = zip(x.shape[2:], settings.margins(), settings.stencil.size, strict=True)
+        return [(*x.shape[:2], *((n + sum(m) - k) // settings.stride + 1 for n, m, k in sides))]
+
+    def forward(
+        self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor
+    ) -> None:
+        (top, _), (left, _) = settings.margins()
+        padding = filters.PADDINGS.index(settings.padding)
+        code.correlate(operands.x, settings.stencil, padding, settings.stride, top, left, out)
+
+    def backward(
+        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, *kept: Tensor
+    ) -> Tensor:
+        n, c, height, width = operands.x.shape
+        stencil, padding, stride = settings
+        if stride > 1:
+            stuffed = upstream.new_zeros(n, c, *(stride * side for side in upstream.shape[2:]))
+            stuffed[..., ::stride, ::stride] = upstream
+            upstream = stuffed
+        (top, bottom), (left, right) = settings.margins()
+        reach = [size - 1 for size in stencil.size]
+        if padding in ("valid", "zeros"):
+            gradient = operands.empty(operands.x.shape)
+            code.correlate(
+                upstream, stencil.flipped(), 1, 1, reach[0] - top, reach[1] - left, gradient
+            )
+            return gradient
+        gradient = operands.empty((n, c, top + height + bottom, left + width + right))
+        code.correlate(upstream, stencil.flipped(), 1, 1, *reach, gradient)
+        return _fold(_fold(gradient, -2, top, height, padding), -1, left, width, padding)
+
+    def obstacle(self, x: Tensor, settings: Any) -> str | None:
+        too_wide = max(settings.stencil.size) > WIDEST or settings.stride > 4
+        return "the filter or its stride is too wide" if too_wide else None
+
+
+def _fold(padded: Tensor, dim: int, before: int, length: int, padding: str) -> Tensor:
+    """Add the gradient of each margin sample to the sample that it copies."""
+    inside = padded.narrow(dim, before, length)
+    for start, stop in ((-before, 0), (length, padded.shape[dim] - before)):
+        for first, size, step in filters.copied(start, stop, length, padding):
+            margin, start = padded.narrow(dim, start + before, size), start + size
+            if step == 0:
+                inside.narrow(dim, first, 1).add_(margin.sum(dim, keepdim=True))
+            else:
+                inside.narrow(dim, first, size).add_(
+                    margin.flip(dim) if step < 0 else margin.clone()
+                )
+    return inside
+
+
+FILTER = attach(Filter())
+__getattr__ = moved.names(__name__, "Correlator")

@@ -1,0 +1,162 @@
+"""Machine code for one row of a ``Program``, through LLVM. That takes tens of milliseconds."""
+
+import math
+import struct
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import binding, ir
+
+from torchiqa.kernels.jit.tape import Program
+from torchiqa.kernels.runtime.cpu.vector import LANES
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_FUSE = ("contract",)
+_LN2_HIGH = 0.693145751953125  # Few enough bits that its product with an exponent is exact.
+_LN2_LOW = 1.42860682030941723212e-6
+
+
+class _Steps:
+    """Each method emits the step of its name, on vectors."""
+
+    def __init__(self, builder: Any, wide: bool) -> None:
+        self.b, self.wide = builder, wide
+        self.floats = ir.VectorType(ir.DoubleType() if wide else ir.FloatType(), LANES)
+        self.integers = ir.VectorType(_I64 if wide else _I32, LANES)
+        self.fraction_bits, self.bias = (52, 1023) if wide else (23, 127)
+
+    def emit(self, name: str, *operands: Any) -> Any:
+        b = self.b
+        if name in ("add", "sub", "mul", "div"):
+            return getattr(b, f"f{name}")(*operands, flags=_FUSE)
+        if name in ("lt", "le"):
+            return b.fcmp_ordered("<" if name == "lt" else "<=", *operands)
+        if name in ("sqrt", "abs"):
+            return self.builtin("fabs" if name == "abs" else name, self.floats, *operands)
+        plain = {"and": b.and_, "or": b.or_, "xor": b.xor, "not": b.not_, "where": b.select}
+        return (plain.get(name) or getattr(self, name))(*operands)
+
+    def builtin(self, name: str, result: Any, *operands: Any, ending: str = "") -> Any:
+        name = f"llvm.{name}.v{LANES}f{64 if self.wide else 32}{ending}"
+        kind, module = ir.FunctionType(result, [o.type for o in operands]), self.b.module
+        return self.b.call(module.globals.get(name) or ir.Function(module, kind, name), operands)
+
+    def number(self, value: float) -> Any:
+        return self.floats([value] * LANES)
+
+    def _integer(self, value: int) -> Any:
+        return self.integers([value] * LANES)
+
+    def _fma(self, a: Any, b: Any, c: Any) -> Any:
+        return self.emit("add", self.emit("mul", a, b), c)
+
+    def _series(self, x: Any, coefficients: Sequence[float]) -> Any:
+        result = self.number(coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
+            result = self._fma(result, x, self.number(coefficient))
+        return result
+
+    def log(self, x: Any) -> Any:
+        """Of a positive number: ``e ln 2 + 2 artanh((m - 1) / (m + 1))`` with m in [√½, √2)."""
+        b, shift = self.b, self._integer(self.fraction_bits)
+        formats = "dq" if self.wide else "fi"
+        (least,) = struct.unpack(formats[1], struct.pack(formats[0], math.sqrt(0.5)))
+        bits = b.bitcast(x, self.integers)
+        exponent = b.ashr(b.sub(bits, self._integer(least)), shift)
+        m, one = b.bitcast(b.sub(bits, b.shl(exponent, shift)), self.floats), self.number(1)
+        s = b.fdiv(b.fsub(m, one), b.fadd(m, one))
+        terms = [2 / (2 * k + 1) for k in range(10 if self.wide else 4)]
+        whole = b.sitofp(b.trunc(exponent, ir.VectorType(_I32, LANES)), self.floats)
+        result = self._fma(
+            s, self._series(b.fmul(s, s), terms), b.fmul(whole, self.number(math.log(2)))
+        )
+        return b.select(self.emit("lt", x, self.number(math.inf)), result, x)
+
+    def exp(self, x: Any) -> Any:
+        """``2ⁿ exp(x - n ln 2)``. It saturates near the ends of the floats' range."""
+        b, limit = self.b, 700.0 if self.wide else 87.0
+        x = b.select(self.emit("lt", x, self.number(-limit)), self.number(-limit), x)
+        x = b.select(self.emit("lt", self.number(limit), x), self.number(limit), x)
+        # Adding 1.5 × 2^fraction_bits rounds, and leaves n in the lowest bits.
+        large = self.number(1.5 * 2**self.fraction_bits)
+        shifted = self._fma(x, self.number(1 / math.log(2)), large)
+        n = b.fsub(shifted, large)
+        rest = self._fma(n, self.number(-_LN2_LOW), self._fma(n, self.number(-_LN2_HIGH), x))
+        biased = b.add(b.bitcast(shifted, self.integers), self._integer(self.bias))
+        power = b.bitcast(b.shl(biased, self._integer(self.fraction_bits)), self.floats)
+        terms = [1 / math.factorial(k) for k in range(14 if self.wide else 8)]
+        return b.fmul(self._series(rest, terms), power)
+
+
+def _module(program: Program, wide: bool, summed: bool) -> Any:
+    module = ir.Module()
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_I64, _I64]), "row")
+    entry, loop, whole, tail = (function.append_basic_block() for _ in range(4))
+    b, (table, count) = ir.IRBuilder(entry), function.args
+    steps = _Steps(b, wide)
+    b.branch(loop)
+    b.position_at_end(loop)
+    j = b.phi(_I64)
+    j.add_incoming(_I64(0), entry)
+    left = b.sub(count, j)
+    b.cbranch(b.icmp_signed(">=", left, _I64(LANES)), whole, tail)
+
+    def place(slot: int) -> Any:
+        address, size = (
+            b.load(b.inttoptr(b.add(table, _I64(16 * slot + k)), _I64.as_pointer())) for k in (0, 8)
+        )
+        return b.inttoptr(b.add(address, b.mul(j, size)), steps.floats.as_pointer())
+
+    def body(load: Callable, store: Callable) -> None:
+        values: list[Any] = []
+        slots = iter(range(len(program.steps) + len(program.results)))
+        for name, *operands in program.steps:
+            if name == "input":
+                values.append(load(place(next(slots))))
+            elif name == "number":
+                values.append(steps.number(*operands))
+            else:
+                values.append(steps.emit(name, *(values[k] for k in operands)))
+        for result in program.results:
+            target, value = place(next(slots)), values[result]
+            store(steps.emit("add", load(target), value) if summed else value, target)
+
+    b.position_at_end(whole)
+    body(lambda source: b.load(source, align=1), lambda value, to: b.store(value, to, align=1))
+    j.add_incoming(b.add(j, _I64(LANES)), whole)
+    b.branch(loop)
+
+    b.position_at_end(tail)
+    numbers = ir.VectorType(_I32, LANES)
+    first = b.insert_element(numbers(None), b.trunc(left, _I32), _I32(0))
+    lanes = b.icmp_signed(
+        "<", numbers(list(range(LANES))), b.shuffle_vector(first, first, numbers(None))
+    )
+    zeros, void = steps.number(0), ir.VoidType()
+    body(
+        lambda at: steps.builtin(
+            "masked.load", zeros.type, at, _I32(1), lanes, zeros, ending=".p0"
+        ),
+        lambda value, at: steps.builtin(
+            "masked.store", void, value, at, _I32(1), lanes, ending=".p0"
+        ),
+    )
+    b.ret_void()
+    return module
+
+
+def assemble(program: Program, wide: bool, summed: bool) -> tuple[int, Any]:
+    """The address of ``row(table, count)``, and the engine that must outlive its use.
+
+    ``table`` holds an address and a step in bytes for each input and then each result. A step of 0
+    stays on one vector: a repeated number, or with ``summed`` a result's running sums.
+    """
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    machine = binding.Target.from_default_triple().create_target_machine(
+        binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), jit=True
+    )
+    module = _module(program, wide, summed)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
+    engine.finalize_object()
+    return engine.get_function_address("row"), engine

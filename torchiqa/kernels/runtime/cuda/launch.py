@@ -1,0 +1,115 @@
+"""Declare and launch Triton kernels.
+
+No size, stride or address picks a kernel's variant, so a new image size compiles nothing. Numbers
+travel as arguments and not in tensors, whose addresses a captured CUDA graph would keep.
+"""
+
+import functools
+import types
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchiqa.core.tracing import is_capturing
+from torchiqa.kernels.runtime import loading
+
+FLOATS = {torch.float32: tl.float32, torch.float64: tl.float64}
+BLOCK = 256
+MOST_PIXELS = 2**30
+"""Places within a plane are 32-bit numbers, and this leaves room for idle lanes and for halos."""
+NOMINAL_PROCESSORS = 132
+"""An H100's. Tiles are planned for it where CPU tensors take the CUDA route, as in the tests."""
+Real = tl.constexpr("real")
+"""Annotates a kernel's argument as a number of the working precision."""
+
+
+class Entry:
+    """A kernel for each working precision, which it gets as the constant ``FLOAT``."""
+
+    def __init__(self, function: Any) -> None:
+        kinds = function.__annotations__
+        names = function.__code__.co_varnames[: function.__code__.co_argcount]
+        free = [name for name in names if kinds.get(name) is not tl.constexpr]
+        self.name = function.__module__.removesuffix(".cuda").rpartition(".")[2]
+        self.variants = {}
+        self.unbuilt: dict[tuple, str] = {}
+        for dtype, precision in FLOATS.items():
+            twin = types.FunctionType(function.__code__, function.__globals__)
+            twin.__annotations__ = {k: precision if v is Real else v for k, v in kinds.items()}
+            self.variants[dtype] = triton.jit(
+                twin, do_not_specialize=free, do_not_specialize_on_alignment=free
+            )
+
+    def __call__(self, programs: int, like: Tensor, *arguments: Any, **constants: Any) -> None:
+        """Run on the device of ``like``, in its precision."""
+        if like.is_cuda and like.get_device() != torch.cuda.current_device():
+            with torch.cuda.device(like.device):
+                return self(programs, like, *arguments, **constants)
+        if self.unbuilt and (reason := self.unbuilt.get(_variant(like, arguments, constants))):
+            raise loading.Unavailable(reason)
+        if programs >= 2**31:
+            raise loading.Unavailable("the batch is too large for one launch")
+        dtype = like.dtype
+        try:
+            self.variants[dtype][programs,](*arguments, FLOAT=FLOATS[dtype], **constants)
+        except Exception as error:  # Compilers raise many kinds.
+            if loading.is_out_of_memory(error):
+                raise
+            reason = loading.report(self.name, like.device, error)
+            if not is_capturing():
+                self.unbuilt[_variant(like, arguments, constants)] = reason
+            raise loading.Unavailable(reason) from error
+
+
+kernel: Callable[[Callable], Entry] = Entry
+
+
+def _variant(like: Tensor, arguments: tuple, constants: dict) -> tuple:
+    dtypes = (argument.dtype for argument in arguments if isinstance(argument, Tensor))
+    return like.device, like.dtype, *dtypes, *constants.items()
+
+
+def pieces(count: int, each: int) -> int:
+    return -(-count // each)
+
+
+def pixels(tensor: Tensor) -> int:
+    """Of one plane."""
+    _, _, height, width = tensor.shape
+    if height * width > MOST_PIXELS:
+        raise loading.Unavailable(f"a plane has over {MOST_PIXELS} pixels")
+    return height * width
+
+
+def source(tensor: Tensor) -> tuple:
+    """A tensor and its four strides, as five arguments."""
+    pixels(tensor)
+    return tensor, *tensor.stride()
+
+
+def programs(out: Tensor) -> int:
+    """How many programs ``reading.place`` needs to cover a tensor."""
+    return out.shape[0] * out.shape[1] * pieces(pixels(out), BLOCK)
+
+
+@functools.lru_cache(1024)
+def band_height(strips: int, height: int, resident: int, warm_up: int, device: torch.device) -> int:
+    """Rows in a tile, for a kernel whose programs each walk down part of a strip of columns.
+
+    A processor holds ``resident`` programs at once, and each reads ``warm_up`` rows beyond its own.
+    Short tiles fill the card and tall ones waste fewer rows, so this takes the height that needs
+    the fewest rows in sequence. It is even, and at most 256, which keeps float32 sums accurate.
+    """
+    processors = NOMINAL_PROCESSORS
+    if device.type == "cuda":
+        processors = torch.cuda.get_device_properties(device).multi_processor_count
+
+    def duration(tall: int) -> int:
+        rounds = pieces(strips * pieces(height, tall), processors * resident)
+        return rounds * (min(tall, height) + warm_up)
+
+    return min(range(256, 7, -2), key=duration)

@@ -1,0 +1,56 @@
+"""Normalised luminance and its signed moments, for scoring. Gradients come from the formulas."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchiqa.core import filters
+from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
+from torchiqa.transforms import scene
+
+_WIDEST_BLOCK = 30_000
+
+
+class Settings(NamedTuple):
+    window: scene.Window
+
+
+class Blocks(NamedTuple):
+    height: int
+    width: int
+    pairs: bool
+
+
+class Normalised(Kernel):
+    formula, Settings = "transforms.scene.normalised", Settings
+    probe, devices, has_gradient = Settings(scene.Window(7, "replicate")), ("cpu",), False
+
+    def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
+        return [x.shape]
+
+    def forward(
+        self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor
+    ) -> None:
+        padding = filters.PADDINGS.index(settings.window.padding)
+        code.normalise(operands.x, settings.window.taps(), padding, scene.FLAT, out)
+
+
+class SignedMoments(Kernel):
+    formula, Settings = "transforms.scene.signed_moments", Blocks
+    probe, devices, has_gradient = Blocks(9, 19, True), ("cpu",), False
+
+    def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
+        count = (x.shape[2] // settings.height) * (x.shape[3] // settings.width)
+        return [(*x.shape[:2], count, 1 + len(scene.PAIR_OFFSETS) * settings.pairs, 5)]
+
+    def forward(
+        self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor
+    ) -> None:
+        code.signed_moments(operands.x, settings.height, settings.width, out)
+
+    def obstacle(self, x: Tensor, settings: Any) -> str | None:
+        return "a block is too wide" if settings.width > _WIDEST_BLOCK else None
+
+
+NORMALISED, SIGNED_MOMENTS = attach(Normalised()), attach(SignedMoments())

@@ -1,0 +1,241 @@
+"""SSIM's map, sums and gradient in one sweep over each tile.
+
+The image counts as extended for ever by its padding, and positions outside the map weigh 0. A
+symmetric filter with symmetric padding is its own transpose, so the gradient's filters need no
+other border rule.
+"""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchiqa.core.filters import PADDINGS
+from torchiqa.core.picture import PEAK
+from torchiqa.kernels import ssim
+from torchiqa.kernels.runtime.cpu import vector as v
+from torchiqa.kernels.runtime.cpu.launch import (
+    ABSENT,
+    ZERO,
+    helper,
+    inline,
+    kernel,
+    launch,
+    source,
+)
+from torchiqa.kernels.runtime.cpu.presumed import rescale
+from torchiqa.kernels.runtime.cpu.rows import SYMMETRIC, add_up, read_row, tile_at, tile_count
+from torchiqa.kernels.runtime.cpu.vector import LANES, ahead, filter_across, load, store
+from torchiqa.kernels.runtime.kernel import Operands
+
+__all__ = ["rescale", "sweep"]
+
+TALL, WIDE, NARROW = 288, 256, 128
+"""A tile's size. With a gradient it is narrow, so that both rings fit in the first cache."""
+ROW = WIDE + 5 * LANES
+"""Floats per buffer row: a tile, both halos, and the slack that whole vectors need."""
+
+
+@inline
+def _slot(ring: Any, first: int, k: int, size: int, planes: int) -> Any:
+    slot = first + k
+    return ahead(ring, (slot - size if slot >= size else slot) * planes * ROW)
+
+
+@helper
+def _moments_down(ring: Any, first: int, count: int, taps: Any, out: Any) -> None:
+    """Filter s, d, s² and d² down the ring's rows."""
+    size = len(taps)
+    for j in range(0, count, LANES):
+        row = _slot(ring, first, size // 2, size, 2)
+        s, d = load(row, j), load(row, ROW + j)
+        mean_s, mean_d = s * taps[size // 2], d * taps[size // 2]
+        square_s, square_d = mean_s * s, mean_d * d
+        for k in range(size // 2):
+            upper, lower = _slot(ring, first, k, size, 2), _slot(ring, first, size - 1 - k, size, 2)
+            s, d, t, e = load(upper, j), load(upper, ROW + j), load(lower, j), load(lower, ROW + j)
+            tap = v.tap(taps, k)
+            mean_s, square_s = mean_s + (s + t) * tap, square_s + (s * s + t * t) * tap
+            mean_d, square_d = mean_d + (d + e) * tap, square_d + (d * d + e * e) * tap
+        store(out, j, mean_s)
+        store(out, ROW + j, mean_d)
+        store(out, 2 * ROW + j, square_s)
+        store(out, 3 * ROW + j, square_d)
+
+
+@helper
+def _shortfall(
+    moments: Any, count: int, taps: Any, constants: Any, weight: Any, out: Any, slopes: Any
+) -> None:
+    """``1 - SSIM`` along a row, and its weighted slopes by μ, E[s²] and E[d²] if wanted."""
+    c1, c2, luminance, differentiate = constants
+    for j in range(0, count, LANES):
+        mean_s, mean_d = filter_across(moments, j, taps), filter_across(moments, ROW + j, taps)
+        variance_s = filter_across(moments, 2 * ROW + j, taps) - mean_s * mean_s
+        variance_d = v.at_least(filter_across(moments, 3 * ROW + j, taps) - mean_d * mean_d, 0)
+        m = mean_s + 1
+        over_b = 1 / (variance_s + variance_d + 2 * c2)
+        over_a = 2 / (m * m + mean_d * mean_d + 2 * c1) if luminance else v.splat(0, out)
+        dimmed, lost = mean_d * mean_d * over_a, 2 * variance_d * over_b
+        store(out, j, dimmed + lost * (1 - dimmed))
+        if differentiate:
+            w = load(weight, j)
+            common = 2 * w * (1 - dimmed) * over_b
+            by_s, by_d = -common * lost, common * (2 - lost)
+            by_mean = w * (1 - lost) * over_a * (mean_d * (2 - dimmed) - m * dimmed)
+            store(slopes, j, by_mean - mean_s * by_s - mean_d * by_d)
+            store(slopes, ROW + j, by_s)
+            store(slopes, 2 * ROW + j, by_d)
+
+
+@helper
+def _slopes_down(ring: Any, first: int, count: int, taps: Any, out: Any) -> None:
+    size = len(taps)
+    for j in range(0, count, LANES):
+        for at in (j, ROW + j, 2 * ROW + j):
+            result = load(_slot(ring, first, size // 2, size, 3), at) * taps[size // 2]
+            for k in range(size // 2):
+                upper = load(_slot(ring, first, k, size, 3), at)
+                lower = load(_slot(ring, first, size - 1 - k, size, 3), at)
+                result += (upper + lower) * v.tap(taps, k)
+            store(out, at, result)
+
+
+@helper
+def _gradient_row(slopes: Any, pixels: Any, count: int, taps: Any, numbers: Any, out: Any) -> None:
+    share, l1, width = numbers
+    for j in range(0, count, LANES):
+        s, d = load(pixels, j), load(pixels, ROW + j)
+        result = filter_across(slopes, j, taps) + s * filter_across(slopes, ROW + j, taps)
+        result = (result + d * filter_across(slopes, 2 * ROW + j, taps)) * share
+        if l1:
+            result += v.sign(d) * l1
+        v.prefetch(out, j + width)
+        v.store_part(out, j, result, count - j)
+
+
+@kernel
+def _sweep(
+    counter: int,
+    scratch: int,
+    zero: Any,
+    sources: Any,
+    numbers: Any,
+    settings: Any,
+    taps: Any,
+    partial: Any,
+) -> None:
+    x, y, weights = sources
+    gain_x, offset_x, gain_y, offset_y, c1, c2, share, l1, slope = numbers
+    channels, wide, padding, luminance, local_address, gradient_address = settings
+    height, width, size = x[2], x[3], len(taps)
+    radius = size // 2
+    inset = radius if padding == 0 else 0
+    halo = radius if gradient_address else 0
+    moments = v.pointer(scratch, zero)
+    lost, weight, ring = ahead(moments, 4 * ROW), ahead(moments, 5 * ROW), ahead(moments, 6 * ROW)
+    slopes = ahead(ring, 2 * size * ROW)
+    while True:
+        tile = v.claim(counter)
+        if tile >= len(partial):
+            break
+        n, c, top, bottom, left, right = tile_at(tile, channels, height, width, TALL, wide)
+        plane = n * channels + c
+        # The tile's part of the map, and the span of positions that its gradient needs.
+        start, stop = max(left, inset), min(right, width - inset)
+        first, count = (left - halo, right - left + 2 * halo) if halo else (start, stop - start)
+        if not halo and l1:
+            first, count = left, right - left
+        for j in range(count):
+            weight[j] = 1 if padding == SYMMETRIC or inset <= first + j < width - inset else 0
+        result, slot = 0.0, 0
+        for newest in range(top - halo - radius, bottom + halo + radius):
+            row = ahead(ring, slot * 2 * ROW)
+            slopes_row = ahead(slopes, slot * 3 * ROW)
+            slot = slot + 1 if slot + 1 < size else 0
+            span = (first - radius, count + 2 * radius, padding)
+            read_row(x, n, c, newest, span, (gain_x, offset_x), row)
+            read_row(y, n, c, newest, span, (gain_y, offset_y), ahead(row, ROW))
+            for j in range(0, count + 2 * radius, LANES):
+                a, b = load(row, j), load(row, ROW + j)
+                store(row, j, (a + b) * (1 / PEAK) - 1)
+                store(row, ROW + j, (a - b) * (1 / PEAK))
+            if l1 and top <= newest < bottom:
+                error = v.splat(0, row)
+                for j in range(left, right, LANES):
+                    error += v.keep(v.absolute(load(row, ROW + j - first + radius)), right - j)
+                result += l1 * v.total(error)
+
+            i = newest - radius
+            if i < top - halo:
+                continue
+            if padding == SYMMETRIC or inset <= i < height - inset:
+                if weights[0]:
+                    span = (first - inset, count, padding)
+                    read_row(weights, n, c, i - inset, span, (1.0, 0.0), weight)
+                _moments_down(ring, slot, count + 2 * radius, taps, moments)
+                _shortfall(
+                    moments, count, taps, (c1, c2, luminance, halo), weight, lost, slopes_row
+                )
+                if top <= i < bottom and local_address:
+                    at = (plane * (height - 2 * inset) + i - inset) * (width - 2 * inset) - inset
+                    out = ahead(v.pointer(local_address, zero), at)
+                    for j in range(start, stop, LANES):
+                        v.store_part(out, j, 1 - load(lost, j - first), stop - j)
+                elif top <= i < bottom:
+                    part = v.splat(0, row)
+                    for j in range(start - first, stop - first, LANES):
+                        part += v.keep(load(lost, j) * load(weight, j), stop - first - j)
+                    result += share * v.total(part)
+            elif halo:
+                for j in range(0, 3 * ROW, LANES):
+                    store(slopes_row, j, v.splat(0, row))
+
+            if halo and i - radius >= top:
+                _slopes_down(slopes, slot, count, taps, moments)
+                out = ahead(
+                    v.pointer(gradient_address, zero), (plane * height + i - radius) * width
+                )
+                pixels = ahead(ring, slot * 2 * ROW + 2 * radius)
+                scales = (share * slope, l1 * slope, width)
+                _gradient_row(moments, pixels, right - left, taps, scales, ahead(out, left))
+        partial[tile] = result
+
+
+def sweep(
+    operands: Operands,
+    settings: Any,
+    share: float,
+    l1: float = 0.0,
+    base: float = 0.0,
+    local: Tensor | None = None,
+    sums: Tensor | None = None,
+    gradient: Tensor | None = None,
+) -> None:
+    """Fill the map, or ``base + share Σ w (1 - SSIM) + l1 Σ |x - y|`` and its gradient for x.
+
+    ``sums`` has one entry per plane, or one per image; the gradient is then for ``rescale``.
+    """
+    x, y, weight, affine, dtype = operands
+    n, channels, height, width = x.shape
+    weights = ABSENT if weight is None else source(weight.expand(n, channels, -1, -1))
+    wide = WIDE if gradient is None else NARROW
+    partial = np.empty(tile_count(n * channels, height, width, TALL, wide))
+    layout = (channels, wide, PADDINGS.index(settings.padding), int(settings.luminance))
+    upstream = 1 / n if sums is not None and sums.dim() == 1 else 1
+    launch(
+        _sweep,
+        x.numel() * (6 if gradient is None else 12),
+        ZERO[dtype],
+        (source(x), source(y), weights),
+        (*affine, settings.k1**2, settings.k2**2, share, l1, upstream * affine[0] / PEAK),
+        (
+            *layout,
+            0 if local is None else local.data_ptr(),
+            0 if gradient is None else gradient.data_ptr(),
+        ),
+        ssim.taps(settings.window, settings.sigma),
+        partial,
+    )
+    if sums is not None:
+        add_up(ZERO[dtype], partial, sums.numel(), base, sums.data_ptr())

@@ -1,0 +1,37 @@
+"""The blind/referenceless image spatial quality evaluator (Mittal, Moorthy and Bovik 2012)."""
+
+from torch import Tensor
+
+from torchiqa.core.metric import About
+from torchiqa.core.picture import Pair
+from torchiqa.maps.scene import brisque_features, two_scales
+from torchiqa.models.learned import Learned
+
+
+class BRISQUE(Learned):
+    """A regressor on 36 statistics of normalised luminance and its neighbours' products.
+
+    Without ``model`` it downloads the authors' on first use. ``brisque+mean`` scores patches.
+
+    >>> import torch
+    >>> BRISQUE().features(torch.rand(2, 3, 32, 32)).shape
+    torch.Size([2, 36])
+    """
+
+    name = "brisque"
+    about = About(
+        "Mittal et al. 2012",
+        "about 0 to 100",
+        "no",
+        "authors' values",
+        "downloads the authors' model",
+    )
+
+    def assemble(self) -> None:
+        self.pyramid = two_scales()
+
+    def least_side(self) -> int:
+        return 8
+
+    def describe(self, pair: Pair) -> Tensor:
+        return brisque_features(self.pyramid(pair.grey(pair.distorted)))[:, 0]

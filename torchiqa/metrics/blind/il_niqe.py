@@ -1,0 +1,132 @@
+"""Integrated local NIQE (Zhang, Zhang and Bovik 2015)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import filters, safe
+from torchiqa.core.configured import describe
+from torchiqa.core.filters import correlate
+from torchiqa.core.metric import About
+from torchiqa.core.options import Option, whole
+from torchiqa.core.picture import PEAK, Pair
+from torchiqa.maps.scene import niqe_features, shape_and_scale
+from torchiqa.metrics.blind import niqe
+from torchiqa.models.source import BUILTIN, MODEL
+from torchiqa.transforms import color, distributions, frequency, scene
+from torchiqa.transforms.pyramids import FilterPyramid
+from torchiqa.transforms.resize import Axis, resize_axis
+
+BLOCK = 84
+_OPPONENTS = (*color.LMN[1:], color.LMN[0])
+_LOG_OPPONENTS = tuple(
+    (r / norm, g / norm, b / norm)
+    for r, g, b in ((1, 1, 1), (1, 1, -2), (1, -1, 0))
+    for norm in [math.hypot(r, g, b)]
+)
+_WINDOW = scene.Window(5, "replicate")
+_LOWPASS = filters.separable(filters.gaussian(6, 0.9))
+_EPSILON = 2.0**-52
+
+
+def _slopes(x: Tensor, scale: int) -> tuple[Tensor, Tensor]:
+    """Gaussian derivatives across and down, interleaved by plane, and their magnitudes."""
+    sigma = 1.66 / scale**0.28
+    steps = range(-math.ceil(3 * sigma), math.ceil(3 * sigma) + 1)
+    bell = tuple(math.exp(-t * t / (2 * sigma**2)) for t in steps)
+    across = filters.separable(bell, tuple(-t * tap for t, tap in zip(steps, bell, strict=True)))
+    dx, dy = (
+        scene.denoised(correlate(x, stencil, "zeros")) for stencil in (across, across.transposed())
+    )
+    return torch.stack([dx, dy], 2).flatten(1, 2), safe.sqrt(dx * dx + dy * dy) + _EPSILON
+
+
+def _scale_features(rgb: Tensor, scale: int) -> Tensor:
+    """234 features for each block: (N, blocks, 234)."""
+    side, opponents = BLOCK // scale, color.mix(rgb, _OPPONENTS)
+
+    def cut(planes: Tensor) -> Tensor:
+        return scene.blocks(planes, side, side).flatten(3)
+
+    def asymmetric(planes: Tensor) -> Tensor:
+        moments = scene.signed_moments(planes, height=side, width=side, pairs=False)
+        return shape_and_scale(distributions.fit_asymmetric(moments[..., 0, :]))
+
+    def weibull(planes: Tensor) -> Tensor:  # One plane at a time stays in cache.
+        fits = (distributions.fit_weibull(cut(plane)) for plane in planes.split(1, 1))
+        return torch.cat([torch.stack(fit, -1) for fit in fits], 1)
+
+    logs = (rgb + 1e-5).log()
+    hues = cut(color.mix(logs - logs.mean((2, 3), keepdim=True), _LOG_OPPONENTS))
+    wavelengths = tuple(2.4 * 1.31**j / scale**0.87 for j in range(3))
+    responses = frequency.LogGabor(frequency.Bank(wavelengths, math.pi / 4.4))(opponents[:, 2:])
+    gabors = torch.view_as_real(responses).permute(0, 2, 1, 5, 3, 4).flatten(1, 3)
+    slopes, sizes = _slopes(opponents, scale)
+    gabor_slopes, gabor_sizes = _slopes(gabors, scale)
+    groups = (
+        niqe_features(scene.normalised(opponents[:, 2:], window=_WINDOW), side)[:, None],
+        weibull(sizes),
+        torch.stack([hues.mean(-1), hues.var(-1)], -1),
+        *map(asymmetric, (slopes, gabors, gabor_slopes)),
+        weibull(gabor_sizes),
+    )
+    return torch.cat([group.transpose(1, 2).flatten(2) for group in groups], -1)
+
+
+class ILNIQE(niqe.NIQE):
+    """The mean distance of 84×84 blocks from pristine ones, over 468 features of five kinds.
+
+    The image is first resized to ``size`` squared, as 8-bit data. The default model is our own
+    fit, and the spec always says so; give the authors' templateModel.mat for their numbers.
+    """
+
+    name = "il_niqe"
+    default_color = "channels"
+    colors = ("channels",)
+    fitted_options = ("size",)
+    about = About("Zhang et al. 2015", "0 up", "no", "authors' values", "the default model is ours")
+
+    model = MODEL.but(default=BUILTIN)
+    size = Option(524, whole(BLOCK), "The side to which the image is resized.")
+
+    def assemble(self) -> None:
+        self.pyramid = FilterPyramid([_LOWPASS], "replicate")
+
+    @property
+    def spec(self) -> str:
+        return describe(
+            self.label or self.name, self.options(), {**self.defaults(), "model": None}, None, {}
+        )
+
+    def least_side(self) -> int:
+        return 16
+
+    def block_features(self, pair: Pair) -> Tensor:
+        scales = enumerate(self.pyramid(self._resized(pair)), 1)
+        return torch.cat([_scale_features(x, scale) for scale, x in scales], -1)
+
+    def sharpness(self, pair: Pair) -> Tensor:
+        _, deviation = scene.local_deviation(
+            color.mix(self._resized(pair), _OPPONENTS[2:]), _WINDOW
+        )
+        return scene.blocks(deviation, BLOCK, BLOCK).mean((1, 3, 4))
+
+    def score(self, pair: Pair) -> Tensor:
+        pristine = self.loaded().part("pristine", pair.distorted.data.device)
+        features = self.block_features(pair)
+        whole = ~features.isnan().any(-1, keepdim=True)
+        blocks = (features.nan_to_num(0) - pristine["centre"]) @ pristine["basis"]
+        mean = niqe.known_mean(blocks.masked_fill(~whole, math.nan))[:, None]
+        # The authors put 2000 in place of a mean that no block defines.
+        mean = mean.masked_fill(~whole.any(1, keepdim=True), 2000)
+        return niqe.distances(blocks, whole, torch.where(whole, blocks, mean), pristine).mean(1)
+
+    def _resized(self, pair: Pair) -> Tensor:
+        color.require_color(pair.distorted.data)
+        x = safe.rounded(pair.distorted.levels())
+        for dim in (-2, -1) if x.shape[2] >= x.shape[3] else (-1, -2):
+            axis = Axis(dim, x.shape[dim], self.size, "bicubic", self.size / x.shape[dim])
+            x = safe.rounded(resize_axis(x, axis=axis).clamp(0, PEAK))
+        kept = self.size // BLOCK * BLOCK
+        return x[..., :kept, :kept].expand(-1, 3, -1, -1)

@@ -1,0 +1,88 @@
+"""The natural image quality evaluator (Mittal, Soundararajan and Bovik 2013)."""
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import safe
+from torchiqa.core.metric import About
+from torchiqa.core.picture import Pair
+from torchiqa.core.reader import Images
+from torchiqa.maps.scene import NIQE_WINDOW, niqe_features, two_scales
+from torchiqa.models.learned import Modelled
+from torchiqa.models.model import Tensors
+from torchiqa.transforms import scene
+
+BLOCK = 96
+
+
+def known_mean(blocks: Tensor) -> Tensor:
+    """The mean over (N, blocks, F) of each feature where it is not NaN; 0 if it always is."""
+    known = ~blocks.isnan()
+    return blocks.masked_fill(~known, 0).sum(1) / known.sum(1).clamp(min=1)
+
+
+def distances(blocks: Tensor, whole: Tensor, points: Tensor, pristine: Tensors) -> Tensor:
+    """Of (N, P, F) points from the pristine mean, under the mean of two covariances: (N, P).
+
+    One covariance is the model's, and the other that of the ``whole`` blocks.
+    """
+    blocks, count = blocks.masked_fill(~whole, 0), whole.sum(1, keepdim=True)
+    centred = (blocks - blocks.sum(1, keepdim=True) / count.clamp(min=1)) * whole
+    covariance = (pristine["covariance"] + centred.mT @ centred / (count - 1).clamp(min=1)) / 2
+    gaps = (points - pristine["mean"]).mT
+    return safe.sqrt((gaps * torch.linalg.solve_ex(covariance, gaps).result).sum(1))
+
+
+class NIQE(Modelled):
+    """How far the statistics of 96×96 blocks are from those of pristine photographs.
+
+    Without ``model`` it downloads the authors' on first use. ``model="builtin"`` is our own fit,
+    whose numbers differ. Flat blocks have undefined features, which are passed over.
+
+    >>> from torchiqa import data, read_image
+    >>> niqe, photo = NIQE(model="builtin"), read_image(data.photograph())
+    >>> bool(niqe(photo) < niqe(photo // 64 * 64))
+    True
+    """
+
+    name = "niqe"
+    about = About(
+        "Mittal et al. 2013", "0 up", "no", "authors' values", "downloads the authors' model"
+    )
+
+    def assemble(self) -> None:
+        self.pyramid = two_scales()
+
+    def least_side(self) -> int:
+        return BLOCK
+
+    def size_hint(self) -> str:
+        return "Use larger images, or piqe or brisque."
+
+    def block_features(self, pair: Pair) -> Tensor:
+        """(N, blocks, F), with NaN where a feature is undefined."""
+        x = self._cropped_grey(pair)
+        scales = zip(self.pyramid(x), (BLOCK, BLOCK // 2), strict=True)
+        return torch.cat([
+            niqe_features(scene.normalised(t, window=NIQE_WINDOW), side)
+            for t, side in scales
+        ], -1)  # fmt: skip
+
+    def sharpness(self, pair: Pair) -> Tensor:
+        """Each block's mean local deviation, by which a fit chooses its blocks: (N, blocks)."""
+        _, deviation = scene.local_deviation(self._cropped_grey(pair), NIQE_WINDOW)
+        return scene.blocks(deviation, BLOCK, BLOCK).mean((1, 3, 4))
+
+    def features(self, image: Images) -> Tensor:
+        """The mean of the blocks' features, (N, F). They need no model."""
+        return self.per_image(lambda pair: known_mean(self.block_features(pair)), image, None, None)
+
+    def score(self, pair: Pair) -> Tensor:
+        pristine = self.loaded().part("pristine", pair.distorted.data.device)
+        blocks = self.block_features(pair)
+        whole = ~blocks.isnan().any(-1, keepdim=True)
+        return distances(blocks, whole, known_mean(blocks)[:, None], pristine)[:, 0]
+
+    def _cropped_grey(self, pair: Pair) -> Tensor:
+        x = pair.grey(pair.distorted)
+        return x[..., : x.shape[2] // BLOCK * BLOCK, : x.shape[3] // BLOCK * BLOCK]

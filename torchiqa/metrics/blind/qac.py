@@ -1,0 +1,53 @@
+"""Quality-aware clustering (Xue, Zhang and Mou 2013), in an unverified reading."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchiqa.core import filters
+from torchiqa.core.filters import correlate
+from torchiqa.core.local import LocalMap
+from torchiqa.core.metric import About
+from torchiqa.core.picture import Pair
+from torchiqa.models.learned import Modelled
+from torchiqa.models.regressors import squared_distances
+from torchiqa.models.source import BUILTIN, MODEL
+
+PATCH, STRIDE = 8, 4
+_BLURS = [filters.separable(filters.gaussian(2 * math.ceil(3 * s) + 1, s)) for s in (0.5, 2, 4)]
+_SOFTNESS = 32
+
+
+def patch_features(x: Tensor) -> Tensor:
+    """Three high-passed views of each 8×8 patch of (N, 1, H, W) levels: (N, patches, 192)."""
+    views = torch.cat([x - correlate(x, blur, "symmetric") for blur in _BLURS], 1)
+    return F.unfold(views, PATCH, stride=STRIDE).mT
+
+
+class QAC(Modelled):
+    """The mean over patches of the quality level whose cluster centres lie nearest.
+
+    No program or codebook by the authors is known, and this follows a recalled description. The
+    stride of 4, the filters' reach of 3 σ and the codebook are ours.
+    """
+
+    name = "qac"
+    higher_is_better = True
+    about = About("Xue et al. 2013", "0.1 to 1", "no", "properties only", "unverified reading")
+
+    model = MODEL.but(default=BUILTIN)
+
+    def least_side(self) -> int:
+        return PATCH
+
+    def local(self, pair: Pair) -> LocalMap:
+        x = pair.grey(pair.distorted)
+        book, features = self.loaded().part("codebook", x.device), patch_features(x)
+        nearest = [squared_distances(features, centres).amin(-1) for centres in book["centres"]]
+        quality = (-torch.stack(nearest, -1) / _SOFTNESS).softmax(-1) @ book["levels"]
+        return LocalMap(quality.view(len(x), 1, (x.shape[2] - PATCH) // STRIDE + 1, -1))
+
+    def score(self, pair: Pair) -> Tensor:
+        return self.local(pair).mean()

@@ -1,0 +1,1 @@
+"""Metrics that compare an image with its whole reference."""

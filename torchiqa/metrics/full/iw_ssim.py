@@ -1,0 +1,61 @@
+"""Information-weighted SSIM (Wang and Li 2011)."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import filters
+from torchiqa.core.configured import identity
+from torchiqa.core.local import LocalMap
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import Pair
+from torchiqa.maps import ssim
+from torchiqa.transforms import scales
+from torchiqa.transforms.pyramids import LaplacianPyramid
+from torchiqa.weights import information
+
+_EXPONENTS = tuple(gamma / sum(scales.EXPONENTS) for gamma in scales.EXPONENTS)
+
+
+class IWSSIM(Metric):
+    """MS-SSIM on a Laplacian pyramid, with each band weighted by its information content.
+
+    The loss is ``1 - IW-SSIM``, with terms kept positive as for MS-SSIM.
+
+    >>> image = torch.rand(1, 3, 176, 176)
+    >>> IWSSIM()(image, image)
+    tensor([1.])
+    """
+
+    name = "iw_ssim"
+    presets: ClassVar = {"paper": {"color": "luma8"}}
+    about = About("Wang and Li 2011", "0 to 1", "yes", "authors' values")
+
+    def assemble(self) -> None:
+        self.pyramid = LaplacianPyramid()
+
+    def least_side(self) -> int:
+        return 176
+
+    def score(self, pair: Pair) -> Tensor:
+        return scales.product(self._terms(pair), _EXPONENTS)
+
+    def loss(self, pair: Pair) -> Tensor:
+        return scales.product_loss(self._terms(pair), _EXPONENTS)
+
+    def _terms(self, pair: Pair) -> Tensor:
+        key = identity(self.pyramid)
+        x, y = pair.each((key, "iw_ssim"), lambda p: self.pyramid(pair.grey(p)))
+        fits = pair.reference.once(
+            (key, "iw_ssim fit", pair.color),
+            lambda: [information.fit_band(y[j], y[j + 1] if j < 3 else None) for j in range(4)],
+        )
+        terms = []
+        for j, fit in enumerate(fits):
+            weight = information.band_weight(x[j], y[j], fit)
+            local = LocalMap(ssim.structure(x[j], y[j]))
+            terms.append(1 - local.weighted(filters.crop(weight, 4)).mean(local.shortfall()))
+        # The remainder has a gain of 16, so its mean is far above the range: use float64.
+        terms.append(ssim.ssim_mean(x[4].double(), y[4].double()).to(x[4].dtype))
+        return torch.stack(terms)

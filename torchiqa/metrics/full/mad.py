@@ -1,0 +1,123 @@
+"""The most apparent distortion (Larson and Chandler 2010)."""
+
+import math
+from typing import ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchiqa.core import filters, safe
+from torchiqa.core.configured import identity
+from torchiqa.core.filters import correlate
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import Pair, Picture
+from torchiqa.transforms import frequency
+
+_BANK = frequency.Bank(tuple(3.0 ** (s + 1) for s in range(5)), math.pi / 6, "shifted")
+_SCALE_WEIGHTS = tuple(weight / 13.25 for weight in (0.5, 0.75, 1, 5, 6))
+_BLEND = (math.exp(-2.55 / 3.35), 1 / (3.35 * math.log(10)))
+
+
+def _block_mean(x: Tensor, side: int = 16) -> Tensor:
+    """Means of the blocks whose corners lie 4 apart."""
+    return F.avg_pool2d(F.avg_pool2d(x, 4), side // 4, 1)
+
+
+def _block_deviation(x: Tensor, side: int = 16) -> Tensor:
+    variance = _block_mean(x.square(), side) - _block_mean(x, side).square()
+    return safe.sqrt(variance * (side**2 / (side**2 - 1)))
+
+
+def _shape_statistics(x: Tensor) -> Tensor:
+    """Each block's deviation, twice its skewness, and its kurtosis."""
+    height, width = (side // 4 * 4 for side in x.shape[2:])
+    # Moments about each 4×4 cell's own mean are moved to the block's. Raw ones would cancel.
+    cells = F.avg_pool2d(x, 4)
+    d = x[..., :height, :width] - F.interpolate(cells, scale_factor=4)
+    squares = d * d
+    own = (F.avg_pool2d(power, 4) for power in (squares, squares * d, squares.square()))
+    means, c2, c3, c4 = (t.unfold(2, 4, 1).unfold(3, 4, 1).flatten(4) for t in (cells, *own))
+    gap = means - means.mean(4, keepdim=True)
+    m2 = (c2 + gap * gap).mean(4)
+    m3 = (c3 + gap * (3 * c2 + gap * gap)).mean(4)
+    m4 = (c4 + gap * (4 * c3 + gap * (6 * c2 + gap * gap))).mean(4)
+    flat = m2 <= 1e-16 * (means[..., 0].square() + 1)  # There the shape is rounding noise.
+    held = m2.masked_fill(flat, 1)
+    shape = torch.stack([2 * m3 / held**1.5, m4 / held.square()]).masked_fill(flat, 0)
+    return torch.cat([safe.sqrt(m2 * (256 / 255))[None], shape])
+
+
+def _inner_rms(cells: Tensor, size: torch.Size, factor: Tensor | None = None) -> Tensor:
+    """Each cell stands for the 4×4 pixels at its block's corner, as in the authors' program."""
+    inner = (..., slice(16, size[-2] - 17), slice(16, size[-1] - 17))
+    pixels = cells.repeat_interleave(4, -2).repeat_interleave(4, -1)[inner]
+    return safe.sqrt(
+        (pixels if factor is None else pixels * factor[inner]).square().mean((1, 2, 3))
+    )
+
+
+class MAD(Metric):
+    """``d_hi ** α × d_lo ** (1 - α)``: visible error for good images, appearance for bad ones.
+
+    The score is exactly 0, with no gradient, wherever the error is invisible. So the loss is
+    ``log(1 + d_hi) + d_lo``, with 1 added to the visibility inside d_hi.
+
+    >>> image = torch.rand(1, 3, 48, 48)
+    >>> MAD()(image, image)
+    tensor([0.])
+    """
+
+    name = "mad"
+    higher_is_better = False
+    needs_float64 = True
+    presets: ClassVar = {"paper": {"color": "luma8"}}
+    about = About("Larson and Chandler 2010", "0 up", "slow", "authors' values")
+
+    def assemble(self) -> None:
+        self.pyramid = frequency.LogGabor(_BANK)
+
+    def least_side(self) -> int:
+        return 34
+
+    def score(self, pair: Pair) -> Tensor:
+        detected = self._detection(pair, 0.0)
+        alpha = 1 / (1 + _BLEND[0] * safe.power(detected, _BLEND[1]))
+        return safe.power(detected, alpha) * safe.power(self._appearance(pair), 1 - alpha)
+
+    def loss(self, pair: Pair) -> Tensor:
+        return self._detection(pair, 1.0).log1p() + self._appearance(pair)
+
+    def _detection(self, pair: Pair, floor: float) -> Tensor:
+        def seen(picture: Picture) -> Tensor:
+            x = pair.grey(picture)
+            lightness = 0.02874 * safe.power(x.clamp(max=254), 2.2 / 3)  # Their table ends at 254.
+            weights = frequency.sensitivity_weights(
+                x.shape[2], x.shape[3], 64 / x.shape[-1], x.dtype, x.device
+            )
+            return torch.fft.ifft2(torch.fft.fft2(lightness) * weights).real
+
+        x, y = pair.each("mad seen", seen)
+        mean, error = _block_mean(y), _block_deviation(x - y)
+        calmest = _block_deviation(y, 8)[..., : mean.shape[-2], : mean.shape[-1]]
+        for dim in (-2, -1):
+            index = torch.arange(mean.shape[dim], device=y.device)
+            fits = (4 * index + 20 < y.shape[dim]).view(-1, *[1] * (-dim - 1))
+            calmest = calmest.minimum(torch.where(fits, calmest.roll(-1, dim), calmest))
+        masking = calmest.maximum(mean.clamp(min=0.5) * math.exp(-5))
+        visibility = (error / masking).clamp(min=1).log() * (mean >= 0.5)
+        a, b = pair.planes()
+        local = correlate((a - b).square(), filters.separable(filters.box(16)), "zeros")
+        return 200 * _inner_rms(visibility + floor, y.shape, local)
+
+    def _appearance(self, pair: Pair) -> Tensor:
+        def statistics(picture: Picture) -> Tensor:
+            x = pair.grey(picture)
+            # On odd sides the grid is off centre, but the mean's bin is 0 in any case.
+            powers = (torch.view_as_real(self.pyramid(x, k)).square().sum(-1) for k in range(4))
+            return torch.cat([_shape_statistics(safe.sqrt(power)) for power in powers])
+
+        x, y = pair.each((identity(self.pyramid), "mad"), statistics)
+        change = (x - y).abs().sum(0)
+        cells = torch.stack([w * change[:, s : s + 1] for s, w in enumerate(_SCALE_WEIGHTS)]).sum(0)
+        return _inner_rms(cells, pair.distorted.data.shape)

@@ -1,0 +1,116 @@
+"""MS-SSIM (Wang, Simoncelli and Bovik 2003, doi:10.1109/ACSSC.2003.1292216)."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchiqa import maps
+from torchiqa.core import private, safe
+from torchiqa.core.color import shrunk
+from torchiqa.core.fusion import fusable, fusable_outer
+from torchiqa.core.local import LocalMap
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.options import Option, one_of, whole
+from torchiqa.core.picture import Pair
+from torchiqa.core.reader import COLORS
+from torchiqa.maps.ssim import ssim_mean
+from torchiqa.transforms import pyramids
+from torchiqa.transforms import scales as _scales
+
+
+@fusable
+def scale_shortfalls(x: Tensor, y: Tensor, *, scales: int, **constants: Any) -> Tensor:
+    """Each plane's mean shortfall of structure, and at the last scale of SSIM: (scales, N, C)."""
+    planes, found = x.shape[:2], []
+    x, y = (t.expand_as(x).flatten(0, 1)[:, None] for t in (x, y))
+    for scale in range(scales):
+        if scale:
+            x, y = (shrunk(t, color="channels", factor=2, padding="symmetric") for t in (x, y))
+        found.append(ssim_mean(x, y, loss=True, luminance=scale == scales - 1, **constants))
+    return torch.stack(found).unflatten(1, planes)
+
+
+def _pooled(terms: Tensor, weights: Any, loss: bool) -> Tensor:
+    return (_scales.product_loss if loss else _scales.product)(terms, weights).mean(1)
+
+
+@fusable_outer
+def ms_ssim(x: Any, y: Any, *, weights: Any, loss: bool, **constants: Any) -> Tensor:
+    """The score or the loss, (N,), with as many scales as ``weights``."""
+    return _pooled(1 - scale_shortfalls(x, y, scales=len(weights), **constants), weights, loss)
+
+
+class MSSSIM(Metric):
+    """``Π t_j ** γ_j``, averaged over channels.
+
+    t_j is the mean contrast-structure term at scale j, and the mean SSIM at the last. A negative
+    term makes the score 0. The loss is ``1 - MS-SSIM`` while every term exceeds 0.1; below that,
+    terms bend toward 0 without reaching it, so that the gradient never dies.
+
+    Its children are ``pyramid`` and the map ``single``. Its own map is SSIM at the first scale.
+
+    >>> image = torch.rand(2, 3, 48, 48)
+    >>> MSSSIM(scales=3)(image, image)
+    tensor([1., 1.])
+    """
+
+    name = "ms_ssim"
+    default_color = "channels"
+    colors = COLORS
+    has_kernel = takes_volumes = takes_mask = spreads_nan = True
+    presets: ClassVar = {"paper": {"color": "luma8"}, "pytorch-msssim": {"odd": "zeros"}}
+    about = About("Wang et al. 2003", "0 to 1", "yes", "authors' values")
+
+    scales = pyramids.AveragePyramid.levels.of("pyramid").but(check=whole(1, 5))
+    window = maps.SSIM.window.of("single")
+    sigma = maps.SSIM.sigma.of("single")
+    k1 = maps.SSIM.k1.of("single")
+    k2 = maps.SSIM.k2.of("single")
+    padding = maps.SSIM.padding.of("single")
+    odd = pyramids.AveragePyramid.odd.of("pyramid").but(check=one_of("mirror", "zeros"))
+    db = Option(False, doc="Give -10 log10(1 - MS-SSIM), as compression papers do.")
+    weights = Option(None, _scales.require_weights, _scales.WEIGHTS, learnable=True)
+
+    def assemble(self) -> None:
+        self.pyramid, self.single = pyramids.AveragePyramid(), maps.SSIM()
+
+    def settle(self) -> None:
+        super().settle()
+        _scales.require_count(self.weights, self.scales)
+        if stray := self.single.changed().keys() & maps.Map.declared.keys():
+            raise ValueError(f"ms_ssim reads the images itself, so its map takes no {min(stray)}.")
+
+    def least_side(self) -> int:
+        step, coarsest = 2 ** (self.scales - 1), self.single.least_side()
+        return coarsest * step if self.odd == "mirror" else (coarsest - 1) * step + 1
+
+    def size_hint(self) -> str:
+        return "Use fewer scales (scales=3 fits 44 pixels), or padding=symmetric."
+
+    def local(self, pair: Pair) -> LocalMap:
+        return self.single.on(pair)
+
+    def score(self, pair: Pair) -> Tensor:
+        score = self._pooled(pair, False)
+        return safe.decibels(1.0, 1 - score) if self.db else score
+
+    def loss(self, pair: Pair) -> Tensor:
+        return self._pooled(pair, True)
+
+    def _pooled(self, pair: Pair, loss: bool) -> Tensor:
+        pyramid, single = self.pyramid, self.single
+        weights = _scales.exponents(pyramid.levels) if self.weights is None else self.weights
+        builtin = type(pyramid) is pyramids.AveragePyramid and type(single) is maps.SSIM
+        if builtin and pair.mask is None and not private.is_observed(pyramid, single):
+            step, sides = 2 ** (pyramid.levels - 1), pair.distorted.data.shape[2:]
+            if pyramid.odd == "mirror" or all(side % step == 0 for side in sides):
+                return ms_ssim(
+                    *pair.pictures(), weights=weights, loss=loss, **single.constants(pair)
+                )
+        pairs, terms = pyramids.scaled_pairs(pyramid, pair), []
+        for scale, smaller in enumerate(pairs, 1):
+            local = single.on(smaller, loss, (1, scale == len(pairs)))
+            values = local.values if local.weight is None else local.values * local.weight
+            terms.append(values.flatten(2).mean(2))
+        return _pooled(torch.stack(terms), weights, loss)

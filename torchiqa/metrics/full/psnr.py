@@ -1,0 +1,59 @@
+"""The peak signal-to-noise ratio."""
+
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchiqa.core import masks, safe
+from torchiqa.core.fusion import fusable_outer
+from torchiqa.core.local import LocalMap
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import PEAK, Pair
+from torchiqa.core.reader import COLORS
+from torchiqa.maps.se import mean_square
+
+
+@fusable_outer
+def peak_ratio(x: Tensor, y: Tensor, *, scale: float, loss: bool) -> Tensor:
+    """PSNR or its loss, where the peak is ``1 / scale``."""
+    error = mean_square(x, y, scale=scale, loss=loss)
+    return safe.decibel_loss(error) if loss else safe.decibels(1.0, error)
+
+
+class PSNR(Metric):
+    """``10 log10(L² / MSE)`` per image, infinite for identical images.
+
+    The error is averaged over channels before the logarithm. The map is the squared error on
+    [0, 1]. PSNR is unbounded, so the loss is ``10 log10(1 + 10⁸ MSE / L²)``: 80 - PSNR for
+    ordinary errors, and 0 at identity.
+
+    >>> import torch
+    >>> PSNR()(torch.full((1, 3, 8, 8), 0.1), torch.zeros(1, 3, 8, 8))
+    tensor([20.])
+    """
+
+    name = "psnr"
+    default_color = "channels"
+    colors = COLORS
+    has_kernel = takes_volumes = takes_mask = spreads_nan = True
+    presets: ClassVar = {"paper": {"color": "luma8"}}
+    about = About("", "dB, up to ∞", "yes", "authors' values")
+
+    @property
+    def map_direction(self) -> bool:
+        return False
+
+    def local(self, pair: Pair) -> LocalMap:
+        x, y = pair.planes()
+        weight = None if pair.mask is None else masks.map_weight(pair.mask, 1, 0, 0)
+        return LocalMap(((x - y) / PEAK).square(), False, weight)
+
+    def score(self, pair: Pair) -> Tensor:
+        if pair.mask is not None:
+            return safe.decibels(1.0, self.local(pair).mean())
+        return peak_ratio(*pair.pictures(), scale=1 / PEAK, loss=False)
+
+    def loss(self, pair: Pair) -> Tensor:
+        if pair.mask is not None:
+            return safe.decibel_loss(self.local(pair).mean())
+        return peak_ratio(*pair.pictures(), scale=1 / PEAK, loss=True)

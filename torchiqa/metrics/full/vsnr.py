@@ -1,0 +1,125 @@
+"""The visual signal-to-noise ratio (Chandler and Hemami 2007)."""
+
+import math
+from typing import ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchiqa.core import filters, safe
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import PEAK, Pair
+from torchiqa.transforms.wavelet import CDFPyramid
+
+_DISPLAY_GAIN, _GAMMA = 0.02874, 2.2
+_PIXELS_PER_DEGREE = 96 * 19.1 * math.tan(math.radians(1))  # 96 dpi, seen from 19.1 inches.
+_ALPHA = 0.04
+_BISECTIONS = 32
+
+
+def _padded(x: Tensor) -> Tensor:
+    """To multiples of 32 and at least 128, as MeTriX MuX does; the authors define no other size."""
+    added = [max(-n % 32, 128 - n) for n in x.shape[-2:]]
+    if not any(added):
+        return x
+    (top, bottom), (left, right) = rows, columns = [(n - n // 2, n // 2) for n in added]
+    # Each corner holds the pixel one step diagonally inside it.
+    corners = filters.pad(
+        filters.crop(x, 1), (top + 1, bottom + 1), (left + 1, right + 1), "replicate"
+    )
+    down = F.pad(x.new_zeros(x.shape[-2]), rows, value=1)
+    across = F.pad(x.new_zeros(x.shape[-1]), columns, value=1)
+    return torch.where(
+        down[:, None] * across > 0, corners, filters.pad(x, rows, columns, "reflect")
+    )
+
+
+def _band_deviations(levels: list[list[Tensor]]) -> Tensor:
+    """Per level, the root of the detail bands' summed variances over 2^level."""
+    found = []
+    for level, bands in enumerate(levels, 1):
+        variance = torch.stack([band.var((1, 2, 3), correction=0) for band in bands]).sum(0)
+        found.append(safe.sqrt(variance) / 2**level)
+    return torch.stack(found, 1)
+
+
+def _luminance(x: Tensor) -> tuple[Tensor, Tensor]:
+    variance, mean = torch.var_mean(safe.power(_DISPLAY_GAIN * x, _GAMMA), (1, 2, 3), correction=0)
+    return mean, safe.sqrt(variance)
+
+
+def _length(vectors: Tensor) -> Tensor:
+    return safe.sqrt(vectors.square().sum(1))
+
+
+def _preferred(contrasts: Tensor, visibility: Tensor) -> Tensor:
+    """The band contrasts of an error that would leave global precedence intact."""
+    levels = torch.arange(1, 6, dtype=contrasts.dtype, device=contrasts.device)
+    f, v = _PIXELS_PER_DEGREE / 2**levels, visibility[:, None]
+    exponent = (-0.1087 - 0.8913 * v) * f.log() - 0.1258 + 1.1258 * v
+    return contrasts / (59.8 * (1 - v) * f**exponent)
+
+
+def _visibility(contrasts: Tensor, error: Tensor) -> Tensor:
+    """Bisection that stops within 1%. That early stop is part of the authors' number."""
+    visibility = torch.full_like(error, 0.5)
+    for step in range(_BISECTIONS):
+        gap = _length(_preferred(contrasts, visibility)) - error
+        visibility = visibility - gap.sign() * (gap.abs() >= 0.01 * error) / 2 ** (step + 2)
+    return visibility
+
+
+class VSNR(Metric):
+    """The reference's contrast over the error's perceived contrast and disruption, in dB.
+
+    An error below the threshold of vision scores +∞, so distinct images can. The loss is that of
+    PSNR for the error's band contrasts and its plain size, weighted 0.96 and 0.04 as in the score.
+
+    >>> image = torch.rand(1, 3, 32, 32)
+    >>> VSNR()(image, image)
+    tensor([inf])
+    """
+
+    name = "vsnr"
+    needs_float64 = True
+    presets: ClassVar = {"paper": {"color": "luma8"}}
+    about = About("Chandler and Hemami 2007", "dB, up to ∞", "yes", "authors' values")
+
+    def assemble(self) -> None:
+        self.pyramid = CDFPyramid()
+
+    def least_side(self) -> int:
+        return 4
+
+    def score(self, pair: Pair) -> Tensor:
+        x, y = (_padded(picture.levels()) for picture in pair.pictures())
+        level = y.mean((1, 2, 3), keepdim=True)
+        error = safe.rounded(x - y + level).clamp(0, PEAK)
+        (mean, deviation), (error_mean, error_deviation) = _luminance(y), _luminance(error)
+        mean = mean.clamp(min=1e-12)
+        slope = (
+            _GAMMA * _DISPLAY_GAIN * safe.power(_DISPLAY_GAIN * level.flatten(), _GAMMA - 1) / mean
+        )
+        ours, theirs = (_band_deviations(self.pyramid(t)) * slope[:, None] for t in (y, error))
+        ours, contrast = ours.expand_as(theirs), error_deviation / mean
+        disruption = _length(
+            _preferred(ours, _visibility(ours.detach(), contrast.detach())) - theirs
+        )
+        distance = _ALPHA * contrast + (1 - _ALPHA) * disruption / math.sqrt(2)
+        visible = safe.decibels((deviation / mean).square(), distance.square())
+        shift = (error_mean - mean).abs() / mean
+        unseen = (20 * (1 / shift.clamp(min=0.01) - math.log10(1.5))).masked_fill(
+            shift < 0.01, math.inf
+        )
+        hidden = contrast <= _length(_preferred(ours, torch.zeros_like(contrast))) + 1e-12
+        # The program's rounding can make a dark image differ from itself.
+        return torch.where(hidden, unseen, visible).masked_fill(
+            (x == y).flatten(1).all(1), math.inf
+        )
+
+    def loss(self, pair: Pair) -> Tensor:
+        x, y = (_padded(picture.levels()) for picture in pair.pictures())
+        bands = _band_deviations(self.pyramid(x - y)).square().sum(1)
+        plain = (x - y).square().mean((1, 2, 3))
+        return safe.decibel_loss((_ALPHA * plain + (1 - _ALPHA) * bands) / PEAK**2)

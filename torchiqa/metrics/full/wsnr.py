@@ -1,0 +1,40 @@
+"""The weighted signal-to-noise ratio (Damera-Venkata et al. 2000)."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import safe
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import PEAK, Pair
+from torchiqa.transforms import frequency
+
+
+class WSNR(Metric):
+    """The reference's power over that of the error weighted by contrast sensitivity, in dB.
+
+    It is unbounded, so the loss is that of PSNR for the weighted error.
+
+    >>> image = torch.rand(1, 3, 32, 32)
+    >>> WSNR()(image, image)
+    tensor([inf])
+    """
+
+    name = "wsnr"
+    presets: ClassVar = {"paper": {"color": "luma8"}}
+    about = About("Damera-Venkata et al. 2000", "dB, up to ∞", "yes", "authors' values")
+
+    def score(self, pair: Pair) -> Tensor:
+        signal = pair.grey(pair.reference).square().mean((1, 2, 3))
+        return safe.decibels(signal, self._noise(pair))
+
+    def loss(self, pair: Pair) -> Tensor:
+        return safe.decibel_loss(self._noise(pair) / PEAK**2)
+
+    def _noise(self, pair: Pair) -> Tensor:
+        x, y = pair.planes()
+        height, width = x.shape[-2:]
+        weights = frequency.sensitivity_weights(height, width, 120 / height, x.dtype, x.device)
+        error = torch.view_as_real(torch.fft.fft2(x - y, norm="ortho") * weights)
+        return error.square().sum(-1).mean((1, 2, 3))

@@ -1,0 +1,50 @@
+"""Reduced-reference entropic differencing (Soundararajan and Bovik 2012)."""
+
+import math
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchiqa.core.metric import About
+from torchiqa.core.picture import Pair, Picture
+from torchiqa.models.reduced import ReducedReference
+from torchiqa.transforms import mixture
+from torchiqa.transforms.mixture_fit import fit_blocks
+from torchiqa.transforms.pyramids import SteerablePyramid
+
+_NOISE = 0.1
+
+
+class RRED(ReducedReference):
+    """The mean change in the scaled entropies of one steerable band's 3×3 blocks.
+
+    The features are about one number per 36 pixels. The loss is the score.
+
+    >>> import torch
+    >>> image, rred = torch.rand(1, 3, 72, 72), RRED()
+    >>> rred(image, features=rred.features(image))
+    tensor([0.])
+    """
+
+    name = "rred"
+    presets: ClassVar = {"paper": {"color": "luma8"}}
+    about = About("Soundararajan and Bovik 2012", "0 up", "no", "authors' values")
+
+    def assemble(self) -> None:
+        self.pyramid = SteerablePyramid(2)
+
+    def least_side(self) -> int:
+        return 72
+
+    def describe(self, pair: Pair, picture: Picture) -> Tensor:
+        band = self.pyramid(pair.grey(picture))[1][0]
+        multiplier, eigenvalues = fit_blocks(band)
+        # The mix of bases, and the missing half, are the authors'.
+        bits = mixture.information(multiplier / _NOISE, eigenvalues) / math.log(2)
+        entropy = bits + 9 * (math.log2(_NOISE) + math.log(2 * math.pi * math.e))
+        return ((1 + multiplier).log2() * entropy)[:, 0]
+
+    def compare(self, pair: Pair, features: Tensor) -> Tensor:
+        ours = self.describe(pair, pair.distorted)
+        self.require_fit(features, tuple(ours.shape[1:]), len(ours))
+        return (ours - features).abs().mean((1, 2)) / 9

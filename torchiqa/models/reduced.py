@@ -1,0 +1,76 @@
+"""The base class of reduced-reference metrics."""
+
+import torch
+from torch import Tensor
+
+from torchiqa.core.configured import identity
+from torchiqa.core.metric import Metric
+from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.reader import Images
+from torchiqa.io.arrays import load_arrays, save_arrays
+from torchiqa.io.atomic import PathLike
+
+_FORMAT, _VERSION = "torchiqa-features", 1
+
+
+class ReducedReference(Metric):
+    """A metric that needs only a few numbers from the reference.
+
+    Call it on (distorted, reference) as usual, or on the distorted images with ``features=``.
+    """
+
+    kind = "reduced"
+    higher_is_better = False
+    needs_float64 = True
+
+    def describe(self, pair: Pair, picture: Picture) -> Tensor:
+        """The side information of a picture."""
+        raise NotImplementedError
+
+    def compare(self, pair: Pair, features: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def require_fit(self, features: Tensor, shape: tuple[int, ...], batch: int) -> None:
+        if features.shape[1:] != shape or len(features) not in (1, batch):
+            raise ValueError(
+                f"The features have shape {tuple(features.shape)}, but these images need "
+                f"{(batch, *shape)}. Take them from a reference of the same size, with {self.name}."
+            )
+
+    def score(self, pair: Pair) -> Tensor:
+        key = (identity(self), pair.color)
+        return self.compare(
+            pair, pair.reference.once(key, lambda: self.describe(pair, pair.reference))
+        )
+
+    def features(self, reference: Images) -> Tensor:
+        """The side information, with the batch first."""
+        return self.run(lambda pair: self.describe(pair, pair.distorted), reference, None, None)
+
+    def forward(
+        self,
+        distorted: Images,
+        reference: Images | None = None,
+        mask: Tensor | None = None,
+        features: Tensor | None = None,
+    ) -> Tensor:
+        if features is None:
+            return super().forward(distorted, reference, mask)
+        if reference is not None:
+            raise TypeError("Give the reference or its features, not both.")
+
+        def work(pair: Pair) -> Tensor:
+            return self.compare(pair, features.to(pair.distorted.data.device, torch.float64))
+
+        return self.per_image(work, distorted, distorted, mask)
+
+    def save_features(self, path: PathLike, features: Tensor) -> None:
+        save_arrays(
+            path, _FORMAT, _VERSION, {"spec": self.spec}, {"features": features.detach().cpu()}
+        )
+
+    def load_features(self, path: PathLike) -> Tensor:
+        header, arrays = load_arrays(path, _FORMAT, _VERSION)
+        if header["spec"] != self.spec:
+            raise ValueError(f"{path} holds features of {header['spec']}. Score with that spec.")
+        return torch.from_numpy(arrays["features"])

@@ -1,0 +1,78 @@
+"""Fit a Gaussian scale mixture to vectors that are given as one (N, 1, h, w) view per entry.
+
+The sums are in float64, which ill-conditioned covariances need and TF32 leaves alone. On the CPU
+they are formulas that read the views in place. Elsewhere they are matrix products.
+"""
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import fusion
+from torchiqa.core.cache import constant
+from torchiqa.core.fusion import on_pixels
+from torchiqa.core.tracing import is_eager
+from torchiqa.transforms import mixture
+
+
+def _is_fused(views: list[Tensor]) -> bool:
+    """A formula's gradient would need a plane for each entry of the matrix."""
+    tracked = torch.is_grad_enabled() and any(view.requires_grad for view in views)
+    return views[0].is_cpu and not tracked and is_eager() and fusion.state.backend != "portable"
+
+
+@on_pixels
+def _upper_products(*views: Tensor) -> Tensor:
+    vectors = torch.cat(views, 1)
+    return torch.cat([*(view * vectors[:, k:] for k, view in enumerate(views)), vectors], 1)
+
+
+def covariance(views: list[Tensor], centred: bool) -> Tensor:
+    """(N, K, K). If not ``centred``, no mean is removed."""
+    size, count = len(views), views[0].shape[2:].numel()
+    if _is_fused(views):
+        sums = _upper_products(*views, summed=True) / count
+        pairs = [(i, j) for i in range(size) for j in range(i, size)]
+        places = tuple(
+            pairs.index((min(i, j), max(i, j))) for i in range(size) for j in range(size)
+        )
+        moments = sums[:, constant(places, torch.long, sums.device)].view(-1, size, size)
+        mean = sums[:, -size:, None]
+    else:
+        flat = torch.cat(views, 1).flatten(2)
+        moments, mean = flat @ flat.mT / count, flat.mean(-1, keepdim=True)
+    return moments - mean * mean.mT if centred else moments
+
+
+@on_pixels
+def _quadratic(matrix: Tensor, *views: Tensor) -> Tensor:
+    """``vᵀ M v`` from the upper triangle of M, whose entries off the diagonal are doubled."""
+    vectors, size = torch.cat(views, 1), len(views)
+    rows = [
+        (matrix[:, k * size + k : (k + 1) * size] * vectors[:, k:]).sum(1, keepdim=True)
+        for k in range(size)
+    ]
+    return (torch.cat(rows, 1) * vectors).sum(1, keepdim=True).clamp(min=0)
+
+
+def multipliers(views: list[Tensor], covariance: Tensor) -> Tensor:
+    """``vᵀ C⁻¹ v / K`` at each position: (N, 1, h, w)."""
+    inverse = mixture.inverse(covariance) / len(views)
+    if _is_fused(views):
+        upper = (inverse.triu() + inverse.mT.triu(1)).flatten(1)[..., None, None]
+        return _quadratic(upper, *views)
+    flat = torch.cat(views, 1).flatten(2)
+    squares = ((inverse @ flat) * flat).sum(1, keepdim=True).clamp(min=0)
+    return squares.unflatten(2, views[0].shape[2:])
+
+
+def fit_blocks(band: Tensor) -> tuple[Tensor, Tensor]:
+    """Each whole 3×3 block's multiplier, and the eigenvalues of all patches' covariance."""
+    wide = mixture.whole_blocks(band).double()
+    moments = covariance(mixture.shifts(wide), True)
+    found = multipliers(mixture.shifts(wide, 3), moments)
+    return found.to(band.dtype), mixture.eigenvalues(moments).to(band.dtype)
+
+
+def channel_terms(distorted: Tensor, reference: Tensor) -> Tensor:
+    bands = distorted, reference.expand_as(distorted)
+    return mixture.channel_terms(*bands)

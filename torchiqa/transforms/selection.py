@@ -1,0 +1,71 @@
+"""Order statistics by selection, in linear time. Only weighted values need a sort."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchiqa.core import safe
+from torchiqa.core.fusion import fusable
+from torchiqa.core.tracing import can_read, is_differentiated
+
+
+@fusable
+def ranked(x: Tensor, *, first: int, many: int) -> Tensor:
+    """Each image's values at one rank or two in a row, counted from 1, with no gradient."""
+    values, last = x.detach().flatten(1), first + many - 1
+    if not (values.is_cpu and can_read(values)):
+        return torch.stack([values.kthvalue(k, 1).values for k in range(first, last + 1)], 1)
+    parted = np.partition(values.numpy(), last - 1)  # numpy's is vectorised, and torch's is not.
+    before = [parted[:, : last - 1].max(1)] if many == 2 else []
+    return torch.from_numpy(np.stack([*before, parted[:, last - 1]], 1))
+
+
+def _attached(values: Tensor, chosen: Tensor) -> Tensor:
+    """``chosen``, with the gradient of the first value that equals it."""
+    if not is_differentiated(values):
+        return chosen
+    return values.gather(1, (values == chosen).to(torch.uint8).argmax(1, keepdim=True))
+
+
+def median(values: Tensor, weight: Tensor | None = None) -> Tensor:
+    """Of each row: (N, 1). An even count averages the middle two, unlike ``torch.median``."""
+    if weight is not None:
+        ordered, order = values.sort(1)
+        cumulative = weight.double().gather(1, order).cumsum(1)
+        half = cumulative[:, -1:] / 2
+        ends = torch.cat([(cumulative < half).sum(1, True), (cumulative <= half).sum(1, True)], 1)
+        return ordered.gather(1, ends.clamp(max=values.shape[1] - 1)).mean(1, keepdim=True)
+    n = values.shape[1]
+    middle = ranked(values.detach()[:, None, None], first=(n + 1) // 2, many=2 - n % 2)
+    return (_attached(values, middle[:, :1]) + _attached(values, middle[:, -1:])) / 2
+
+
+def stretch(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each plane's least value, and the gain that takes its span to 1, or 0 if it is flat."""
+    flat = x.flatten(2)
+    if x.is_cpu and can_read(x):
+        values = flat.detach().numpy()
+        places = torch.from_numpy(np.stack([values.argmin(2), values.argmax(2)], 2))
+    else:
+        places = torch.stack([flat.argmin(2), flat.argmax(2)], 2)
+    low, high = flat.gather(2, places)[..., None].split(1, 2)
+    return low, safe.divide(torch.ones_like(low), high - low)
+
+
+def lowest(
+    values: Tensor, share: float | Tensor, weight: Tensor | None
+) -> tuple[Tensor, Tensor | int]:
+    """The largest value among the lowest ``share`` of each row, and how many values that share is.
+
+    With weights, whose largest is 1, they are what is counted. Both results are (N, 1). A share
+    that is learned has its gradient through the count, as if that were not rounded.
+    """
+    if weight is None and not isinstance(share, Tensor):
+        count = max(1, int(share * values.shape[1] + 0.5))
+        return ranked(values.detach()[:, None, None], first=count, many=1), count
+    weight = torch.ones_like(values) if weight is None else weight
+    ordered, order = values.detach().sort(1)
+    cumulative = weight.detach().double().gather(1, order).cumsum(1)
+    wanted = safe.rounded(share * cumulative[:, -1:]).clamp(min=1).minimum(cumulative[:, -1:])
+    place = (cumulative < wanted).sum(1, True).clamp(max=values.shape[1] - 1)
+    return ordered.gather(1, place), wanted.to(values.dtype)
