@@ -1,14 +1,13 @@
 """How a spec becomes a module."""
 
-import hashlib
 import re
 from collections.abc import Callable
 from importlib import import_module
 from operator import attrgetter
-from pathlib import Path
 from typing import Any
 
 from torchiqa import metrics
+from torchiqa.core import origin
 from torchiqa.core.checks import canonical, unknown
 from torchiqa.core.metric import Metric
 from torchiqa.core.reader import Reader
@@ -83,7 +82,7 @@ def create(spec: str, **options: Any) -> Metric:
     if ":" not in names[0]:
         return metric_class(names[0])(**options)
     metric = _outside_metric(names[0], options)
-    metric.origin = _origin(names[0])
+    metric.origin = origin.digest(names[0].partition(":")[0], metric)
     return metric
 
 
@@ -122,11 +121,6 @@ def load(path: str) -> Any:
         ) from error
 
 
-def _origin(path: str) -> str | None:
-    source = getattr(import_module(path.partition(":")[0]), "__file__", None)
-    return source and hashlib.sha256(Path(source).read_bytes()).hexdigest()
-
-
 def part_name(name: str, role: str) -> str:
     """A map's or a pooling's name as specs spell it, or an error."""
     table, name = MAPS if role == "map" else POOLINGS, name.strip()
@@ -148,7 +142,7 @@ def _pooled(names: list[str], options: dict[str, Any]) -> Pooled:
     metric = Pooled(*parts, **options)
     for name, part in zip(names, (metric.local_map, metric.pooling), strict=True):
         if ":" in name:
-            part.update({"label": name, "origin": _origin(name)})
+            part.update({"label": name, "origin": origin.digest(name.partition(":")[0], part)})
     metric.recipes = tuple(recipes)
     return metric
 

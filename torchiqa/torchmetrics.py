@@ -1,11 +1,15 @@
 """Any metric as a ``torchmetrics.Metric``. It needs the extra ``torchmetrics``."""
 
+import functools
+import math
+import uuid
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchiqa.factory import MetricLike, resolve
+from torchiqa.factory import MetricLike, create, resolve
 
 try:
     from torchmetrics import Metric
@@ -13,10 +17,17 @@ except ImportError as error:
     raise ImportError("This adapter needs torchmetrics: pip install torchmetrics") from error
 
 
-class MeanScore(Metric):
-    """The mean of the images' scores, the same for any batch split and number of processes.
+_THEIR_OPTIONS = (
+    *("compute_on_cpu", "compute_with_cache", "dist_sync_fn", "dist_sync_on_step"),
+    *("distributed_available_fn", "process_group", "sync_on_compute"),
+)
 
-    It keeps only a sum and a count, in float64. Keywords go to ``torchmetrics.Metric``.
+
+class MeanScore(Metric):
+    """The mean of the images' finite scores, the same for any batch split and number of processes.
+
+    ``compute`` warns of the scores that it leaves out. Keywords are options of the spec, or of
+    ``torchmetrics.Metric``. In a ``MetricCollection`` made from a list, the spec is its key.
 
     >>> psnr = MeanScore("psnr")
     >>> for level in (0.1, 0.01):
@@ -28,22 +39,65 @@ class MeanScore(Metric):
     is_differentiable = full_state_update = False
     total: Tensor
     count: Tensor
+    left_out: Tensor
+    """How many scores were NaN, infinite, and negatively infinite."""
 
     def __init__(self, metric: MetricLike, **options: Any) -> None:
-        super().__init__(**options)
-        self.metric = resolve(metric)
+        super().__init__(**{key: options.pop(key) for key in _THEIR_OPTIONS if key in options})
+        if options and not isinstance(metric, str):
+            raise ValueError(f"Give {min(options)} to the metric itself, or pass a spec.")
+        self.metric = create(metric, **options) if isinstance(metric, str) else resolve(metric)
         # torchmetrics refuses a plain assignment to this attribute.
         vars(self)["higher_is_better"] = self.metric.higher_is_better
         self.add_state("total", torch.zeros((), dtype=torch.float64), "sum")
         self.add_state("count", torch.zeros((), dtype=torch.int64), "sum")
+        self._complete()
+
+    def _complete(self) -> None:
+        if not hasattr(self, "left_out"):
+            self.add_state("left_out", self.count.new_zeros(3), "sum")
+            # A collection updates only one of the metrics whose states were once equal.
+            self.add_state("identity", self.count.new_tensor(list(uuid.uuid4().bytes)), "max")
+        if type(self) is MeanScore:  # And it calls the members of a list by their classes' names.
+            self.__class__ = _named(self.metric.spec)
+
+    def __reduce__(self) -> tuple:
+        kind = MeanScore if "_is_named" in vars(type(self)) else type(self)
+        return object.__new__, (kind,), self.__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._complete()
 
     def update(
         self, preds: Tensor, target: Tensor | None = None, mask: Tensor | None = None
     ) -> None:
         with torch.no_grad():
-            scores = self.metric(preds, target, mask)
-        self.total = self.total + scores.sum(dtype=torch.float64)
-        self.count = self.count + scores.numel()
+            scores = self.metric(preds, target, mask).flatten()
+        others = torch.stack([scores.isnan(), scores.isposinf(), scores.isneginf()])
+        self.total = self.total + scores.nan_to_num(0, 0, 0).sum(dtype=torch.float64)
+        self.count = self.count + scores.isfinite().sum()
+        self.left_out = self.left_out + others.sum(1)
 
     def compute(self) -> Tensor:
-        return (self.total / self.count).float()
+        nan, above, below = self.left_out.tolist()
+        mean = (self.total / self.count).float()
+        if not self.count and bool(above) != bool(below):
+            mean, above, below = torch.full_like(mean, math.inf if above else -math.inf), 0, 0
+        if nan + above + below:
+            warnings.warn(
+                f"The mean of {self.metric.spec} leaves out {nan + above + below} score(s): {nan} "
+                f"NaN, from an empty mask or a NaN pixel, and {above + below} infinite.",
+                stacklevel=2,
+            )
+        return mean
+
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """The present mean, or a list of earlier ones, as a matplotlib figure and its axes."""
+        return self._plot(val, ax)
+
+
+@functools.cache
+def _named(spec: str) -> type[MeanScore]:
+    members = {"_is_named": True, "__module__": __name__, "__doc__": MeanScore.__doc__}
+    return type(spec.replace(".", "_"), (MeanScore,), members)

@@ -103,9 +103,9 @@ def test_crop_quantize_and_video(spec, metric):
 def test_too_small_an_image_is_explained(metric):
     least = metric.least_side()
     inputs = floats_for(metric)
-    assert metric(*(t[:1, :, :least, :least] for t in inputs)).isfinite().all() or least < 8
+    assert metric(*(t[:1, :, :least, :least] for t in inputs)).isfinite().all()
     if least > 1:
-        with pytest.raises(ValueError, match=f"at least {least}\\. Use"):
+        with pytest.raises(ValueError, match=f"at least {least}\\. (Use|For smaller)"):
             metric(*(t[:, :, : least - 1] for t in inputs))
 
 
@@ -184,18 +184,32 @@ def test_gradient_matches_finite_differences(smooth):
     assert ((ends[0] - ends[1]) / 2e-8).item() == pytest.approx(slope.item(), rel=2e-3)
 
 
-def test_double_backward_agrees_between_backends(spec):
-    results = []
-    for backend in ("auto", "portable"):
-        metric = build(spec, backend=backend)
-        x, *rest = (t[:1] for t in floats_for(metric, torch.float64))
-        x = (
-            x + 1e-3 * torch.rand(x.shape, generator=torch.Generator().manual_seed(0))
-        ).requires_grad_()
-        (gradient,) = torch.autograd.grad(metric.as_loss()(x, *rest), x, create_graph=True)
-        results += torch.autograd.grad(gradient.square().sum(), x)
-    assert results[1].isfinite().all()
-    assert (results[0] - results[1]).norm() <= 1e-4 * results[1].norm()
+# Their losses round to 8 bits or hold their weights fixed, so the gradient has no slope to find.
+SURROGATES = {*torchiqa.list_metrics("none"), "piqe+ht", "brisque+sd"}
+SURROGATES |= {"fsim", "fsimc", "vsi", "sr_sim", "ssim+w", "ssim+iw", "gms+snw"}
+
+
+def test_double_backward_is_the_slope_of_the_first(spec):
+    """The first gradient of the difference quotient comes from the kernels, where there are any."""
+    loss = (metric := build(spec)).as_loss()
+    x, *rest = (t[:1] for t in floats_for(metric, torch.float64))
+    x, direction = x + 1e-3 * torch.rand_like(x), torch.randn_like(x)
+
+    def gradient(at, **options):
+        return torch.autograd.grad(loss(at.requires_grad_(), *rest), at, **options)[0]
+
+    (second,) = torch.autograd.grad((gradient(x, create_graph=True) * direction).sum(), x)
+    assert second.isfinite().all()
+    if spec not in SURROGATES:
+        above, below = (gradient(x.detach() + step * direction) for step in (1e-9, -1e-9))
+        assert (second - (above - below) / 2e-9).norm() <= 1e-3 * second.norm() + 1e-5
+
+
+@pytest.mark.parametrize("spec", ["ssim:window=3", "ms_ssim:scales=2,window=3", "gmsd", "psnr"])
+def test_gradgradcheck(spec):
+    x, y = (torch.rand(1, 1, 8, 9, dtype=torch.float64) for _ in range(2))
+    loss = torchiqa.create(spec, backend="fused").as_loss()
+    assert torch.autograd.gradgradcheck(loss, ((x + y).div(2).requires_grad_(), y.requires_grad_()))
 
 
 def test_training_after_inference_mode_and_under_checkpointing(metric):

@@ -80,7 +80,7 @@ def test_specs_name_them(mine, pair):
         *("mine:Edge+iw", "mine:Plain+vs", "mine:Plain+add:scales=2", "mae"),
     ):
         assert create(spec).spec == spec
-        assert create(spec).fingerprint() or spec == "mae"
+        assert bool(create(spec).fingerprint()) == ("mine:" in spec)
         torchiqa.testing.check(spec)
 
 
@@ -186,5 +186,5 @@ def test_align_undoes_a_shift(kind, cli):
 
     found, notices = score("d.png", "--align", kind)
     assert score("d.png")[0] < 0.5 < 0.99 < found
-    assert "moved it by up to 5.8 pixels" in notices or kind != "translation"
+    assert float(notices.split("moved it by up to ")[1].split()[0]) == pytest.approx(5.8, abs=0.5)
     assert score("r.png", "--align", kind)[0] == 1

@@ -11,6 +11,7 @@ import torch
 import torchiqa
 from tests import released
 from tests.conftest import ROOT
+from torchiqa.metrics.full.adm import ADM
 
 FORMAT_1 = ROOT / "tests" / "format_1"
 VALUES = json.loads((FORMAT_1 / "values.json").read_text())
@@ -27,7 +28,11 @@ def stored():
 def test_a_pickled_metric_opens_and_scores_as_it_did(key, stored):
     metric, known = stored["metrics"][key], VALUES["metrics"][key]
     assert metric.spec == RENAMED.get(known["spec"], known["spec"])
-    assert released.values(metric) == pytest.approx(known["values"], rel=2e-5, abs=1e-6)
+    score, loss = released.values(metric)
+    assert score == pytest.approx(known["values"][0], rel=2e-5, abs=1e-6)
+    # ADM's loss took the sign of rounding noise for that of detail: see docs/upgrading.md.
+    corrected = 5e-5 if isinstance(metric, ADM) else 1e-6
+    assert loss == pytest.approx(known["values"][1], rel=2e-5, abs=corrected)
     assert pickle.loads(pickle.dumps(metric)).spec == metric.spec
     if key == known["spec"]:
         fresh = torchiqa.create(key)

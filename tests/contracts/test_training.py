@@ -177,7 +177,8 @@ def test_the_torchmetrics_mean_ignores_the_split(sizes):
         torch.testing.assert_close(mean(*batch), create("psnr")(*batch).mean())
     torch.testing.assert_close(mean.compute(), create("psnr")(x, y).mean())
     assert mean.higher_is_better
-    assert sum(state.numel() for state in mean.metric_state.values()) == 2
+    shapes = [[s.shape for s in m.metric_state.values()] for m in (mean, MeanScore("psnr"))]
+    assert shapes[0] == shapes[1]
 
 
 def test_lpips_is_its_makers_module(pair):

@@ -223,7 +223,7 @@ metric = torchiqa.create("ssim")
 metric(x, x)
 if not os.fork():
     os._exit(int(metric(x, x)[0].item() != 1))
-raise SystemExit(os.wait()[1])
+raise SystemExit(os.waitstatus_to_exitcode(os.wait()[1]))
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=120)
 

@@ -1,5 +1,6 @@
 """Model files, downloads from a local server, and fitting."""
 
+import copy
 import functools
 import http.server
 import shutil
@@ -14,6 +15,7 @@ from scipy.io import loadmat
 from sklearn.datasets import load_svmlight_file
 from sklearn.svm import SVR
 
+from tests.harness import needs
 from torchiqa import create, data, fitting, read_image
 from torchiqa.evaluation import load_database
 from torchiqa.fitting import training
@@ -207,3 +209,13 @@ def test_fit_on_pristine_photographs(name, cli, pair8):
 )
 def test_a_mistaken_fit_is_explained(name, message, cli):
     assert message in cli("fit", name, ".", "-o", "model", status=2).stderr
+
+
+def test_the_middling_value_of_ht_follows_a_fitted_models_scale(tid_pairs):
+    """A model for ratings on 0..100, and the same for ratings on 0..1."""
+    wide = Model.load(needs("brisque")["model"])
+    narrow = copy.deepcopy(wide)
+    for key in ("weights", "rho"):
+        narrow.parts["regressor"][key] = narrow.parts["regressor"][key] / 100
+    scores = (create("brisque+ht", model=m, k=0)(tid_pairs[0][:2]) for m in (wide, narrow))
+    torch.testing.assert_close(*scores)

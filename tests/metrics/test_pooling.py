@@ -143,12 +143,18 @@ def test_blind_maps_take_each_pooling_that_needs_no_reference(source, shared, ti
     options = {"model": shared / "reference/models/brisque"} if source == "brisque" else {}
     photo = tid_pairs[1][1]
     images = torch.stack([distortions.noise(photo, 60, np.random.default_rng(0)), photo])
+    uneven = torch.cat([images[0, :, :192], photo[:, 192:]], 1)
     for kind in set(pooling.POOLINGS) - {"rw", "add", "iw", "sw"}:
         metric = create(f"{source}+{kind}", **options)
-        noisy, pristine = metric(images)
+        noisy, pristine, half = metric(torch.cat([images, uneven[None]]))
         assert not metric.higher_is_better
         assert (noisy + pristine).isfinite()
-        assert noisy > pristine or kind not in ("mean", "ht")
+        if kind in ("sd", "mad", "dd", "dev"):  # They measure unevenness.
+            assert half > noisy, kind
+        elif (source, kind) == ("piqe", "percentile"):  # Any photograph has some blocks near 1.
+            assert (metric(images) > create("piqe+mean")(images)).all()
+        else:
+            assert noisy > pristine, kind
     if source == "brisque":
         patch = create("brisque", **options)(tid_pairs[0][1, :, 64:96, 160:192])
         assert metric.map(tid_pairs[0][1])[0, 0, 2, 5].item() == pytest.approx(patch.item())

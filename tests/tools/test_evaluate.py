@@ -11,8 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import torchiqa
 from torchiqa import maps
-from torchiqa.evaluation import agreement, evaluate, load_database, significance
+from torchiqa.evaluation import agreement, evaluate, load_database, significance, sweep
 from torchiqa.evaluation.agreement import bootstrap
 from torchiqa.io import reading
 from torchiqa.io.tables import to_csv
@@ -236,3 +237,13 @@ def test_the_report_in_a_browser(cli, toy):
         )
         assert page.locator("#injected").count() == 0
         assert events == [url]
+
+
+def test_repeated_sweeps_give_their_grid():
+    metrics = [torchiqa.create(spec) for spec in ("ssim+ht", "gms+rw")]
+    family = sweep.over_options(metrics, ["c=0.6:0.9:0.1", "k=10,30"])
+    found = {(m.name, m.options().get("c"), m.k) for m in family.cells.values()}
+    expected = {("ssim+ht", c, k) for c in (0.6, 0.7, 0.8, 0.9) for k in (10, 30)}
+    assert found == expected | {("gms+rw", None, 10), ("gms+rw", None, 30)}
+    with pytest.raises(ValueError, match="swept twice"):
+        sweep.over_options(metrics, ["k=1", "k=2"])

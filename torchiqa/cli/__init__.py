@@ -1,5 +1,8 @@
 """The command line. Commands import torch only when they run, so ``--help`` is quick."""
 
+import io
+import sys
+
 import typer
 
 from torchiqa.cli.common import plainly
@@ -24,4 +27,7 @@ for _command in (score, map_command, list_command, evaluate, distort, explore, c
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):  # A console may lack the characters of help and names.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     app(prog_name="torchiqa")

@@ -29,6 +29,9 @@ Specs = Annotated[
     ),
 ]
 Preset = Annotated[str | None, typer.Option(help="Add this preset to each metric, such as paper.")]
+Background = Annotated[
+    str, typer.Option(help="What shows through transparent parts, such as black or #808080.")
+]
 Device = Annotated[str, typer.Option(help="cpu, cuda, or auto for the GPU where there is one.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Threads to use. Default: one per core.")]
 
@@ -132,7 +135,7 @@ def open_database(path: Path, layout: str | None, high_is: Direction | None) -> 
 
 def score_files(paths: Sequence[Path] | None) -> list[Path]:
     """The files of ``--scores``. A folder stands for the tables in it."""
-    kinds = (".csv", ".txt", ".json", ".xlsx", ".xls")
+    kinds = (".csv", ".tsv", ".txt", ".json", ".xlsx", ".xls")
     listed = (
         sorted(p for p in path.glob("[!.]*") if p.suffix.lower() in kinds)
         if path.is_dir()

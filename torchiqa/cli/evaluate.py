@@ -19,12 +19,15 @@ def evaluate(
     baseline: Annotated[
         str | None, typer.Option(help="Show each metric's gain over this one.")
     ] = None,
-    maps: Annotated[str | None, typer.Option(help="Maps for a grid, such as ssim,gms.")] = None,
+    maps: Annotated[
+        list[str] | None, typer.Option(help="Maps for a grid, such as ssim,gms.")
+    ] = None,
     poolings: Annotated[
-        str | None, typer.Option(help="Poolings for a grid, such as mean,sd,ht.")
+        list[str] | None, typer.Option(help="Poolings for a grid, such as mean,sd,ht.")
     ] = None,
     sweep: Annotated[
-        str | None, typer.Option(help="Vary one option: alpha=0:1:0.1 or c=0.7,0.8.")
+        list[str] | None,
+        typer.Option(help="Vary an option: alpha=0:1:0.1 or c=0.7,0.8. Repeat for a grid."),
     ] = None,
     logistic: Annotated[int, typer.Option(min=4, max=5, help="The logistic's parameters.")] = 5,
     bootstrap: Annotated[
@@ -50,14 +53,16 @@ def evaluate(
     if bool(maps) != bool(poolings):
         raise ValueError("A grid needs both --maps and --poolings.")
     if sweep:
-        sweeps.append(sweeping.over_option(metrics, sweep))
+        sweeps.append(sweeping.over_options(metrics, sweep))
     if maps and poolings:
         sweeps.append(
             sweeping.grid(
-                maps.split(","), poolings.split(","), **({"preset": preset} if preset else {})
+                ",".join(maps).split(","),
+                ",".join(poolings).split(","),
+                **({"preset": preset} if preset else {}),
             )
         )
-    metrics += [cell for family in sweeps for cell in family.cells.values()]
+    metrics += [cell for family in sweeps for cell in (*family.cells.values(), *family.others)]
     if baseline and not scores:
         metrics.append(common.build_metrics([baseline], preset)[0])
     loaded = [common.open_database(path, layout, high_is) for path in databases]

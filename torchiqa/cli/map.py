@@ -24,6 +24,7 @@ def map_command(
         bool, typer.Option("--figure", help="Draw the images and a colour scale beside the map.")
     ] = False,
     preset: common.Preset = None,
+    background: common.Background = "white",
     device: common.Device = "auto",
 ) -> None:
     """Draw a metric's local quality map. Damage is dark."""
@@ -52,7 +53,7 @@ def map_command(
     paths = [path for path in (distorted, reference) if path is not None]
     if atomic.require_writable(output).resolve() in [path.resolve() for path in paths]:
         raise ValueError(f"{output} is one of the inputs. Choose another output.")
-    images = [read_image(path).to(pick_device(device)) for path in paths]
+    images = [read_image(path, background=background).to(pick_device(device)) for path in paths]
     if images[0].shape[1:] != images[-1].shape[1:]:
         raise ValueError(f"{distorted} and {reference} differ in size. Crop or resize one of them.")
     images = [image.expand(max(map(len, images)), -1, -1) for image in images]

@@ -1,5 +1,6 @@
 """``torchiqa score``."""
 
+import math
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
@@ -17,7 +18,24 @@ if TYPE_CHECKING:
 class Format(StrEnum):
     table = "table"
     csv = "csv"
+    tsv = "tsv"
     json = "json"
+    xlsx = "xlsx"
+
+
+_NOT_WRITTEN: tuple[str, ...] = (
+    "xls",
+    "xlsm",
+    "ods",
+    "parquet",
+    "feather",
+    "jsonl",
+    "xml",
+    "yaml",
+    "yml",
+    "html",
+)
+_NOT_WRITTEN += ("pdf", "npz", "pkl", "pt", "mat", "h5", "db", "sqlite", "gz", "zip")
 
 
 class Alignment(StrEnum):
@@ -30,6 +48,7 @@ class _Gate(NamedTuple):
     spec: str
     limit: float
     under: bool
+    higher_is_better: bool
 
 
 def _gate_option(word: str) -> typer.models.OptionInfo:
@@ -67,6 +86,7 @@ def score(
         Alignment | None,
         typer.Option(help="Register each image to its reference first, and score the overlap."),
     ] = None,
+    background: common.Background = "white",
     device: common.Device = "auto",
     batch_size: Annotated[int, typer.Option(min=1, help="The most images in a batch.")] = 16,
     workers: common.Workers = None,
@@ -75,6 +95,7 @@ def score(
     """Score images against their references (by default with psnr and ssim)."""
     from torchiqa.io.atomic import require_writable, write_atomically
     from torchiqa.io.folders import IMAGE_SUFFIXES
+    from torchiqa.io.reading import background_levels
     from torchiqa.scoring import engine, files, job, journal, pairing, sharding
 
     metrics = common.build_metrics(metric or ["psnr", "ssim"], preset)
@@ -91,13 +112,20 @@ def score(
         raise ValueError("--resume goes on with a run that wrote to a file. Add its -o.")
     if output is not None and output.suffix.lower() in IMAGE_SUFFIXES:
         raise ValueError(f"{output} names an image, but scores are text. Use .csv or .json.")
+    ending = output.suffix.lower()[1:] if output else ""
+    chosen = kind or Format.__members__.get(ending, Format.table)
+    if (ending in _NOT_WRITTEN and not kind) or (chosen == "xlsx" and not output):
+        raise ValueError("Give -o a name that ends in .csv, .tsv, .json, .xlsx or .txt.")
+    background_levels(background)
     log = (
         journal.Journal(require_writable(output))
         if output and not output.is_char_device()
         else None
     )
     items, problems = pairing.pair_files(distorted, reference, suffix or [])
-    settings = engine.Settings(device, batch_size, workers, max_pixels, align=align and align.value)
+    settings = engine.Settings(
+        device, batch_size, workers, max_pixels, align=align and align.value, background=background
+    )
     with sharding.team() as team, common.progress_bar("Scoring", team.rank == 0) as progress:
         rows = job.run_job(items, metrics, settings, team, log, resume, progress)
     if team.rank:
@@ -107,11 +135,14 @@ def score(
     for problem in (problems := problems + [line for row in rows for line in row.problems]):
         say(problem, "error")
     if any(row.scores for row in rows):
-        ending = output.suffix.lower()[1:] if output else ""
-        chosen = kind or Format.__members__.get(ending, Format.table)
-        text = files.format_scores(rows, specs, chosen)
-        write_atomically(output, text) if output else common.show(text)
-        if output or chosen == "csv":
+        if output and chosen == "xlsx":
+            write_atomically(output, files.workbook(rows, specs))
+        else:
+            text = files.format_scores(rows, specs, chosen)
+            write_atomically(output, text) if output else common.show(text)
+        for spec, count in files.left_out(rows, specs).items():
+            say(f"The mean of {spec} leaves out {count} infinite score(s).", "notice")
+        if output or chosen in ("csv", "tsv"):
             say(", ".join(f"{s} {m:.6f}" for s, m in files.means(rows, specs).items()), "mean")
     if log:
         log.remove()
@@ -137,7 +168,7 @@ def _gate(text: str, under: bool, metrics: "list[Metric]", preset: str | None) -
         raise ValueError(
             f"Say which -m the gate is for, as in {option} {metrics[0].spec}={number}."
         )
-    return _Gate(matches[0].spec, limit, under)
+    return _Gate(matches[0].spec, limit, under, matches[0].higher_is_better)
 
 
 def _failures(gate: _Gate, rows: "list[Row]", each: bool) -> list[str]:
@@ -145,7 +176,10 @@ def _failures(gate: _Gate, rows: "list[Row]", each: bool) -> list[str]:
 
     values = {f"{row.item.distorted}:": row.scores.get(gate.spec) for row in rows}
     if not each:
-        values = {"the mean": means(rows, [gate.spec]).get(gate.spec)}
+        # The mean leaves infinite scores out, and the gate must not miss an infinitely bad one.
+        worst = -math.inf if gate.higher_is_better else math.inf
+        values = {label: value for label, value in values.items() if value == worst}
+        values["the mean"] = means(rows, [gate.spec]).get(gate.spec)
     return [
         f"{label} {gate.spec} is {value:.6f}, {'under' if gate.under else 'over'} {gate.limit:g}."
         for label, value in values.items()

@@ -33,7 +33,7 @@ class Configured(nn.Module):
     label: str = ""
     """What a spec calls it: the name, or the path of an outside class that has none of its own."""
     origin: str | None = None
-    """For outside code that a spec loaded, the hash of its source."""
+    """For outside code that a spec loaded, the digest of what it then consisted of."""
     presets: ClassVar[Mapping[str, Options]] = {"paper": {}}
     preset: str | None = None
     declared: ClassVar[Mapping[str, Option]] = {}

@@ -11,7 +11,7 @@ from torchiqa.core import checks, fusion, private
 from torchiqa.core.configured import is_plain
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import PEAK, Pair
-from torchiqa.core.reader import Images, Reader, unwrapped
+from torchiqa.core.reader import DOUBLES, Images, Reader, unwrapped
 
 
 class About(NamedTuple):
@@ -86,8 +86,14 @@ class Metric(Reader):
     def forward(
         self, distorted: Images, reference: Images | None = None, mask: Tensor | None = None
     ) -> Tensor:
-        """Scores of shape (N,), or (N, T) for video."""
-        return self.per_image(self.score, distorted, reference, mask)
+        """Scores of shape (N,), or (N, T) for video. An empty mask gives NaN: leave it out."""
+        work = self.score if mask is None else self._masked_score
+        return self.per_image(work, distorted, reference, mask)
+
+    def _masked_score(self, pair: Pair) -> Tensor:
+        assert pair.mask is not None
+        scores, empty = self.score(pair), (pair.mask == 0).flatten(1).all(1)
+        return scores.masked_fill(empty.view(-1, *[1] * (scores.dim() - 1)), torch.nan)
 
     def map(
         self, distorted: Images, reference: Images | None = None, mask: Tensor | None = None
@@ -122,13 +128,15 @@ class Metric(Reader):
             if data.is_floating_point():
                 total = data.detach().sum(tuple(range(1, data.dim())), dtype=result.dtype)
                 result = result + (total * 0).view(-1, *[1] * (result.dim() - 1))
-        if self.needs_float64 or self.video:
+        if pair.mask is not None and not pair.mask.is_cpu:  # There it is checked only once.
+            result = result + (pair.mask.detach().flatten(1).amin(1).sqrt() * 0)
+        if self.video or pair.distorted.dtype == torch.float64:
             return self._as_given(result, distorted, reference)
         return result
 
     def _as_given(self, result: Tensor, distorted: Images, reference: Images | None) -> Tensor:
         given = [unwrapped(images) for images in (distorted, reference) if images is not None]
-        if not any(images.dtype == torch.float64 for images in given):
+        if not any(images.dtype in DOUBLES for images in given):
             result = result.float()
         if self.video:
             return result.unflatten(0, (given[0].shape[0] if given[0].dim() == 5 else 1, -1))

@@ -29,6 +29,8 @@ class Picture:
         self.gain = gain
         self.offset = offset
         self.reusable = False
+        self.mask: Tensor | None = None
+        """Where it is 0, the pixels are copies of their neighbours."""
         self._done: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, work: Callable[[], _T]) -> _T:
@@ -64,11 +66,14 @@ class Picture:
         key = (color, factor, padding if factor > 1 else None)
         if key not in self._done:
             source = self
+            if self.mask is not None and factor > 1:
+                source = Picture(masks.smoothed(self.levels(), self.mask), self.dtype)
             if color != "channels" and colors.GREYS[color].rounded:
                 # float32 would round some pixels the other way than MATLAB does.
-                source = Picture(self.data, torch.float64, self.gain, self.offset)
+                source = Picture(source.data, torch.float64, source.gain, source.offset)
             levels = colors.shrunk(source, color=color, factor=factor, padding=padding)
             self._done[key] = Picture(levels.to(self.dtype), self.dtype)
+            self._done[key].mask = self.mask if factor == 1 else None
         return self._done[key]
 
 
@@ -145,3 +150,4 @@ class Reusable:
     def __init__(self, images: Tensor) -> None:
         self.images = images.detach()
         self.pictures: dict[Hashable, Picture] = {}
+        self.extents: dict[Hashable, Any] = {}

@@ -42,7 +42,11 @@ def mode(*tensors: Tensor | None) -> int:
     for t in tensors:
         # Subclasses, batched tensors, and the lazy zeros and negatives of autograd.
         if t is not None and (
-            type(t) not in _PLAIN or not _core._has_storage(t) or t.is_neg() or t._is_zerotensor()
+            type(t) not in _PLAIN
+            or not _core._has_storage(t)
+            or t.is_nested
+            or t.is_neg()
+            or t._is_zerotensor()
         ):
             return NO_MEMORY
     return EAGER

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import checks, fusion, private, safe, shapes
+from torchiqa.core import checks, fusion, masks, private, ranges, safe, shapes
 from torchiqa.core import color as colors
 from torchiqa.core.configured import Configured
 from torchiqa.core.fusion import BACKENDS
@@ -19,6 +19,8 @@ from torchiqa.core.picture import PEAK, Pair, Picture, Reusable
 from torchiqa.core.tracing import can_read, is_eager
 
 COLORS = ("channels", "luma", "luma8", "y601", "y601_8", "y709")
+DOUBLES = (torch.float64, torch.complex128)
+_NUMPY_FLOATS = (torch.half, torch.float32, torch.float64)
 
 Images = Tensor | Reusable
 _T = TypeVar("_T")
@@ -55,6 +57,8 @@ class Reader(Configured):
     has_kernel: bool = False
     takes_volumes: bool = False
     needs_float64: bool = False
+    pointwise: bool = False
+    """Whether the score depends on nothing but the size of each pixel's own error."""
 
     takes_positional = False
 
@@ -70,7 +74,10 @@ class Reader(Configured):
     volume = Option(False, doc="Take (N, C, D, H, W), with windows in three dimensions.")
     backend = Option("auto", one_of(*BACKENDS), "portable is plain PyTorch; fused needs a kernel.")
 
-    _range_checked = False
+    _checked: tuple = (None, False)
+    """The dtypes whose values were last checked, and whether those lay far outside the range."""
+    _color_checked = False
+    _warned: tuple[str, ...] = ()
     _last: tuple = (None,)
     """What the last inputs were like, and how to read more like them without the checks."""
 
@@ -85,7 +92,8 @@ class Reader(Configured):
         )
 
     def settle(self) -> None:
-        self._last, self._range_checked = (None,), False
+        self._last, self._checked, self._warned = (None,), (None, False), ()
+        self._color_checked = False
         if self.color in COLORS and self.color not in self.colors:
             raise ValueError(
                 f"{self.name} is not defined on color={self.color}. Use {', '.join(self.colors)}."
@@ -95,7 +103,8 @@ class Reader(Configured):
         if self.volume and (self.video or not self.takes_volumes or self.color != "channels"):
             raise ValueError(
                 "volume=True is for mse, psnr, ssim and ms_ssim, with color=channels and without "
-                "video=True. To score the slices one by one, use video=True."
+                "video=True. To score the slices one by one, leave out volume, set video=True, and "
+                "put the depth before the channels with .transpose(1, 2)."
             )
         if self.backend == "fused" and (self.volume or not self.has_kernel):
             what = "volumes" if self.volume else self.name
@@ -139,11 +148,17 @@ class Reader(Configured):
 
     def read(self, distorted: Images, reference: Images | None, mask: Tensor | None) -> Pair:
         like = None
-        if type(distorted) is type(reference) is Tensor and private.mode() == private.EAGER:
-            x, y = distorted, reference
+        plain = type(distorted) is type(reference) is Tensor
+        if plain and private.mode(distorted, reference) == private.EAGER:  # type: ignore[arg-type]
+            x: Any = distorted
+            y: Any = reference
             like = (x.shape, x.dtype, x.device, y.shape, y.dtype, y.device)
             last = self._last
-            if mask is None and self._range_checked and like == last[0]:
+            if (
+                mask is None
+                and like == last[0]
+                and (not last[4] or ranges.seem_within(*last[4], x, y))
+            ):
                 return Pair(Picture(x, *last[1]), Picture(y, *last[2]), None, *last[3])
         rank = 5 if self.video or self.volume else 4
         x = shapes.as_batch(unwrapped(distorted), "distorted image", rank, self.video)
@@ -153,24 +168,55 @@ class Reader(Configured):
             shapes.require_match(x, y)
         if self.video:
             x, y = x.flatten(0, 1), y.expand_as(x).flatten(0, 1)
-        wide = self.needs_float64 or x.dtype == torch.float64 or y.dtype == torch.float64
+        wide = self.needs_float64 or x.dtype in DOUBLES or y.dtype in DOUBLES
         dtype = torch.float64 if wide else torch.float32
         self._require_size(x)
         if mask is not None:
             mask = self._cropped(shapes.as_mask(mask, x, dtype))
-        first = self._picture(distorted, x, dtype, mask)
-        second = first if reference is None else self._picture(reference, y, dtype, mask)
-        if not torch.compiler.is_compiling() and not self._range_checked and can_read(x):
-            self._check_values(first, second, mask)
+        watched = not torch.compiler.is_compiling() and can_read(x)
+        if watched and (x.is_cpu or self._checked[0] != (x.dtype, y.dtype)):
+            self._check_values([(distorted, x), (reference, y)][: 2 - (reference is None)], mask)
+        if self._checked[1] and x.device.type != "mps":
+            dtype = torch.float64
         low, high = self.value_range(y.dtype)
+        if x.is_complex() or y.is_complex():
+            distorted, reference = x, y = self._error_sizes(x, y, dtype)
+            like = None
+        fill = None
+        if mask is not None:
+            mask = mask.to(dtype)
+            fill = None if self.pointwise else masks.nearest_valid(mask)
+        first = self._picture(distorted, x, dtype, mask, fill)
+        second = first if reference is None else self._picture(reference, y, dtype, mask, fill)
         color = self.color if self.color in COLORS else "channels"
         if color not in self.colors:
             color = "luma"  # A module made the planes, and there is only one.
         rest = (color, self.backend, (high - low) / PEAK)
-        if like and first.data is distorted and second.data is reference:
+        if like and watched and first.data is distorted and second.data is reference:
             scalings = ((dtype, picture.gain, picture.offset) for picture in (first, second))
-            self._last = (like, *scalings, rest)
+            # Only a CPU can be looked at without waiting, and only floats can stray far.
+            peek = x.is_cpu and x.dtype == y.dtype and x.dtype in _NUMPY_FLOATS and x.dim() == 4
+            usual = (
+                peek
+                or not x.is_cpu
+                or (self.data_range is None and x.dtype == y.dtype == torch.uint8)
+            )
+            again = usual and not (x.is_cpu and self._checked[1])
+            self._last = (like, *scalings, rest, peek and (low, high)) if again else (None,)
         return Pair(first, second, mask, *rest)
+
+    def _error_sizes(self, x: Tensor, y: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Two real images that lie as far apart at each pixel as the complex ones do."""
+        if not self.pointwise or self.color != "channels" or self.quantize:
+            raise TypeError(
+                f"{self.spec} is not defined on complex images; plain mse and psnr are. Score the "
+                "magnitudes, with .abs()."
+            )
+        if self.value_range(x.dtype) != self.value_range(y.dtype):
+            raise TypeError("A complex image needs a partner of floats, or data_range.")
+        kind = torch.complex128 if dtype == torch.float64 else torch.complex64
+        size = (x.to(kind) - y.to(kind)).abs()
+        return size, torch.zeros_like(size)
 
     def require_reference(self, reference: Images | None, needed: bool) -> None:
         if needed and reference is None:
@@ -195,29 +241,38 @@ class Reader(Configured):
         return images[(slice(None),) * 2 + (slice(crop, -crop),) * (images.dim() - 2)]
 
     def _picture(
-        self, source: Images, data: Tensor, dtype: torch.dtype, mask: Tensor | None
+        self,
+        source: Images,
+        data: Tensor,
+        dtype: torch.dtype,
+        mask: Tensor | None,
+        fill: Tensor | None,
     ) -> Picture:
         reusable = isinstance(source, Reusable) and mask is None and self.color in COLORS
         if not reusable or not is_eager():
-            return self._fresh_picture(data, dtype, mask)
+            return self._fresh_picture(data, dtype, mask, fill)
         assert isinstance(source, Reusable)
         options = (self.data_range, self.crop_border, self.quantize, self.backend)
         key = (dtype, data.shape, options, torch.is_inference_mode_enabled())
         if key not in source.pictures:
-            source.pictures[key] = self._fresh_picture(data, dtype, None)
+            source.pictures[key] = self._fresh_picture(data, dtype, None, None)
             source.pictures[key].reusable = True
         return source.pictures[key]
 
-    def _fresh_picture(self, data: Tensor, dtype: torch.dtype, mask: Tensor | None) -> Picture:
+    def _fresh_picture(
+        self, data: Tensor, dtype: torch.dtype, mask: Tensor | None, fill: Tensor | None
+    ) -> Picture:
         low, high = self.value_range(data.dtype)
         gain = PEAK / (high - low)
         data = self._cropped(data)
         if mask is not None:
-            data = torch.where(mask > 0, data.to(dtype), (low + high) / 2)
+            data = masks.filled(data.to(dtype), mask, fill, (low + high) / 2)
         picture = Picture(data, dtype, gain, -low * gain)
         if self.quantize:
             picture = Picture(safe.rounded(picture.levels().clamp(0, PEAK)), dtype)
-        return picture if self.color in COLORS else self._converted(picture)
+        picture = picture if self.color in COLORS else self._converted(picture)
+        picture.mask = None if fill is None else mask
+        return picture
 
     def _converted(self, picture: Picture) -> Picture:
         """By the module in ``color``, which takes RGB on [0, 1] and must keep to that range."""
@@ -230,32 +285,40 @@ class Reader(Configured):
                 f"{self.name} scores one plane, and its color module gives {planes.shape[1]}. "
                 "Use a module that gives one, such as kornia.color.RgbToGrayscale."
             )
+        if not torch.compiler.is_compiling() and not self._color_checked and can_read(planes):
+            self._color_checked = True
+            if ranges.overshoot(ranges.extent(planes), (0, 1)) > ranges.MARGIN:
+                self._warn(
+                    f"{self.name} got converted values far outside (0, 1). Check data_range, and "
+                    "scale what the color module gives."
+                )
         return Picture(planes, picture.dtype, PEAK)
 
-    def _check_values(self, first: Picture, second: Picture, mask: Tensor | None) -> None:
-        if mask is not None and not bool((mask >= 0).all()):
-            raise ValueError("The mask holds negative or NaN weights. Use weights of 0 or more.")
-        self._range_checked = True
-        for picture in (first, second):
-            data = picture.data.detach()
-            if data.numel() == 0:
-                continue
-            if data.dtype == torch.uint16 or (
-                data.element_size() == 1 and data.is_floating_point()
-            ):
-                data = data[:1].float()  # These dtypes have no min and max.
-            low, high = float(data.min()), float(data.max())
-            ends = [end * picture.gain + picture.offset for end in (low, high)]
-            if ends[0] < -PEAK / 2 or ends[1] > PEAK * 1.5:
-                start, span = -picture.offset / picture.gain + 0, PEAK / picture.gain
-                cure = "" if self.color in COLORS else ", and scale what the color module gives"
-                warnings.warn(
-                    f"{self.name} got values from {low:.4g} to {high:.4g}, far outside the range "
-                    f"({start:g}, {start + span:g}). Set data_range to the images' range, "
-                    f"such as 255 or (-1, 1){cure}.",
-                    stacklevel=2,
-                )
-                return
+    def _check_values(self, given: list[tuple[Images | None, Tensor]], mask: Tensor | None) -> None:
+        if mask is not None and not bool(((mask >= 0) & (mask < torch.inf)).all()):
+            raise ValueError(
+                "The mask holds negative or NaN weights. Use finite weights of 0 or more."
+            )
+        extents = []
+        for source, data in given:
+            data = self._cropped(data)
+            if mask is not None and data.is_floating_point():
+                data = data.float().where(mask > 0, max(self.value_range(data.dtype)[0], 0))
+            known = source.extents if isinstance(source, Reusable) and mask is None else {}
+            if data.shape not in known:
+                known[data.shape] = ranges.extent(data)
+            extents.append(known[data.shape])
+        stated = [self.value_range(data.dtype) for _, data in given]
+        remote = max(map(ranges.overshoot, extents, stated)) > ranges.REMOTE and not self.pointwise
+        self._checked = (given[0][1].dtype, given[-1][1].dtype), remote
+        if not ranges.state.told and (doubt := ranges.doubt(extents, stated, self.data_range)):
+            self._warn(f"{self.name} got {doubt.text}")
+
+    def _warn(self, text: str) -> None:
+        """Once for each kind of trouble, which the last words name."""
+        if text[-20:] not in self._warned:
+            self._warned += (text[-20:],)
+            warnings.warn(text, stacklevel=2)
 
 
 def unwrapped(images: Images) -> Tensor:

@@ -12,6 +12,29 @@ NOISE = 2**-12
 """Levels that differ by less may differ by float32's rounding alone, so they give no direction."""
 
 
+def noise(dtype: torch.dtype) -> float:
+    """``NOISE``, for this precision."""
+    return NOISE * torch.finfo(dtype).eps / torch.finfo(torch.float32).eps
+
+
+def largest(levels: Tensor) -> Tensor:
+    """The maximum of sizes over the first dimension, whose gradient rounding cannot steer.
+
+    It is shared among all that tie within the noise, and is 0 where the largest is itself noise.
+    """
+    top, least = levels.detach().amax(0), noise(levels.dtype)
+    if not is_differentiated(levels):
+        return top
+    tied = (levels.detach() >= top - least).to(levels.dtype)
+    return with_gradient_of(top, (levels * tied).sum(0) / tied.sum(0) * (top > least))
+
+
+def clamp(x: Tensor, low: float, high: float | None = None) -> Tensor:
+    """With the gradient 1 on a bound, where torch's own is 0 or 1 by its version."""
+    x = x.masked_fill(x < low, low)
+    return x if high is None else x.masked_fill(x > high, high)
+
+
 def sqrt(x: Tensor) -> Tensor:
     """Square root of ``max(x, 0)``, with a zero gradient at 0."""
     if not is_differentiated(x):

@@ -4,6 +4,21 @@ import torch
 from torch import Tensor
 
 DEFAULT_PEAKS = {torch.uint8: 255.0, torch.uint16: 65535.0}
+_OTHER_NUMBERS = (
+    *(torch.bool, torch.int8, torch.int16, torch.int32, torch.int64, torch.uint32, torch.uint64),
+    *(torch.float8_e4m3fn, torch.float8_e4m3fnuz, torch.float8_e5m2, torch.float8_e5m2fnuz),
+    *(torch.float8_e8m0fnu, torch.half, torch.bfloat16, torch.float32, torch.float64),
+)
+
+
+def _require_numbers(tensor: Tensor, role: str) -> None:
+    if tensor.is_nested or tensor.layout != torch.strided:
+        raise TypeError(f"The {role} is a sparse or nested tensor. Give a dense one.")
+    if tensor.dtype not in (*DEFAULT_PEAKS, *_OTHER_NUMBERS) and not tensor.dtype.is_complex:
+        raise TypeError(
+            f"The {role} has the dtype {tensor.dtype}, which is packed or quantised. Unpack or "
+            "dequantise it to uint8, uint16 or floats."
+        )
 
 
 def as_batch(images: Tensor, role: str, rank: int, video: bool = False) -> Tensor:
@@ -15,6 +30,7 @@ def as_batch(images: Tensor, role: str, rank: int, video: bool = False) -> Tenso
         )
     if type(images) is not Tensor and type(images).__module__.startswith("torchvision.tv_tensors"):
         images = images.as_subclass(Tensor)  # Its class says only what the pixels are for.
+    _require_numbers(images, role)
     given = images.shape
     if len(given) != rank:
         if not rank - 2 <= len(given) < rank:
@@ -68,11 +84,14 @@ def as_mask(mask: Tensor, images: Tensor, dtype: torch.dtype, role: str = "mask"
             f"The {role} must be a tensor with one weight per pixel, of shape {tuple(size)} or "
             f"{(images.shape[0], 1, *size)}, not {given}."
         )
+    _require_numbers(mask, role)
+    if mask.is_complex():
+        raise TypeError(f"The {role} is complex. Give real weights, such as its abs().")
     return mask.reshape(-1, 1, *size).to(images.device, dtype)
 
 
 def default_range(dtype: torch.dtype) -> tuple[float, float]:
-    if dtype.is_floating_point:
+    if dtype.is_floating_point or dtype.is_complex:
         return 0.0, 1.0
     if dtype not in DEFAULT_PEAKS:
         raise TypeError(

@@ -19,6 +19,8 @@ class Sweep:
 
     option: str | None
     cells: dict[tuple[str, Any], Metric] = field(default_factory=dict)
+    others: list[Metric] = field(default_factory=list)
+    """The variants of metrics that have an earlier option of a sweep, but not the last."""
 
     @property
     def rows(self) -> list[str]:
@@ -40,6 +42,20 @@ def grid(maps: Sequence[str], poolings: Sequence[str], **defaults: Any) -> Sweep
                 if "meaningless" not in str(error):
                     raise
                 warnings.warn(str(error), stacklevel=2)
+    return sweep
+
+
+def over_options(metrics: Sequence[Metric], texts: Sequence[str]) -> Sweep:
+    """Every combination of the options' values. The last option's are the columns."""
+    keys = [canonical(text.partition("=")[0]) for text in texts]
+    if len(set(keys)) < len(keys):
+        raise ValueError("An option is swept twice. Give all its values in one --sweep.")
+    rows = list(metrics)
+    for key, text in zip(keys[:-1], texts, strict=False):
+        varied = over_option(rows, text).cells.values()
+        rows = [*varied, *(m for m in rows if key not in m.options())]
+    sweep = over_option(rows, texts[-1])
+    sweep.others = [m for m in rows if keys[-1] not in m.options()]
     return sweep
 
 

@@ -2,18 +2,22 @@
 
 import os
 import unicodedata
+import warnings
 from pathlib import Path
 
-IMAGE_SUFFIXES = frozenset(
-    f".{kind}"
-    for kinds in (
-        "png apng bmp dib tif tiff ppm pgm pbm pnm pfm webp",
-        "jpg jpeg jpe jfif jp2 j2k gif avif tga",
-    )
-    for kind in kinds.split()
+
+def _suffixes(*lines: str) -> frozenset[str]:
+    return frozenset(f".{kind}" for line in lines for kind in line.split())
+
+
+IMAGE_SUFFIXES = _suffixes(
+    "png apng bmp dib tif tiff ppm pgm pbm pnm pam pfm webp qoi gif tga",
+    "jpg jpeg jpe jfif jp2 j2k j2c jpf jpx jxl avif heic heif hdr exr npy",
 )
-# Photographs in these formats are reported as unreadable, not passed over in silence.
-_UNREADABLE = frozenset((".heic", ".heif", ".jxl", ".exr"))
+_UNREADABLE = _suffixes("dcm")
+"""Each of these is reported as an error."""
+_PASSED_OVER = _suffixes("svg psd xcf ico pcx dds sgi jxr fits nii dng cr2 cr3 nef arw orf raf rw2")
+"""These often lie beside the images that are meant, so they are only counted."""
 
 
 def name_key(name: str) -> str:
@@ -37,5 +41,22 @@ def find_files(folder: Path) -> list[Path]:
 
 
 def find_images(folder: Path) -> list[Path]:
-    suffixes = IMAGE_SUFFIXES | _UNREADABLE
-    return [path for path in find_files(folder) if path.suffix.lower() in suffixes]
+    """It warns of the image files that it passes over."""
+    files = find_files(folder)
+    kinds = IMAGE_SUFFIXES | _UNREADABLE
+    pictures = {f.with_suffix("") for f in files if f.suffix.lower() in kinds - {".npy", ".hdr"}}
+    images, passed = [], []
+    for path in files:
+        kind = path.suffix.lower()
+        # An array that is named as a picture is holds that picture's side data.
+        if kind in _PASSED_OVER or (kind in (".npy", ".hdr") and path.with_suffix("") in pictures):
+            passed.append(path)
+        elif kind in kinds:
+            images.append(path)
+    if passed:
+        warnings.warn(
+            f"{len(passed)} image file(s) in {folder} were passed over, such as {passed[0].name}. "
+            "To include them, save them as PNG or TIFF under names of their own.",
+            stacklevel=2,
+        )
+    return images

@@ -13,6 +13,9 @@ from typing import Any
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-")
 _NUMBER = re.compile(r"'?[+\-−]?(inf(inity)?|[.,]?\d[\d\s.,]*(e[+\-−]?\d+)?)", re.IGNORECASE)
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+UNPRINTABLE = re.compile("[\0-\x1f\udc80-\udcff]")
+_ESCAPE = re.compile(r"\\u(00[01][0-9a-f]|dc[89a-f][0-9a-f])")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})")
 
 
@@ -23,9 +26,32 @@ def as_text(cell: Any) -> Any:
     return "" if cell is None else cell
 
 
-def to_csv(rows: Iterable[Sequence[Any]]) -> str:
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([as_text(c) for c in row] for row in rows)
+def escaped(text: str, which: re.Pattern = _NOT_UTF8) -> str:
+    r"""What a file cannot hold, such as a name's byte that is not UTF-8, becomes ``\udce9``."""
+    return which.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
+
+
+def to_csv(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> str:
+    lines = []
+    for row in rows:
+        # The writer quotes only the line ends that it uses itself, so it is given both.
+        csv.writer(buffer := io.StringIO(), delimiter=delimiter).writerow(map(as_text, row))
+        lines.append(escaped(buffer.getvalue()[:-2]) + "\n")
+    return "".join(lines)
+
+
+def to_xlsx(rows: Iterable[Sequence[Any]]) -> bytes:
+    import openpyxl
+
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    for i, row in enumerate(rows, 1):
+        for j, value in enumerate(row, 1):
+            cell = book.worksheets[0].cell(i, j)
+            if isinstance(value, str) or (isinstance(value, float) and not math.isfinite(value)):
+                cell.value, cell.data_type = escaped(str(value), UNPRINTABLE), "s"
+            else:
+                cell.value = value
+    book.save(buffer)
     return buffer.getvalue()
 
 
@@ -98,6 +124,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     text = "" if value is None else str(value).strip()
+    text = _ESCAPE.sub(lambda found: chr(int(found[1], 16)), text)
     return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA_STARTS) else text
 
 
@@ -117,7 +144,7 @@ def read_grids(path: Path) -> dict[str, list[list[str]]]:
             sheets = xlrd.open_workbook(file_contents=data).sheets()
             grids = {s.name: [s.row_values(i) for i in range(s.nrows)] for s in sheets}
         else:
-            lines = io.StringIO(read_text(path), newline=None).readlines()
+            lines = io.StringIO(read_text(path), newline="").readlines()
             grids = {m: csv.reader(lines, delimiter=m, skipinitialspace=True) for m in ",;\t|"}
         return {name: [[_cell(c) for c in row] for row in grid] for name, grid in grids.items()}
     except Exception as error:  # Workbook readers raise many kinds.

@@ -141,6 +141,10 @@ class Map(Reader):
             return filters.crop(weights, lost // 2)
         return F.adaptive_avg_pool2d(weights, (size[-2], size[-1]))
 
+    def middling(self) -> float | None:
+        """``neutral``, unless it follows from a model."""
+        return self.neutral
+
     def fingerprint(self) -> str:
         """What its values depend on beside its options. Any model is loaded now."""
         return ""

@@ -1,19 +1,24 @@
 """Maps that need no reference, with one value per block."""
 
+import functools
 from typing import Any, ClassVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchiqa import data
 from torchiqa.core import filters, masks, safe
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import Pair
 from torchiqa.core.registry import register
+from torchiqa.io.folders import find_images
+from torchiqa.io.reading import read_image
 from torchiqa.maps.base import Map
 from torchiqa.maps.scene import NIQE_WINDOW, brisque_features, two_scales
 from torchiqa.models import regressors
-from torchiqa.models.source import MODEL
+from torchiqa.models.model import Model
+from torchiqa.models.source import BUILTIN, MODEL
 from torchiqa.transforms import scene
 
 _ACTIVE, _RUN = 0.1, 6
@@ -104,6 +109,12 @@ class BRISQUE(_BlockMap):
     def least_side(self) -> int:
         return self.side_for(self.block)
 
+    def middling(self) -> float | None:
+        """Under a model that the user fitted, its mean over the bundled photographs."""
+        model = self._source.get()
+        fitted = "held_out" in model.provenance and str(self._source.option).lower() != BUILTIN
+        return _pristine_mean(model) if fitted and self.neutral == BRISQUE.neutral else self.neutral
+
     def fingerprint(self) -> str:
         return self._source.get().digest()
 
@@ -112,3 +123,10 @@ class BRISQUE(_BlockMap):
         patches = scene.blocks(x, self.block, self.block)[:, 0]
         scores = regressors.predict(self._source.get(), brisque_features(self.pyramid(patches)))
         return scores.view(-1, 1, x.shape[2] // self.block, x.shape[3] // self.block)
+
+
+@functools.lru_cache(8)
+def _pristine_mean(model: Model) -> float:
+    local = BRISQUE(model=model)
+    means = [local(read_image(path)).values.mean().item() for path in find_images(data.FOLDER)]
+    return sum(means) / len(means)

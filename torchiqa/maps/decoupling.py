@@ -32,6 +32,17 @@ def _aligned(distorted: Tensor, reference: Tensor) -> Tensor:
     return ((a * d - b * c).abs() < _ONE_DEGREE * (a * c + b * d)) & ~across_the_seam
 
 
+def snapped(distorted: Tensor, reference: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+    """Coefficients that only rounding keeps from 0, or from each other, made exactly so.
+
+    Otherwise rounding would choose the side of each kink, and with it the gradient.
+    """
+    reference = reference - torch.where(reference.abs() < noise, reference, 0.0).detach()
+    stray = torch.where(distorted.abs() < noise, distorted, 0.0)
+    apart = distorted - reference
+    return distorted - torch.where(apart.abs() < noise, apart, stray).detach(), reference
+
+
 def restored(distorted: Tensor, reference: Tensor, angle_rule: bool) -> Tensor:
     """The part of each coefficient that lies between 0 and the reference's.
 

@@ -31,7 +31,7 @@ _OPERATORS = (
 
 def edge_height(x: Tensor, padding: str) -> Tensor:
     """The largest absolute response to four directional 5×5 operators."""
-    return torch.stack([correlate(x, operator, padding) for operator in _OPERATORS]).abs().amax(0)
+    return safe.largest(torch.stack([correlate(x, op, padding) for op in _OPERATORS]).abs())
 
 
 @register("gsm")
@@ -54,6 +54,7 @@ class GSM(Map):
     def values(self, pair: Pair, factor: int) -> Tensor:
         x, y = pair.planes(factor)
         a, b = (edge_height(t, self.padding) for t in (x, y))
-        g = 1 - safe.divide((a - b).square(), a.square() + b.square() + self.masking * a.maximum(b))
+        higher = safe.largest(torch.stack([a, b.expand_as(a)]))
+        g = 1 - safe.divide((a - b).square(), a.square() + b.square() + self.masking * higher)
         error = filters.crop(x - y, self.border)
         return g * (1 + self.luminance * (1 - g - (error / PEAK).square()))

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchiqa.core import filters
+from torchiqa.core import filters, safe
 from torchiqa.core.fusion import fusable
 from torchiqa.core.options import Option, at_least, odd, positive
 from torchiqa.core.picture import PEAK, Pair, Picture
@@ -43,8 +43,9 @@ def shortfall(
     mean_s, mean_d, square_s, square_d = (
         filters.blur(moment, taps, "valid") for moment in (s, d, s * s, d * d)
     )
-    variance_d = (square_d - mean_d.square()).clamp(min=0)
-    lost = 2 * variance_d / (square_s - mean_s.square() + variance_d + 2 * k2**2)
+    variance_d = safe.clamp(square_d - mean_d.square(), 0)
+    variance_s = safe.clamp(square_s - mean_s.square(), 0)
+    lost = 2 * variance_d / (variance_s + variance_d + 2 * k2**2)
     if not luminance:
         return lost
     dimmed = 2 * mean_d.square() / ((mean_s + 1).square() + mean_d.square() + 2 * k1**2)

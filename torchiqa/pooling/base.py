@@ -1,6 +1,7 @@
 """The base class of poolings."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -53,6 +54,12 @@ class Pooling(Configured):
 
     def __call__(self, local: LocalMap | Tensor, *more: Any, **keywords: Any) -> Any:
         if isinstance(local, Tensor):
+            if local.dim() == 3 and len(local) > 1:
+                warnings.warn(
+                    f"A map of shape {tuple(local.shape)} is pooled as one image's channels. For a "
+                    "score per image, give it as (N, 1, H, W).",
+                    stacklevel=2,
+                )
             local = LocalMap(local[(None,) * max(4 - local.dim(), 0)])
         if local.pair is None or local.pair.backend == fusion.state.backend:
             return super().__call__(local, *more, **keywords)

@@ -41,7 +41,9 @@ class HypothesisTest(Pooling):
     side = Option("auto", one_of("auto", "right", "left"), "Confirms which test is meant.")
 
     def forward(self, local: LocalMap) -> Tensor:
-        c = self.c if self.c is not None else (local.source or Map).neutral
+        c = self.c
+        if c is None:
+            c = Map.neutral if local.source is None else local.source.middling()
         if c is None:
             raise ValueError(f"ht cannot pool this map: {self.objection(local.source)}")
         mean = local.mean(keepdim=True)

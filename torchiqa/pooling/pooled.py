@@ -16,6 +16,7 @@ from torchiqa.core.reader import Reader
 from torchiqa.core.wrapped import Recipe
 from torchiqa.maps.base import Map
 from torchiqa.maps.outside import Outside as OutsideMap
+from torchiqa.maps.se import SE
 from torchiqa.pooling.base import Outside as OutsidePooling
 from torchiqa.pooling.base import Pooling
 from torchiqa.pooling.mean import Mean
@@ -141,6 +142,7 @@ class Pooled(Metric):
             was, instead = self._reading.get(key, (value, value))
             vars(self)[key] = instead if was == value else value
         self.colors, self.has_kernel = source.colors, source.has_kernel
+        self.pointwise = type(source) is SE and source.downsample == 1 and type(pooling) is Mean
         self.takes_mask = not isinstance(pooling, OutsidePooling)
         self.takes_volumes = source.takes_volumes and pooling.takes_volumes
         self.needs_float64, self.needs_reference = source.needs_float64, source.needs_reference

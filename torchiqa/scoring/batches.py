@@ -4,20 +4,23 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import torch
 
+from torchiqa.core import ranges
 from torchiqa.core.metric import Metric
 from torchiqa.core.picture import Reusable
 from torchiqa.kernels.runtime.loading import is_out_of_memory
 from torchiqa.scoring.rows import Row
 
 
-class Loaded(NamedTuple):
+@dataclass
+class Loaded:
     row: Row
     distorted: torch.Tensor
     reference: Reusable | None
+    extents: list[ranges.Extent] = field(default_factory=list)
 
 
 def score_loaded(
@@ -56,6 +59,16 @@ def _score_or_split(
         )
 
 
+def _range_notices(one: Loaded, metric: Metric) -> list[str]:
+    """A module checks a whole batch, and cannot name the file."""
+    images = [one.distorted, *([one.reference.images] if one.reference else [])]
+    if not one.extents:
+        one.extents.extend(map(ranges.extent, images))
+    extents = one.extents[: 1 + metric.needs_reference]
+    found = ranges.doubt(extents, [metric.value_range(e.dtype) for e in extents], metric.data_range)
+    return [f"{one.row.item[found.culprit]}: has {found.text}"] if found else []
+
+
 def _score(
     group: Sequence[Loaded], metrics: dict[str, Metric], device: torch.device, share: bool
 ) -> None:
@@ -68,9 +81,14 @@ def _score(
         if all(spec in one.row.scores for one in group):
             continue
         inputs = [distorted, reference][: 1 + metric.needs_reference]
+        for one in group:
+            if notices := _range_notices(one, metric):
+                one.row.notices += notices
+                one.row.doubtful = True
         start = time.perf_counter()
         try:
-            scores = metric(*(i if share or i is None else i.images for i in inputs)).tolist()
+            with ranges.told():
+                scores = metric(*(i if share or i is None else i.images for i in inputs)).tolist()
         except ValueError as error:
             for one in group:
                 one.row.problems.append(f"{one.row.item.distorted}: {error}")

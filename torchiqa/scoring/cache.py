@@ -15,10 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-import torchiqa
 from torchiqa.core.metric import Metric
 from torchiqa.scoring.engine import Settings, score_files
 from torchiqa.scoring.job import Progress
+from torchiqa.scoring.marks import mark_of
 from torchiqa.scoring.rows import Item
 
 VERSION = 1
@@ -108,9 +108,7 @@ def score_columns(
     with _opened(cache) as store:
         hashes = {path: _content(store, path) for path in {p for item in items for p in item if p}}
         keys = {item: " ".join(hashes[path] for path in item if path) for item in items}
-        marks = {
-            m.spec: (mark := m.fingerprint()) and f"{torchiqa.__version__} {mark}" for m in metrics
-        }
+        marks = {m.spec: mark_of(m, settings or Settings()) for m in metrics}
         query = "SELECT images, score, seconds FROM scores WHERE metric = ?"
         known = {
             spec: {r[0]: r[1:] for r in store.execute(query, (mark,))}
@@ -133,7 +131,7 @@ def score_columns(
             with store:
                 for spec, score in row.scores.items():
                     known[spec][keys[row.item]] = (score, row.seconds[spec])
-                    if marks[spec]:
+                    if marks[spec] and not row.doubtful:
                         values = (marks[spec], keys[row.item], score, row.seconds[spec])
                         store.execute("INSERT OR REPLACE INTO scores VALUES (?, ?, ?, ?)", values)
             if progress:

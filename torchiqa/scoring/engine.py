@@ -18,6 +18,7 @@ import torch
 from torchiqa.core.metric import Metric
 from torchiqa.core.picture import Reusable
 from torchiqa.io import reading
+from torchiqa.kernels.runtime.loading import is_out_of_memory
 from torchiqa.scoring import alignment
 from torchiqa.scoring.batches import Loaded, score_loaded
 from torchiqa.scoring.rows import Item, Row
@@ -36,6 +37,7 @@ class Settings:
     max_pixels: int = reading.MAX_PIXELS
     share: bool = True
     align: str | None = None
+    background: str = "white"
 
 
 def pick_device(name: str = "auto") -> torch.device:
@@ -71,8 +73,7 @@ class _Reference:
         with self.lock:
             if self.decoded is None:
                 try:
-                    self.decoded = reading.decode(self.path, settings.max_pixels)
-                    row.notices += self.decoded.notices
+                    self.decoded = _decode(self.path, row, settings)
                 except reading.ImageError as error:
                     self.decoded = str(error)
             if isinstance(self.decoded, str):
@@ -108,6 +109,13 @@ def score_files(
                     loaded.append(_load(rows[-1], reference, settings, device))
                 except reading.ImageError as error:
                     rows[-1].problems.append(str(error))
+                except (MemoryError, RuntimeError) as error:
+                    if not is_out_of_memory(error):
+                        raise
+                    rows[-1].problems.append(
+                        f"{item.distorted}: it or its reference does not fit in memory. Try "
+                        "--workers 1, or a smaller image."
+                    )
                 pixels = sum(one.distorted[0].numel() for one in loaded)
                 if index == len(run) - 1 or pixels >= _BATCH_PIXELS.get(device.type, 2**22):
                     with turn:
@@ -145,12 +153,18 @@ def score_files(
         torch.set_num_threads(threads)
 
 
+def _decode(path: Path, row: Row, settings: Settings) -> reading.Decoded:
+    options = {} if settings.background == "white" else {"background": settings.background}
+    image = reading.decode(path, settings.max_pixels, **options)
+    row.notices += image.notices
+    return image
+
+
 def _load(
     row: Row, reference: _Reference | None, settings: Settings, device: torch.device
 ) -> Loaded:
     path = row.item.distorted
-    image = reading.decode(path, settings.max_pixels)
-    row.notices += image.notices
+    image = _decode(path, row, settings)
     if reference is None:
         return Loaded(row, image.pixels, None)
     other = reference.get(row, settings)
@@ -164,6 +178,11 @@ def _load(
         row.notices.append(
             f"{path}: its colour profile ({image.profile}) differs from the reference's "
             f"({other.profile}); the stored values are compared."
+        )
+    if image.alpha != other.alpha:
+        row.notices.append(
+            f"{path}: its alpha channel differs from the reference's, which {settings.background} "
+            "may hide. Score it again with another --background."
         )
     channels = max(len(image.pixels), len(other.pixels))
     pixels = image.pixels.expand(channels, -1, -1)

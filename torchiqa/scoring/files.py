@@ -1,7 +1,8 @@
 """Score files, format 1.
 
 CSV has the columns ``distorted``, ``reference`` and one per spec. JSON has ``format``,
-``version``, ``metrics``, ``rows`` and ``mean``; infinity is the string ``"Infinity"``.
+``version``, ``metrics``, ``rows``, ``mean`` and, if it is from after 0.1.0, ``left_out``; infinity
+is the string ``"Infinity"``. TSV and XLSX are laid out as CSV is.
 """
 
 import json
@@ -21,10 +22,22 @@ NAME_COLUMNS = ("distorted", "dist_img", "dist", "image", "name", "file", "filen
 REFERENCE_COLUMNS = ("reference", "ref_img", "ref", "original", "source")
 
 
+def _column(rows: Sequence[Row], spec: str) -> tuple[list[float], list[float]]:
+    """The scores that enter the mean, and those that do not."""
+    values = [row.scores[spec] for row in rows if spec in row.scores]
+    finite = [value for value in values if math.isfinite(value)]
+    return (finite, [v for v in values if not math.isfinite(v)]) if finite else (values, [])
+
+
 def means(rows: Sequence[Row], specs: Sequence[str]) -> dict[str, float]:
-    """The mean of the images' scores, for each spec that has any."""
-    columns = {spec: [row.scores[spec] for row in rows if spec in row.scores] for spec in specs}
+    """The mean of each spec's finite scores. It is infinite only if they all are."""
+    columns = {spec: _column(rows, spec)[0] for spec in specs}
     return {spec: sum(values) / len(values) for spec, values in columns.items() if values}
+
+
+def left_out(rows: Sequence[Row], specs: Sequence[str]) -> dict[str, int]:
+    """How many infinite scores each mean leaves out, where it leaves out any."""
+    return {spec: count for spec in specs if (count := len(_column(rows, spec)[1]))}
 
 
 def plain(value: Any) -> Any:
@@ -42,22 +55,31 @@ def to_json(document: Any) -> str:
     return json.dumps(plain(document), indent=1, allow_nan=False) + "\n"
 
 
-def format_scores(rows: Sequence[Row], specs: Sequence[str], kind: str) -> str:
-    header = ["distorted", "reference", *specs]
-    cells: list[list] = [
+def _grid(rows: Sequence[Row], specs: Sequence[str]) -> list[list]:
+    cells = (
         [*(path and str(path) for path in row.item), *(row.scores.get(spec) for spec in specs)]
         for row in rows
         if row.scores
-    ]
-    if kind == "csv":
-        return tables.to_csv([header, *cells])
+    )
+    return [["distorted", "reference", *specs], *cells]
+
+
+def workbook(rows: Sequence[Row], specs: Sequence[str]) -> bytes:
+    return tables.to_xlsx(_grid(rows, specs))
+
+
+def format_scores(rows: Sequence[Row], specs: Sequence[str], kind: str) -> str:
+    (header, *cells), mean, omitted = _grid(rows, specs), means(rows, specs), left_out(rows, specs)
+    if kind in ("csv", "tsv"):
+        return tables.to_csv([header, *cells], "," if kind == "csv" else "\t")
     if kind == "json":
         records = [dict(zip(header, row, strict=True)) for row in cells]
         head = {"format": FORMAT, "version": VERSION, "metrics": list(specs)}
-        return to_json({**head, "rows": records, "mean": means(rows, specs)})
-    mean = means(rows, specs)
+        return to_json({**head, "rows": records, "mean": mean, "left_out": omitted})
     lines: list[list] = [header, *cells, ["mean", "", *map(mean.get, specs)]]
-    return aligned([[row[0], *row[2:]] for row in lines])
+    if omitted:
+        lines.append(["left out of the mean", "", *(omitted.get(spec, 0) for spec in specs)])
+    return aligned([[tables.escaped(row[0], tables.UNPRINTABLE), *row[2:]] for row in lines])
 
 
 def aligned(lines: Sequence[Sequence[Any]], left: int = 1) -> str:

@@ -19,3 +19,5 @@ class Row:
     seconds: dict[str, float] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    doubtful: bool = False
+    """Its values do not fit their range. It is not stored, so that each run says so."""

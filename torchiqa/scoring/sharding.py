@@ -1,6 +1,8 @@
 """Share items between the processes that ``torchrun`` starts. Alone, this changes nothing."""
 
 import os
+import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +12,9 @@ from typing import Any
 import torch.distributed as distributed
 
 from torchiqa.scoring.rows import Item
+
+_PATIENCE = 3.0
+"""Seconds of waiting for the other processes before the user is told."""
 
 
 @dataclass(frozen=True)
@@ -31,13 +36,32 @@ class Team:
         return values
 
 
+def _cure() -> str:
+    return (
+        f"WORLD_SIZE is {os.environ['WORLD_SIZE']}, so that many must run this command. If it was "
+        "started from within another job, set WORLD_SIZE=1 to score alone."
+    )
+
+
+def _explain() -> None:
+    print(f"notice: Waiting for the other processes. {_cure()}", file=sys.stderr, flush=True)
+
+
 @contextmanager
 def team() -> Iterator[Team]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "MASTER_ADDR" not in os.environ:
         yield Team()
         return
-    # Only scores travel, so gloo serves GPUs too. Shares can finish hours apart.
-    distributed.init_process_group("gloo", timeout=timedelta(days=7))
+    waiting = threading.Timer(_PATIENCE, _explain)
+    waiting.start()
+    try:
+        # Only scores travel, so gloo serves GPUs too. Shares can finish hours apart.
+        distributed.init_process_group("gloo", timeout=timedelta(days=7))
+        distributed.barrier()
+    except RuntimeError as error:
+        raise ValueError(f"Cannot join the other processes ({error}). {_cure()}") from error
+    finally:
+        waiting.cancel()
     try:
         yield Team(distributed.get_rank(), distributed.get_world_size())
     finally:

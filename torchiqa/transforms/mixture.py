@@ -57,14 +57,14 @@ def channel(means: Tensor, flat: float, loss: bool) -> tuple[Tensor, Tensor, Ten
     unrelated image has a slope.
     """
     mean_r, mean_d, square_r, product, square_d = means.split(1, 1)
-    variance = (square_r - mean_r.square()).clamp(min=0)
+    variance = safe.clamp(square_r - mean_r.square(), 0)
     covariance, spread = product - mean_r * mean_d, square_d - mean_d.square()
     empty = variance < flat
     excess = safe.divide(covariance, variance.masked_fill(empty, 0))
     if loss:
-        excess = excess.clamp(LEAST_LOSS_GAIN - 1, 0)
+        excess = safe.clamp(excess, LEAST_LOSS_GAIN - 1, 0)
     noise = spread + excess * (excess * variance - 2 * covariance)
-    return (1 + excess).masked_fill(empty, 0), noise.clamp(min=0), variance.masked_fill(empty, 0)
+    return (1 + excess).masked_fill(empty, 0), safe.clamp(noise, 0), variance.masked_fill(empty, 0)
 
 
 def information(signal: Tensor, spectrum: Tensor, base: Tensor | float = 0.0) -> Tensor:

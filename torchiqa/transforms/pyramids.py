@@ -58,8 +58,9 @@ class AveragePyramid(Configured):
     levels = Option(5, whole(1), "How many scales there are. Fewer suit small images.")
     odd = Option(
         "mirror",
-        one_of("mirror", "zeros", "zeros_after"),
-        "An odd side gets its last row again, as MS-SSIM's authors have it, or zeros first.",
+        one_of("mirror", "zeros", "zeros_after", "replicate"),
+        "An odd side gets its last row again, as MS-SSIM's authors have it, or zeros first. With "
+        "replicate, as in piq, both sides then get their first row again.",
     )
 
     def forward(self, x: Tensor) -> list[Tensor]:
@@ -68,15 +69,18 @@ class AveragePyramid(Configured):
     def pictures(self, picture: Picture) -> list[Picture]:
         found, padding = [picture], "symmetric" if self.odd == "mirror" else "zeros"
         for _ in range(self.levels - 1):
-            if self.odd == "zeros":
-                picture = Picture(_even(picture.levels(), "zeros"), picture.dtype)
+            if self.odd in ("zeros", "replicate") and any(n % 2 for n in picture.data.shape[2:]):
+                picture = Picture(_even(picture.levels(), self.odd), picture.dtype)
             found.append(picture := picture.shrunk("channels", 2, padding))
         return found
 
 
 def _even(x: Tensor, padding: str) -> Tensor:
+    both = int(padding == "replicate" and any(side % 2 for side in x.shape[2:]))
     for dim in range(2 - x.dim(), 0):
-        x = filters.pad_axis(x, dim, (x.shape[dim] % 2, 0), padding)
+        odd = x.shape[dim] % 2
+        x = filters.pad_axis(x, dim, (both or odd, 0), padding)
+        x = x.narrow(dim, 0, x.shape[dim] // 2 * 2)
     return x
 
 
@@ -91,8 +95,10 @@ def scaled_pairs(pyramid: Any, pair: Pair, keep_color: bool = False) -> list[Pai
     mask, color = pair.mask, pair.color if keep_color else "channels"
     for pictures in zip(x, y, strict=True):
         if found and mask is not None:
-            first = getattr(pyramid, "odd", None) == "zeros"
-            mask = masks.shrink(_even(mask, "symmetric") if first else mask, 2)
+            first = {"zeros": "symmetric", "replicate": "replicate"}.get(
+                getattr(pyramid, "odd", "")
+            )
+            mask = masks.shrink(_even(mask, first) if first else mask, 2)
         found.append(Pair(*pictures, mask, color, pair.backend, pair.unit))
     return found
 

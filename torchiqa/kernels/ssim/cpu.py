@@ -71,7 +71,7 @@ def _shortfall(
     c1, c2, luminance, differentiate = constants
     for j in range(0, count, LANES):
         mean_s, mean_d = filter_across(moments, j, taps), filter_across(moments, ROW + j, taps)
-        variance_s = filter_across(moments, 2 * ROW + j, taps) - mean_s * mean_s
+        variance_s = v.at_least(filter_across(moments, 2 * ROW + j, taps) - mean_s * mean_s, 0)
         variance_d = v.at_least(filter_across(moments, 3 * ROW + j, taps) - mean_d * mean_d, 0)
         m = mean_s + 1
         over_b = 1 / (variance_s + variance_d + 2 * c2)

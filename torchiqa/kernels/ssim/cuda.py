@@ -214,7 +214,7 @@ def _sweep(
         variance_d = square_d - mean_d * mean_d
         variance_d = tl.where(variance_d < 0, 0.0, variance_d)
         m = mean_s + unit
-        over_b = _inverse((square_s - mean_s * mean_s + variance_d) * 0.5 + c2)
+        over_b = _inverse((tl.maximum(square_s - mean_s * mean_s, 0.0) + variance_d) * 0.5 + c2)
         lost = variance_d * over_b
         shortfall, common = lost, over_b
         if LUMINANCE:

@@ -33,6 +33,12 @@ class _Rules(NamedTuple):
     angle: bool
     mutual: bool
     decoupled: bool
+    noise: float
+
+
+def _noise(bands: Tensor) -> float:
+    """The last level's coefficients are 16 times the size of levels, and so is their rounding."""
+    return 2**LEVELS * safe.noise(bands.dtype)
 
 
 def _contrasts(t: Tensor, o: Tensor, gains: Tensor, rules: _Rules) -> tuple[Tensor, Tensor, Tensor]:
@@ -43,6 +49,7 @@ def _contrasts(t: Tensor, o: Tensor, gains: Tensor, rules: _Rules) -> tuple[Tens
 
 @on_pixels
 def _maskers(t: Tensor, o: Tensor, gains: Tensor, rules: _Rules) -> Tensor:
+    t, o = decoupling.snapped(t, o, rules.noise)
     return decoupling.maskers(*_contrasts(t, o, gains, rules), rules.mutual)
 
 
@@ -66,6 +73,7 @@ def _powers(
     t: Tensor, o: Tensor, gains: Tensor, hidden: Tensor, weight: Tensor,
     rules: _Rules, loss: bool, order: float | Tensor,
 ) -> Tensor:  # fmt: skip
+    t, o = decoupling.snapped(t, o, rules.noise)
     contrasts = _contrasts(t, o, gains, rules)
     return _raised(_visible((t, o, gains), contrasts, hidden, rules.mutual, loss), order) * weight
 
@@ -216,10 +224,11 @@ class ADM(Metric):
 
     def _by_children(self, bands: tuple[Tensor, Tensor, Tensor], loss: bool) -> Tensor:
         t, o, gains = bands
+        t, o = decoupling.snapped(t, o, _noise(t))
         kept, added = self.decoupling(t, o, loss=True) if loss else self.decoupling(t, o)
         contrasts = kept.abs() * gains, added.abs() * gains, o.abs() * gains
         hidden = torch.cat(self.masking(*contrasts), 1)
-        return _visible(bands, contrasts, hidden, self.masking != "reference", loss)
+        return _visible((t, o, gains), contrasts, hidden, self.masking != "reference", loss)
 
     def _norms(self, pair: Pair, loss: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Norms of the kept (for a loss, lost) detail, the additions per pixel, and all detail."""
@@ -232,7 +241,7 @@ class ADM(Metric):
                 weight = masks.band_weight(pair.mask, weight)
             if skipped:
                 angle = self.decoupling.angle_rule and not loss
-                rules = _Rules(angle, self.masking.kind == "mutual", self._decoupled)
+                rules = _Rules(angle, self.masking.kind == "mutual", self._decoupled, _noise(t))
                 hidden = filters.correlate(
                     _maskers(*bands, rules=rules), decoupling.SURROUND, "zeros"
                 )

@@ -36,7 +36,10 @@ class IWSSIM(Metric):
         self.pyramid = LaplacianPyramid()
 
     def least_side(self) -> int:
-        return 176
+        return 161
+
+    def size_hint(self) -> str:
+        return "Use ssim+iw, which weighs one scale the same way, or ms_ssim:scales=3."
 
     def score(self, pair: Pair) -> Tensor:
         return scales.product(self._terms(pair), _EXPONENTS)

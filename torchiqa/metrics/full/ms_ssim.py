@@ -59,7 +59,11 @@ class MSSSIM(Metric):
     default_color = "channels"
     colors = COLORS
     has_kernel = takes_volumes = takes_mask = spreads_nan = True
-    presets: ClassVar = {"paper": {"color": "luma8"}, "pytorch-msssim": {"odd": "zeros"}}
+    presets: ClassVar = {
+        "paper": {"color": "luma8"},
+        "pytorch-msssim": {"odd": "zeros"},
+        "piq": {"odd": "replicate"},
+    }
     about = About("Wang et al. 2003", "0 to 1", "yes", "authors' values")
 
     scales = pyramids.AveragePyramid.levels.of("pyramid").but(check=whole(1, 5))
@@ -68,7 +72,9 @@ class MSSSIM(Metric):
     k1 = maps.SSIM.k1.of("single")
     k2 = maps.SSIM.k2.of("single")
     padding = maps.SSIM.padding.of("single")
-    odd = pyramids.AveragePyramid.odd.of("pyramid").but(check=one_of("mirror", "zeros"))
+    odd = pyramids.AveragePyramid.odd.of("pyramid").but(
+        check=one_of("mirror", "zeros", "replicate")
+    )
     db = Option(False, doc="Give -10 log10(1 - MS-SSIM), as compression papers do.")
     weights = Option(None, _scales.require_weights, _scales.WEIGHTS, learnable=True)
 
@@ -86,7 +92,15 @@ class MSSSIM(Metric):
         return coarsest * step if self.odd == "mirror" else (coarsest - 1) * step + 1
 
     def size_hint(self) -> str:
-        return "Use fewer scales (scales=3 fits 44 pixels), or padding=symmetric."
+        side, step = self.single.least_side(), 2 ** (self.scales - 1)
+        cures = [f"scales={k} fits {side * 2 ** (k - 1)}" for k in range(self.scales - 1, 0, -1)][
+            :2
+        ]
+        if self.odd == "mirror" and step > 1:
+            cures.insert(0, f"preset=piq fits {(side - 1) * step + 1}")
+        if self.single.border:
+            cures.append(f"padding=symmetric fits {step}")
+        return f"For smaller sides: {'; '.join(cures)}." if cures else super().size_hint()
 
     def local(self, pair: Pair) -> LocalMap:
         return self.single.on(pair)

@@ -35,7 +35,7 @@ class PSNR(Metric):
     name = "psnr"
     default_color = "channels"
     colors = COLORS
-    has_kernel = takes_volumes = takes_mask = spreads_nan = True
+    has_kernel = takes_volumes = takes_mask = spreads_nan = pointwise = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("", "dB, up to ∞", "yes", "authors' values")
 

@@ -1,0 +1,72 @@
+"""NumPy arrays, Radiance HDR and OpenEXR."""
+
+import re
+from typing import BinaryIO
+
+import numpy as np
+
+from torchiqa.io.formats.base import (
+    Limit,
+    Samples,
+    Unsupported,
+    from_extra,
+    full_range,
+    require_unsigned,
+)
+
+# Radiance names the order of rows and columns. These are the EXIF orientations that they mean.
+_ORDERS = (b"-Y+X", b"-Y-X", b"+Y-X", b"+Y+X", b"+X-Y", b"-X-Y", b"-X+Y", b"+X+Y")
+
+
+def read_npy(file: BinaryIO, limit: Limit) -> Samples:
+    """(H, W), (H, W, C) or (C, H, W), with any leading dimension of 1."""
+    headers = np.lib.format
+    first = headers.read_magic(file) == (1, 0)
+    given, _, dtype = (headers.read_array_header_1_0 if first else headers.read_array_header_2_0)(
+        file
+    )
+    shape = given[1:] if len(given) == 4 and given[0] == 1 else given
+    planar = len(shape) == 3 and shape[2] > 4
+    if len(shape) not in (2, 3) or (planar and shape[0] > 4) or 0 in shape:
+        raise Unsupported(f"an array of shape {given} is not one image. Save it as (H, W, C)")
+    require_unsigned(dtype.kind == "i")
+    if dtype.kind not in "buf" or dtype.itemsize > 8:
+        raise Unsupported(f"{dtype} samples are not supported. Save as uint8, uint16 or floats")
+    limit(*shape[planar : planar + 2][::-1])
+    file.seek(0)
+    values = np.load(file, allow_pickle=False).reshape(shape)
+    if dtype.kind != "f":
+        values = full_range(values, 1 if dtype.kind == "b" else np.iinfo(dtype).max)
+    return Samples(np.moveaxis(values, 0, -1) if planar else values)
+
+
+def read_radiance(file: BinaryIO, limit: Limit) -> Samples:
+    import imagecodecs
+
+    head, _, rest = file.read().partition(b"\n\n")
+    line, _, pixels = rest.partition(b"\n")
+    if re.search(rb"FORMAT=\s*32-bit_rle_xyze", head):
+        raise Unsupported("Radiance's XYZ colour model is not supported. Save it as RGB")
+    down, rows, across, columns = line.split()
+    limit(int(columns), int(rows))
+    plain = b"#?RADIANCE\nFORMAT=32-bit_rle_rgbe\n\n-Y %b +X %b\n" % (rows, columns)
+    values = imagecodecs.rgbe_decode(plain + pixels)
+    return Samples(values, orientation=_ORDERS.index(down + across) + 1)
+
+
+def read_exr(file: BinaryIO, limit: Limit) -> Samples:
+    library = from_extra("OpenEXR", "EXR", "OpenEXR")
+    low, high = library.File(str(file.name), header_only=True).header()["dataWindow"]
+    limit(*(high - low + 1).tolist())
+    image = library.File(str(file.name), separate_channels=True)
+    bands = image.channels()
+    colors = [*"RGB"] if bands.keys() >= {*"RGB"} else [n for n in bands if n != "A"]
+    if colors != [*"RGB"] and len(colors) != 1:
+        raise Unsupported(f"its bands are {', '.join(bands)}, not RGB. Save it as grey or RGB")
+    kept = colors + ["A"] * ("A" in bands)
+    if any(bands[name].pixels.dtype.kind != "f" for name in kept):
+        raise Unsupported("its 32-bit integers have no standard range. Save as floats")
+    others = ", ".join(name for name in bands if name not in kept)
+    notices = [f"has the extra bands {others}; they are left out."] if others else []
+    values = np.dstack([bands[name].pixels for name in kept])
+    return Samples(values, True, frames=len(image.parts), notices=notices)
