@@ -26,9 +26,7 @@ class Stencil(NamedTuple):
 
     @property
     def size(self) -> tuple[int, int]:
-        if self.separable:
-            return len(self.rows[0]), len(self.rows[1])
-        return len(self.rows), len(self.rows[0])
+        return _size(self)
 
     def transposed(self) -> "Stencil":
         if self.separable:
@@ -39,6 +37,12 @@ class Stencil(NamedTuple):
         """Turned by 180°, which makes a correlation a convolution."""
         rows = tuple(row[::-1] for row in self.rows)
         return Stencil(rows if self.separable else rows[::-1], self.separable)
+
+
+def _size(stencil: Stencil) -> tuple[int, int]:
+    if stencil.separable:
+        return len(stencil.rows[0]), len(stencil.rows[1])
+    return len(stencil.rows), len(stencil.rows[0])
 
 
 def separable(down: Taps, across: Taps | None = None) -> Stencil:
@@ -161,7 +165,7 @@ def correlate(x: Tensor, stencil: Stencil, padding: str = "valid", stride: int =
 
 @fusable
 def correlation(x: Tensor, *, stencil: Stencil, padding: str, stride: int) -> Tensor:
-    height, width = stencil.size
+    height, width = _size(stencil)  # torch 2.8 cannot compile a NamedTuple's property.
     x = pad(x, margins(height, padding), margins(width, padding), padding)
     if stencil.separable:
         down, across = stencil.rows

@@ -199,7 +199,7 @@ class Reader(Configured):
             usual = (
                 peek
                 or not x.is_cpu
-                or (self.data_range is None and x.dtype == y.dtype == torch.uint8)
+                or (self.data_range is None and x.dtype == y.dtype in shapes.DEFAULT_PEAKS)
             )
             again = usual and not (x.is_cpu and self._checked[1])
             self._last = (like, *scalings, rest, peek and (low, high)) if again else (None,)
