@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 from torchiqa import read_image
 from torchiqa.cli import app
+from torchiqa.factory import MAPS, METRICS, POOLINGS
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
@@ -27,6 +28,11 @@ def isolated(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch-home"))
     monkeypatch.setenv("TORCHIQA_CACHE", str(tmp_path / "score-cache"))
     monkeypatch.setenv("TORCHIQA_MIRROR", (tmp_path / "no-mirror").as_uri())
+    before = [(table, set(table)) for table in (MAPS, METRICS, POOLINGS)]
+    yield
+    for table, names in before:  # Whatever the test registered.
+        for name in table.keys() - names:
+            del table[name]
 
 
 @pytest.fixture

@@ -229,6 +229,8 @@ def test_loss_stays_on_the_device_and_never_reads_it(spec, metric):
     inputs = [torch.empty(shape, device="meta", requires_grad=True)] * (1 + metric.needs_reference)
     metric.as_loss()(*inputs).backward()
     assert inputs[0].grad.shape == shape
+    if torch.__version__ < "2.9" and not torch.cuda.is_available():
+        pytest.skip("torch 2.8 cannot slice a fake CUDA tensor without a driver")
     if spec not in (*ON_HOST, "lpips"):  # Real weights cannot be copied to a fake device.
         with FakeTensorMode():
             inputs = [torch.empty(shape, device="cuda")] * (1 + metric.needs_reference)

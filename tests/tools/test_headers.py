@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from tests.tools.test_reading import chunk
+from tests.tools.test_reading import chunk, tiff_bytes
 from torchiqa import read_image
 from torchiqa.io.reading import ImageError
 
@@ -221,13 +221,14 @@ def test_further_formats_are_read(kind, tmp_path):
 
 
 GREY = np.arange(48 * 64).reshape(48, 64) % 100
+JPEG = bytes(imagecodecs.jpeg8_encode(GREY.astype("u1")))
 REFUSED = {
-    "signed8.tif": (lambda: imagecodecs.tiff_encode(GREY.astype("i1")), "signed"),
-    "signed16.tif": (lambda: imagecodecs.tiff_encode(GREY.astype("i2")), "signed"),
-    "wide.tif": (lambda: imagecodecs.tiff_encode(GREY.astype("u4")), "32-bit"),
+    "signed8.tif": (lambda: tiff_bytes(GREY.astype("i1")), "signed"),
+    "signed16.tif": (lambda: tiff_bytes(GREY.astype("i2")), "signed"),
+    "wide.tif": (lambda: tiff_bytes(GREY.astype("u4")), "32-bit"),
     "signed8.jp2": (lambda: imagecodecs.jpeg2k_encode(GREY.astype("i1")), "signed"),
     "signed16.jp2": (lambda: imagecodecs.jpeg2k_encode(GREY.astype("i2")), "signed"),
-    "deep.jpg": (lambda: imagecodecs.jpeg8_encode(GREY.astype("u2"), bitspersample=12), "12-bit"),
+    "deep.jpg": (lambda: JPEG.replace(b"\xff\xc0\0\x0b\x08", b"\xff\xc1\0\x0b\x0c"), "12-bit"),
     "signed.npy": (lambda: imagecodecs.numpy_encode(GREY), "signed"),
     "list.npy": (lambda: imagecodecs.numpy_encode(GREY[0] / 9), "not one image"),
     "scan.dcm": (lambda: bytes(128) + b"DICM" + bytes(99), "pydicom"),

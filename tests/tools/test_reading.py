@@ -32,6 +32,11 @@ def png(width, height, rows, interlaced):
     return b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
 
 
+def tiff_bytes(samples):
+    tifffile.imwrite(file := io.BytesIO(), samples)
+    return file.getvalue()
+
+
 def interlaced(path):
     passes = (
         (0, 0, 8, 8),
@@ -87,9 +92,7 @@ def test_sixteen_bits_are_kept(kind, channels, tmp_path):
             b"P%d 11 9 65535\n" % (5 + channels // 3) + samples.astype(">u2").tobytes()
         )
     else:
-        path.write_bytes(
-            (imagecodecs.png_encode if kind == "png" else imagecodecs.tiff_encode)(samples)
-        )
+        path.write_bytes((imagecodecs.png_encode if kind == "png" else tiff_bytes)(samples))
     np.testing.assert_array_equal(read_image(path).permute(1, 2, 0), DEEP[..., :channels])
 
 

@@ -78,5 +78,6 @@ def read_heic(file: BinaryIO, limit: Limit) -> Samples:
         file, convert_hdr_to_8bit=False, hdr_to_16bit=False
     )
     limit(*heif.size)
-    values = full_range(np.asarray(heif), 2 ** heif.info["bit_depth"] - 1)
+    # A copy, since the library frees its memory with the file.
+    values = full_range(np.array(heif), 2 ** heif.info["bit_depth"] - 1)
     return Samples(values, heif.premultiplied_alpha, 1, len(heif), heif.info.get("icc_profile"))
