@@ -175,6 +175,7 @@ def main():
     parts += [tabulate(small)] if small else []
     parts += ["".join(f"- {note}.\n" for note in sorted(notes))] if notes else []
     parts += [limits.report()] if device == "cpu" else []
+    parts += ["![Ratios to the fastest peer](images/speed.png)\n"] if device == "cpu" else []
     timing.publish("speed.md", f"speed {device}", "\n".join(parts), options.write)
     if options.write and device == "cpu":
         plot(results)
