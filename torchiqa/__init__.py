@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from torchiqa.factory import create, list_metrics, register
     from torchiqa.io.reading import read_image
     from torchiqa.pooling.pooled import Pooled
+    from torchiqa.recipes import loss
 
 __version__ = "0.1.0"
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "fitting",
     "functional",
     "list_metrics",
+    "loss",
     "maps",
     "pooling",
     "read_image",
@@ -62,6 +64,7 @@ _HOMES = {
     "Reusable": "core.picture",
     "create": "factory",
     "list_metrics": "factory",
+    "loss": "recipes",
     "read_image": "io.reading",
     "register": "factory",
     "wrap": "core.wrapped",

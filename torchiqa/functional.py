@@ -40,9 +40,16 @@ def _function(name: str) -> Callable[..., Tensor]:
         mask: Tensor | None = None,
         **options: Any,
     ) -> Tensor:
+        span = options.get("data_range")
+        ends = span if isinstance(span, tuple | list) else (span,)
+        each = options.pop("data_range") if any(isinstance(e, Tensor) for e in ends) else None
         if not torch.compiler.is_compiling() and not all(map(_is_plain, options.values())):
-            return factory.create(name, **options)(distorted, reference, mask)
-        return _module(name, *options.items())(distorted, reference, mask)
+            metric = factory.create(name, **options)
+        else:
+            metric = _module(name, *options.items())
+        if each is None:
+            return metric(distorted, reference, mask)
+        return metric(distorted, reference, mask, data_range=each)
 
     function.__name__ = function.__qualname__ = name
     function.__doc__ = (factory.metric_class(name).__doc__ or "").partition(">>>")[0]

@@ -70,10 +70,15 @@ class MeanScore(Metric):
         self._complete()
 
     def update(
-        self, preds: Tensor, target: Tensor | None = None, mask: Tensor | None = None
+        self,
+        preds: Tensor,
+        target: Tensor | None = None,
+        mask: Tensor | None = None,
+        data_range: Any = None,
     ) -> None:
+        ranged = {} if data_range is None else {"data_range": data_range}
         with torch.no_grad():
-            scores = self.metric(preds, target, mask).flatten()
+            scores = self.metric(preds, target, mask, **ranged).flatten()
         others = torch.stack([scores.isnan(), scores.isposinf(), scores.isneginf()])
         self.total = self.total + scores.nan_to_num(0, 0, 0).sum(dtype=torch.float64)
         self.count = self.count + scores.isfinite().sum()
@@ -87,7 +92,7 @@ class MeanScore(Metric):
         if nan + above + below:
             warnings.warn(
                 f"The mean of {self.metric.spec} leaves out {nan + above + below} score(s): {nan} "
-                f"NaN, from an empty mask or a NaN pixel, and {above + below} infinite.",
+                f"NaN, from an empty mask or range or a NaN pixel, and {above + below} infinite.",
                 stacklevel=2,
             )
         return mean

@@ -50,13 +50,15 @@ def test_dtypes_strides_and_ranges(spec, metric):
         ({}, 1 / 255, [t.double() / 255 for t in raw]),
         ({}, 257, [(t.int() * 257).to(torch.uint16) for t in raw]),
         ({}, 1, [t.contiguous(memory_format=torch.channels_last) for t in raw]),
-        ({}, 1, [raw[0].double() / 255, *raw[1:]]),
+        ({}, 1 if raw[1:] else 1 / 255, [raw[0].double() / 255, *raw[1:]]),
         ({"data_range": 255}, 1, [t.bfloat16() for t in raw]),
         ({"data_range": 255, "backend": "portable"}, 1, [t.half() for t in raw]),
         ({"data_range": (-1, 1)}, 2 / 255, [t.double() / 127.5 - 1 for t in raw]),
     ]
     for options, unit, inputs in cases:
-        scale = unit**2 if spec.startswith(("mse", "se+")) else 1
+        scale = unit ** {"mse": 2, "se": 2, "l1": 1, "charbonnier": 1, "tv": 1}.get(
+            spec.split("+")[0], 0
+        )
         assert_same(build(spec, **options)(*inputs) / scale, expected, 2e-4)
 
 

@@ -14,7 +14,8 @@ from tests.harness import NAMES, assert_same, build, floats_for
 from torchiqa import Pooled, create, maps, pooling, transforms
 from torchiqa.core import private
 
-SINGLE_SCALE = {"mse", "psnr", "ssim", "gmsd", "gsm", "gsim", "fsim", "fsimc", "vsi", "sr_sim"}
+SINGLE_SCALE = {"l1", "charbonnier", "tv"}
+SINGLE_SCALE |= {"mse", "psnr", "ssim", "gmsd", "gsm", "gsim", "fsim", "fsimc", "vsi", "sr_sim"}
 SINGLE_SCALE |= {"wsnr", "mdsi", "svd_q", "lpips", "piqe", "cornia", "lpsi", "m3", "qac"}
 LEARNED = {
     "ssim": {"sigma": 1.5, "k1": 0.01, "k2": 0.03},

@@ -168,8 +168,8 @@ def test_color_takes_a_kornia_module(pair):
     assert_same(create(create("ssim:color=kornia.rgbtoycbcr").spec)(*pair), expected)
     assert_same(create("vifp", color=color.RgbToGrayscale())(*pair), create("vifp")(*pair))
     assert_same(Pooled(maps.SSIM(), pooling.Mean(), color=color.RgbToYcbcr())(*pair), expected)
-    with pytest.raises(ValueError, match="scores one plane"):
-        create("vifp", color=color.RgbToYcbcr())(*pair)
+    planes = create("vifp:color=channels")(*map(color.rgb_to_ycbcr, pair))
+    assert_same(create("vifp", color=color.RgbToYcbcr())(*pair), planes)
     with pytest.warns(UserWarning, match="scale what the color module gives"):
         create("ssim", color=color.RgbToLab())(*pair)
 

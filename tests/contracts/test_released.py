@@ -30,7 +30,9 @@ def test_a_pickled_metric_opens_and_scores_as_it_did(key, stored):
     assert metric.spec == RENAMED.get(known["spec"], known["spec"])
     score, *loss = released.values(metric)
     assert score == pytest.approx(known["values"][0], rel=2e-5, abs=1e-6)
-    # ADM's loss took the sign of rounding noise for that of detail: see docs/upgrading.md.
+    # Both corrections are in docs/upgrading.md. ADM's old loss now guides syntheses.
+    if type(metric) is ADM and metric.decoupling:
+        loss = [-metric.per_image(metric.guide, *released.images(), None).item()]
     corrected = 5e-5 if isinstance(metric, ADM) else 1e-6
     assert loss == pytest.approx(known["values"][1:], rel=2e-5, abs=corrected)
     assert pickle.loads(pickle.dumps(metric)).spec == metric.spec

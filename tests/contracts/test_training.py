@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 from skimage.metrics import structural_similarity
+from torch.export import Dim
 
 import torchiqa
 from tests.conftest import ALONE
@@ -113,12 +114,21 @@ def test_compiles_with_no_graph_break(spec, pair):
     )
 
 
-@pytest.mark.parametrize("spec", ["ssim", "ms_ssim:scales=2"])
-def test_exports(spec, pair):
-    inputs = tuple(t[..., :40, :40] for t in pair)
-    program = torch.export.export(create(spec), inputs)
+@pytest.mark.parametrize(
+    "spec",
+    [
+        *("ssim", "ssim:preset=monodepth", "ms_ssim:scales=2,window=3"),
+        *(f"ms_ssim:scales=2,window=3,preset={peer}" for peer in ("piq", "pytorch-msssim")),
+    ],
+)
+def test_exports_for_any_size(spec, pair):
+    sizes = {0: Dim("n"), 2: Dim("h", min=12, max=4096), 3: Dim("w", min=12, max=4096)}
+    example = tuple(torch.rand(2, 3, 64, 48) for _ in range(2))
+    program = torch.export.export(create(spec), example, dynamic_shapes=(sizes, sizes))
     assert "torchiqa" not in program.graph_module.code
-    torch.testing.assert_close(program.module()(*inputs[::-1]), create(spec)(*inputs[::-1]))
+    for height, width in ((101, 90), (12, 13), (40, 40)):
+        inputs = [t[..., :height, :width] for t in pair]
+        torch.testing.assert_close(program.module()(*inputs), create(spec)(*inputs))
 
 
 @pytest.mark.parametrize(

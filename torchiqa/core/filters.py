@@ -15,6 +15,8 @@ from torchiqa.core.fusion import fusable
 
 Taps = tuple[float, ...]
 Margins = tuple[int, int]
+Sizes = int | tuple[int, ...]
+"""One size for every axis, or one for each."""
 PADDINGS = ("valid", "zeros", "symmetric", "reflect", "replicate")
 
 
@@ -118,6 +120,11 @@ def pad_axis(x: Tensor, dim: int, added: Margins, padding: str) -> Tensor:
         return x
     if padding == "zeros":
         return F.pad(x, [0, 0] * (-dim - 1) + [before, after])
+    skip = int(padding == "reflect")
+    if padding in ("symmetric", "reflect") and max(added) + skip <= x.shape[dim]:
+        # The usual case, in steps that an exporter can follow for any size.
+        first, last = x.narrow(dim, skip, before), x.narrow(dim, x.shape[dim] - skip - after, after)
+        return torch.cat([first.flip(dim), x, last.flip(dim)], dim)
     head, tail = (
         [_run(x, dim, run) for run in copied(start, stop, x.shape[dim], padding)]
         for start, stop in ((-before, 0), (x.shape[dim], x.shape[dim] + after))
@@ -136,8 +143,16 @@ def pad(x: Tensor, rows: Margins, columns: Margins, padding: str) -> Tensor:
     return pad_axis(pad_axis(x, -1, columns, padding), -2, rows, padding)
 
 
-def crop(x: Tensor, border: int) -> Tensor:
-    return x[(slice(None),) * 2 + (slice(border, -border),) * (x.dim() - 2)] if border else x
+def per_axis(value: Any, axes: int) -> tuple:
+    """``value`` for each of so many axes, unless it has one for each already."""
+    each = isinstance(value, tuple) or (isinstance(value, Tensor) and value.numel() > 1)
+    return tuple(value) if each else (value,) * axes
+
+
+def crop(x: Tensor, border: Sizes) -> Tensor:
+    if not border:
+        return x
+    return x[tuple(slice(b, -b or None) for b in (0, 0, *per_axis(border, x.dim() - 2)))]
 
 
 def window(x: Tensor, dim: int, start: int, size: int, stride: int) -> Tensor:
@@ -179,10 +194,13 @@ def correlation(x: Tensor, *, stencil: Stencil, padding: str, stride: int) -> Te
 
 def blur(x: Tensor, taps: Taps, padding: str, stride: int = 1) -> Tensor:
     """Filter every spatial axis of images or volumes with ``taps``."""
-    for dim in range(2 - x.dim(), 0):
-        x = correlate_axis(
-            pad_axis(x, dim, margins(len(taps), padding), padding), taps, dim, stride
-        )
+    return blur_axes(x, [taps] * (x.dim() - 2), padding, stride)
+
+
+def blur_axes(x: Tensor, taps: list, padding: str, stride: int = 1) -> Tensor:
+    """The same with its own taps for each axis."""
+    for dim, own in enumerate(taps, -len(taps)):
+        x = correlate_axis(pad_axis(x, dim, margins(len(own), padding), padding), own, dim, stride)
     return x
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
+from torchiqa.core.filters import Sizes
 from torchiqa.core.picture import Pair
 
 
@@ -22,7 +23,7 @@ class LocalMap:
     higher_is_better: bool = True
     weight: Tensor | None = None
     factor: int = 1
-    border: int = 0
+    border: Sizes = 0
     pair: Pair | None = None
     source: Any = None
     for_loss: bool = False

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import filters
+from torchiqa.core.filters import Sizes
 
 _FAR = 2**29
 
 
 def nearest_valid(mask: Tensor) -> Tensor:
-    """For each pixel, the flat index of the nearest valid one in its row or column: (N, 1, P)."""
+    """For each pixel, the flat index of the nearest valid one in its row or column: (N, C, P)."""
     size, axes, known = mask.shape[2:], range(2, mask.dim()), mask > 0
     source = torch.arange(math.prod(size), device=mask.device).view(size).expand_as(known)
     # A later round reaches the pixels that had no valid one along any axis.
@@ -54,36 +55,46 @@ def smoothed(images: Tensor, mask: Tensor) -> Tensor:
 
 
 def shrink(mask: Tensor, factor: int) -> Tensor:
-    """The mask's weights, and in a second channel the share of each block that is masked out."""
-    if mask.shape[1] == 1:
-        mask = torch.cat([mask, (mask == 0).to(mask.dtype)], 1)
     return filters.shrink(mask, factor, "symmetric")
 
 
-def map_weight(mask: Tensor, factor: int, reach: int, border: int) -> Tensor:
+def holes_in(mask: Tensor, holes: Tensor | None) -> Tensor:
+    """The share of each pixel that is masked out: ``holes``, if the mask was shrunk before."""
+    return (mask == 0).to(mask.dtype) if holes is None else holes
+
+
+def shrink_both(mask: Tensor, holes: Tensor | None, factor: int) -> tuple[Tensor, ...]:
+    return shrink(torch.cat([mask, holes_in(mask, holes)], 1), factor).chunk(2, 1)
+
+
+def map_weight(
+    mask: Tensor, factor: int, reach: Sizes, border: Sizes, holes: Tensor | None = None
+) -> Tensor:
     """Weights with a mean of 1, for a map whose windows extend ``reach`` from their centre.
 
     A window weighs as much as is valid in it. One that reaches beyond the mask's bounding box
     weighs 0, so a rectangle gives the score of the crop. An empty mask gives equal weights, over
     images that were made identical.
     """
-    weight, holes = shrink(mask, factor).split(1, 1)
-    dims, valid = tuple(range(1, weight.dim())), holes < 1 - 1e-4
-    if reach:
-        taps = filters.gaussian(2 * reach + 1, 0.3 * reach)
-        nearby, lost = filters.blur(torch.cat([weight, holes], 1), taps, "replicate").split(1, 1)
+    weight, holes = shrink_both(mask, holes, factor)
+    axes, valid = tuple(range(2, weight.dim())), holes < 1 - 1e-4
+    reaches, borders = (filters.per_axis(sizes, len(axes)) for sizes in (reach, border))
+    if any(reaches):
+        taps = [filters.window_taps(2 * r + 1, 0.3 * r) for r in reaches]
+        both = filters.blur_axes(torch.cat([weight, holes], 1), taps, "replicate")
+        nearby, lost = both.chunk(2, 1)
         weight = torch.where(valid, weight * (1 - lost), nearby)
     weight = filters.crop(weight, border)
-    for dim in dims[1:] if reach else ():
-        used = valid.any([d for d in dims if d != dim], keepdim=True).int()
+    for dim, r, lost_side in zip(axes, reaches, borders, strict=True) if any(reaches) else ():
+        used = valid.any([d for d in axes if d != dim], keepdim=True).int()
         outside = ((used.cumsum(dim) == 0) | (used.flip(dim).cumsum(dim).flip(dim) == 0)).to(weight)
-        padded = filters.pad_axis(outside, dim - weight.dim(), (reach, reach), "zeros")
-        touched = padded.unfold(dim, 2 * reach + 1, 1).sum(-1) > 0
-        clear = weight.masked_fill(touched.narrow(dim, border, weight.shape[dim]), 0)
+        padded = filters.pad_axis(outside, dim - weight.dim(), (r, r), "zeros")
+        touched = padded.unfold(dim, 2 * r + 1, 1).sum(-1) > 0
+        clear = weight.masked_fill(touched.narrow(dim, lost_side, weight.shape[dim]), 0)
         # A box that is thinner than a window keeps them all.
-        weight = torch.where(clear.sum(dims, keepdim=True) > 0, clear, weight)
-    weight = weight + (weight.mean(dims, keepdim=True) == 0)
-    return weight / weight.mean(dims, keepdim=True)
+        weight = torch.where(clear.sum(axes, keepdim=True) > 0, clear, weight)
+    weight = weight + (weight.mean((1, *axes), keepdim=True) == 0)
+    return weight / weight.mean((1, *axes), keepdim=True)
 
 
 def band_weight(mask: Tensor, counted: Tensor) -> Tensor:

@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchiqa.core import checks, fusion, private
+from torchiqa.core import fusion, private
 from torchiqa.core.configured import is_plain
 from torchiqa.core.local import LocalMap
+from torchiqa.core.losses import Loss, added_maps
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.core.reader import DOUBLES, Images, Reader, unwrapped
 
@@ -19,8 +20,9 @@ class About(NamedTuple):
 
     paper: str
     range: str
-    training: str
-    verified: str
+    training: str = ""
+    """Free text for your own metric. ``docs/recipes.md`` has the trials of the built-in ones."""
+    verified: str = ""
     caveat: str = ""
 
 
@@ -39,6 +41,8 @@ class Metric(Reader):
     role: ClassVar[str] = "metric"
     spreads_nan: bool = False
     """Whether the arithmetic alone carries any NaN pixel into the score."""
+    recipe_form: str = ""
+    """What ``recipe_loss`` is, where it is not ``loss``."""
 
     @property
     def map_direction(self) -> bool:
@@ -70,41 +74,91 @@ class Metric(Reader):
             return score
         return 1 - score if self.needs_reference else -score
 
+    def recipe_loss(self, pair: Pair) -> Tensor:
+        """The term that ``torchiqa.loss`` scales, and adds to L1."""
+        return self.loss(pair)
+
+    def recipe_share(self) -> float:
+        """That term's share of the recipe's gradient. A plain error of each pixel needs no L1."""
+        return 1.0 if self.pointwise and self.color == "channels" else 0.5
+
     def guide(self, pair: Pair) -> Tensor:
         """Where the score has plateaus, a form without them that leads a synthesis upward."""
         return self.score(pair)
 
     def mixed_loss(self, pair: Pair, l1: float) -> Tensor:
         """``(1 - l1) * loss + l1 * mean |distorted - reference|``, on the range [0, 1]."""
-        error = (pair.distorted.levels() - pair.reference.levels()).abs() / PEAK
+        error = _absolute_error(pair)
         local = LocalMap(error) if pair.mask is None else LocalMap(error).weighted(pair.mask)
         return (1 - l1) * self.loss(pair) + l1 * local.mean()
+
+    def is_l1(self) -> bool:
+        """Whether its loss is the plain mean absolute error, which another kernel may compute."""
+        return False
+
+    def joins_l1(self, pair: Pair) -> bool:
+        """Whether ``terms_with_l1`` gives its loss and L1 from one pass over this pair."""
+        return False
+
+    def terms_with_l1(self, pair: Pair, l1: float) -> Tensor:
+        """``mixed_loss``, and then its two weighted terms: (3, N)."""
+        raise NotImplementedError
+
+    def loss_with_l1(self, pair: Pair, l1: float, *given: Images) -> tuple[Tensor, Tensor, Tensor]:
+        rows = self._as_given(self.run_on(partial(self.terms_with_l1, l1=l1), pair).T, *given)
+        return rows[..., 0], rows.detach()[..., 1], rows.detach()[..., 2]
+
+    def require_loss_map(self) -> None:
+        raise ValueError(
+            f"The loss of {self.name} is not the mean of a map, so it has no value at each pixel. "
+            'Use reduction="map" with ssim, l1, mse, or any map with +mean, such as gms+mean.'
+        )
+
+    def local_loss(self, pair: Pair) -> Tensor:
+        """The loss at each position, times the mask there: (N, C, h, w)."""
+        raise NotImplementedError
+
+    def loss_map(self, pair: Pair, l1: float, *given: Images) -> Tensor:
+        self.require_loss_map()
+        losses = self.run_on(self.local_loss, pair).mean(1, keepdim=True)
+        if l1:
+            error = _absolute_error(pair) * (1 if pair.mask is None else pair.mask)
+            losses = added_maps([(1 - l1) * losses, l1 * error.mean(1, keepdim=True)])
+        return self._as_given(losses, *given)
 
     def local(self, pair: Pair) -> LocalMap:
         raise ValueError(f"{self.name} has no local map. Use one that has, such as ssim or gmsd.")
 
     def forward(
-        self, distorted: Images, reference: Images | None = None, mask: Tensor | None = None
+        self,
+        distorted: Images,
+        reference: Images | None = None,
+        mask: Tensor | None = None,
+        *,
+        data_range: Any = None,
     ) -> Tensor:
-        """Scores of shape (N,), or (N, T) for video. An empty mask gives NaN: leave it out."""
-        work = self.score if mask is None else self._masked_score
-        return self.per_image(work, distorted, reference, mask)
+        """Scores of shape (N,), or (N, T) for video. ``data_range`` is for this call alone.
 
-    def _masked_score(self, pair: Pair) -> Tensor:
-        assert pair.mask is not None
-        scores, empty = self.score(pair), (pair.mask == 0).flatten(1).all(1)
-        return scores.masked_fill(empty.view(-1, *[1] * (scores.dim() - 1)), torch.nan)
+        An image with an empty mask or a range of 0 gives NaN: leave it out.
+        """
+        return self.per_image(self.score, distorted, reference, mask, data_range, marks_blanks=True)
 
     def map(
-        self, distorted: Images, reference: Images | None = None, mask: Tensor | None = None
+        self,
+        distorted: Images,
+        reference: Images | None = None,
+        mask: Tensor | None = None,
+        *,
+        data_range: Any = None,
     ) -> Tensor:
         """Local quality of shape (N, 1, h, w), averaged over channels."""
-        self._require_inputs(reference, mask)
-        values = self.run(self.local, distorted, reference, mask).values.mean(1, keepdim=True)
-        return self._as_given(values, distorted, reference)
+        pair = self.read_inputs(distorted, reference, mask, data_range)
+        values = self.run_on(self.local, pair.folded() if self._folds else pair).values
+        values = pair.unfolded(values) if self._folds else values
+        return self._as_given(values.mean(1, keepdim=True), distorted, reference)
 
-    def as_loss(self, reduction: str = "mean", l1: float = 0.0) -> "Loss":
-        """A module to minimise. ``l1`` is the share given to the mean absolute error."""
+    def as_loss(self, reduction: str = "mean", l1: float = 0.0) -> Loss:
+        """A module to minimise: see ``Loss``. ``torchiqa.loss`` makes a whole recipe of it."""
         return Loss(self, reduction, l1)
 
     def per_image(
@@ -113,11 +167,21 @@ class Metric(Reader):
         distorted: Images,
         reference: Images | None,
         mask: Tensor | None,
+        data_range: Any = None,
+        *,
+        pair: Pair | None = None,
+        marks_blanks: bool = False,
     ) -> Tensor:
-        """``work`` on the checked inputs, under the contracts for NaN, dtype and video."""
-        if mask is not None or self.needs_reference == (reference is None):
-            self._require_inputs(reference, mask)
-        pair = self.read(distorted, reference, mask)
+        """``work`` on the checked inputs, under the contracts for NaN, dtype, channels and video.
+
+        With ``marks_blanks``, an image with an empty mask or a range of 0 gets NaN.
+        """
+        if pair is None:
+            if mask is not None or self.needs_reference == (reference is None):
+                self.require_inputs(reference, mask)
+            pair = self.read(distorted, reference, mask, data_range)
+        if self._folds:
+            work = partial(self._by_channel, work)
         if pair.distorted.data.shape[0] == 0:
             result = pair.distorted.levels().flatten(1).sum(1)
         elif pair.backend == fusion.state.backend and not private.is_autocast_on():
@@ -130,11 +194,29 @@ class Metric(Reader):
                 result = result + (total * 0).view(-1, *[1] * (result.dim() - 1))
         if pair.mask is not None and not pair.mask.is_cpu:  # There it is checked only once.
             result = result + (pair.mask.detach().flatten(1).amin(1).sqrt() * 0)
+        if marks_blanks and pair.mask is not None:
+            result = _marked(result, (pair.mask == 0).flatten(1).all(1))
+        if marks_blanks and isinstance(pair.unit, Tensor):
+            result = _marked(result, pair.unit.flatten() == 0)
         if self.video or pair.distorted.dtype == torch.float64:
             return self._as_given(result, distorted, reference)
         return result
 
-    def _as_given(self, result: Tensor, distorted: Images, reference: Images | None) -> Tensor:
+    def _by_channel(self, work: Callable[[Pair], Tensor], pair: Pair) -> Tensor:
+        found = work(pair.folded())
+        if found.dim() == 1:
+            return pair.channel_mean(pair.unfolded(found[:, None]))
+        self.require_one_plane(pair)
+        return found
+
+    def require_one_plane(self, pair: Pair) -> None:
+        if self._folds and pair.distorted.data.shape[1] > 1:
+            raise ValueError(
+                f"This result of {self.name} is for one plane, and has no mean over channels. "
+                "Leave out color, or give one channel at a time."
+            )
+
+    def _as_given(self, result: Tensor, distorted: Images, reference: Any = None) -> Tensor:
         given = [unwrapped(images) for images in (distorted, reference) if images is not None]
         if not any(images.dtype in DOUBLES for images in given):
             result = result.float()
@@ -142,7 +224,13 @@ class Metric(Reader):
             return result.unflatten(0, (given[0].shape[0] if given[0].dim() == 5 else 1, -1))
         return result
 
-    def _require_inputs(self, reference: Any, mask: Tensor | None) -> None:
+    def read_inputs(
+        self, distorted: Images, reference: Any, mask: Tensor | None, data_range: Any
+    ) -> Pair:
+        self.require_inputs(reference, mask)
+        return self.read(distorted, reference, mask, data_range)
+
+    def require_inputs(self, reference: Any, mask: Tensor | None) -> None:
         self.require_reference(reference, self.needs_reference)
         if mask is not None and not self.takes_mask:
             raise ValueError(
@@ -151,23 +239,9 @@ class Metric(Reader):
             )
 
 
-class Loss(nn.Module):
-    """A metric turned into something to minimise. ``docs/training.md`` gives each one's form."""
+def _absolute_error(pair: Pair) -> Tensor:
+    return (pair.distorted.levels() - pair.reference.levels()).abs() / PEAK
 
-    def __init__(self, metric: Metric, reduction: str = "mean", l1: float = 0.0) -> None:
-        super().__init__()
-        self.metric = metric
-        self.reduction = checks.require_choice("reduction", reduction, ("mean", "sum", "none"))
-        self.l1 = checks.require_between("l1", l1, 0, 1)
-        if self.l1 and not metric.needs_reference:
-            raise ValueError(f"l1 needs a reference, and {metric.name} takes none. Leave l1 out.")
 
-    def forward(
-        self, prediction: Images, target: Images | None = None, mask: Tensor | None = None
-    ) -> Tensor:
-        metric = self.metric
-        work = partial(metric.mixed_loss, l1=self.l1) if self.l1 else metric.loss
-        losses = metric.per_image(work, prediction, target, mask)
-        if self.reduction == "none":
-            return losses
-        return losses.mean() if self.reduction == "mean" else losses.sum()
+def _marked(scores: Tensor, blank: Tensor) -> Tensor:
+    return scores.masked_fill(blank.view(-1, *[1] * (scores.dim() - 1)), torch.nan)

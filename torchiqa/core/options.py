@@ -38,8 +38,21 @@ def optional(check: Check) -> Check:
     return lambda name, value: None if value is None else check(name, value)
 
 
-def odd(name: str, value: Any) -> int:
-    if checks.require_integer(name, value, 3) % 2 == 0:
+def for_axes(check: Check, each: Check | None = None) -> Check:
+    """One value for all axes, or a tuple with one for ``each``."""
+
+    def checked(name: str, value: Any) -> Any:
+        if not isinstance(value, tuple | list):
+            return check(name, value)
+        if len(value) not in (2, 3):
+            raise ValueError(f"Give {name} as one number, or as one for each of 2 or 3 axes.")
+        return tuple((each or check)(name, item) for item in value)
+
+    return checked
+
+
+def odd(name: str, value: Any, least: int = 3) -> int:
+    if checks.require_integer(name, value, least) % 2 == 0:
         raise ValueError(f"{name} must be odd, so that it has a centre. Use {value + 1}.")
     return int(value)
 

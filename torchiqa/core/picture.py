@@ -73,12 +73,18 @@ class Picture:
                 source = Picture(source.data, torch.float64, source.gain, source.offset)
             levels = colors.shrunk(source, color=color, factor=factor, padding=padding)
             self._done[key] = Picture(levels.to(self.dtype), self.dtype)
-            self._done[key].mask = self.mask if factor == 1 else None
+            if factor == 1 and self.mask is not None:
+                self._done[key].mask = self.mask.amin(1, keepdim=True)
         return self._done[key]
 
 
 class Pair:
     """The checked inputs of one call. A no-reference metric sees its image as both pictures."""
+
+    holes: Tensor | None = None
+    """Once the pair is shrunk, the share of each pixel's block that was masked out."""
+    shared: dict[Hashable, Any] | None = None
+    """The maps that other terms of a sum of losses have made of these pictures."""
 
     def __init__(
         self,
@@ -87,7 +93,7 @@ class Pair:
         mask: Tensor | None,
         color: str,
         backend: str,
-        unit: float = 1.0,
+        unit: Any = 1.0,
     ) -> None:
         self.distorted = distorted
         self.reference = reference
@@ -95,11 +101,56 @@ class Pair:
         self.color = color
         self.backend = backend
         self.unit = unit
-        """The size of one level in the caller's units."""
+        """The size of one level in the caller's units. With a range for each image, a tensor."""
 
     def of(self, distorted: Picture, reference: Picture) -> "Pair":
         """Other pictures, under the same options."""
-        return Pair(distorted, reference, self.mask, self.color, self.backend, self.unit)
+        pair = Pair(distorted, reference, self.mask, self.color, self.backend, self.unit)
+        pair.holes = self.holes
+        return pair
+
+    def folded(self) -> "Pair":
+        """Each channel as a grey image of its own: (N C, 1, H, W)."""
+        batch = self.distorted.data.shape[:2]
+
+        def fold(planes: Any) -> Any:
+            if not isinstance(planes, Tensor):
+                return planes
+            return planes.expand(*batch, *planes.shape[2:]).flatten(0, 1)[:, None]
+
+        def alone(whole: Picture) -> Picture:
+            picture = Picture(fold(whole.data), whole.dtype, whole.gain, whole.offset)
+            picture.reusable, picture.mask = whole.reusable, fold(whole.mask)
+            return picture
+
+        x, y = self.each(("folded", *batch), alone)
+        pair = Pair(x, y, fold(self.mask), "luma", self.backend, fold(self.unit))
+        pair.holes = fold(self.holes)
+        return pair
+
+    def unfolded(self, planes: Tensor) -> Tensor:
+        """From a result for ``folded``, (N C, K, ...), to (N, C K, ...)."""
+        return planes.unflatten(0, self.distorted.data.shape[:2]).flatten(1, 2)
+
+    def channel_mean(self, values: Tensor) -> Tensor:
+        """Of (N, C) values. Under a mask for each channel, each weighs as much as is valid."""
+        if self.mask is None or self.mask.shape[1] == 1:
+            return values.mean(1)
+        share = self.mask.flatten(2).mean(2)
+        share = share + (share.sum(1, keepdim=True) == 0)
+        return (values.where(share > 0, 0) * share).sum(1) / share.sum(1)
+
+    def weight(self, factor: int, reach: Any, border: Any) -> Tensor | None:
+        """What the mask makes of a map's positions: see ``masks.map_weight``."""
+        if self.mask is None:
+            return None
+        return masks.map_weight(self.mask, factor, reach, border, self.holes)
+
+    def grey_weight(self, factor: int, reach: int) -> Tensor | None:
+        """The same for the valid windows of ``grey``, which needs every channel."""
+        if self.mask is None:
+            return None
+        return masks.map_weight(self.mask.amin(1, keepdim=True), factor, reach, reach)
 
     def pictures(self, factor: int = 1, padding: str = "symmetric") -> tuple[Picture, Picture]:
         """Both pictures in the pair's colour, smaller by ``factor``."""
@@ -120,10 +171,12 @@ class Pair:
 
     def smaller(self, factor: int, keep_color: bool = False) -> "Pair":
         """The pair and its mask shrunk with mirror padding: its planes, or the whole images."""
-        mask = None if self.mask is None else masks.shrink(self.mask, factor)
         taken, left = ("channels", self.color) if keep_color else (self.color, "channels")
         x, y = self.distorted.shrunk(taken, factor), self.reference.shrunk(taken, factor)
-        return Pair(x, y, mask, left, self.backend, self.unit)
+        pair = Pair(x, y, None, left, self.backend, self.unit)
+        if self.mask is not None:
+            pair.mask, pair.holes = masks.shrink_both(self.mask, self.holes, factor)
+        return pair
 
     def each(self, key: Hashable, work: Callable[[Picture], _T]) -> tuple[_T, _T]:
         """``work`` on the distorted and on the reference picture, at most once for each."""

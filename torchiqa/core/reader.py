@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from importlib import import_module
 from typing import Any, ClassVar, TypeVar
@@ -10,12 +10,13 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import checks, fusion, masks, private, ranges, safe, shapes
+from torchiqa.core import checks, fusion, masks, private, ranges, safe, shapes, spans
 from torchiqa.core import color as colors
 from torchiqa.core.configured import Configured
 from torchiqa.core.fusion import BACKENDS
 from torchiqa.core.options import Option, one_of, whole
 from torchiqa.core.picture import PEAK, Pair, Picture, Reusable
+from torchiqa.core.spans import Span
 from torchiqa.core.tracing import can_read, is_eager
 
 COLORS = ("channels", "luma", "luma8", "y601", "y601_8", "y709")
@@ -38,17 +39,6 @@ def _require_color(name: str, value: Any) -> Any:
     return value if isinstance(value, nn.Module) else checks.require_choice(name, value, COLORS)
 
 
-def _require_range(name: str, value: Any) -> float | tuple[float, float] | None:
-    if value is None:
-        return None
-    if not isinstance(value, tuple | list):
-        return checks.require_positive("data_range", value)
-    ends = [checks.require_between("data_range", end) for end in value]
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise ValueError(f"data_range must be a number or (low, high) with low < high: {value!r}.")
-    return ends[1] if ends[0] == 0 else (ends[0], ends[1])
-
-
 class Reader(Configured):
     """A module that takes (distorted, reference) images. ``docs/options.md`` has the options."""
 
@@ -57,13 +47,15 @@ class Reader(Configured):
     has_kernel: bool = False
     takes_volumes: bool = False
     needs_float64: bool = False
+    sees_color: bool = False
+    """Whether it reads the images' colours beside the planes that ``color`` selects."""
     pointwise: bool = False
     """Whether the score depends on nothing but the size of each pixel's own error."""
 
     takes_positional = False
 
-    data_range = Option(
-        None, _require_range, "The images' peak, or (low, high). The default is 1 for floats."
+    data_range = spans.SpanOption(
+        None, doc="The peak, or (low, high); in tensors, for each image. Floats default to 1."
     )
     color = Option(
         "luma", _require_color, "channels, a grey such as luma, or a module that converts RGB."
@@ -72,11 +64,19 @@ class Reader(Configured):
     quantize = Option(False, doc="Clamp and round to 8 bits first, as saving would.")
     video = Option(False, doc="Take (N, T, C, H, W), and score each frame.")
     volume = Option(False, doc="Take (N, C, D, H, W), with windows in three dimensions.")
+    complex = Option(
+        "difference",
+        one_of("difference", "magnitude"),
+        "Score complex images by their magnitude; or, in mse, psnr and l1, by their difference.",
+    )
     backend = Option("auto", one_of(*BACKENDS), "portable is plain PyTorch; fused needs a kernel.")
 
     _checked: tuple = (None, False)
     """The dtypes whose values were last checked, and whether those lay far outside the range."""
-    _color_checked = False
+    _folds = False
+    """Whether it is defined on one plane, and so takes each channel as an image of its own."""
+    _converted_planes = 0
+    """How many planes the module in ``color`` gave, once those were checked."""
     _warned: tuple[str, ...] = ()
     _last: tuple = (None,)
     """What the last inputs were like, and how to read more like them without the checks."""
@@ -93,8 +93,10 @@ class Reader(Configured):
 
     def settle(self) -> None:
         self._last, self._checked, self._warned = (None,), (None, False), ()
-        self._color_checked = False
-        if self.color in COLORS and self.color not in self.colors:
+        self._converted_planes = 0
+        planes = self.color == "channels" or self.color not in COLORS
+        self._folds = planes and "channels" not in self.colors and not self.sees_color
+        if self.color in COLORS and self.color not in self.colors and not self._folds:
             raise ValueError(
                 f"{self.name} is not defined on color={self.color}. Use {', '.join(self.colors)}."
             )
@@ -102,9 +104,10 @@ class Reader(Configured):
             raise ValueError(f"{self.name} brings its own colour space. Leave out color.")
         if self.volume and (self.video or not self.takes_volumes or self.color != "channels"):
             raise ValueError(
-                "volume=True is for mse, psnr, ssim and ms_ssim, with color=channels and without "
-                "video=True. To score the slices one by one, leave out volume, set video=True, and "
-                "put the depth before the channels with .transpose(1, 2)."
+                "volume=True is for mse, psnr, l1, charbonnier, tv, ssim and ms_ssim, with "
+                "color=channels and without video=True. To score the slices one by one, leave out "
+                "volume, set video=True, and put the depth before the channels with "
+                ".transpose(1, 2)."
             )
         if self.backend == "fused" and (self.volume or not self.has_kernel):
             what = "volumes" if self.volume else self.name
@@ -117,15 +120,21 @@ class Reader(Configured):
         """The shortest side, in pixels, that an image may have after ``crop_border``."""
         return 1
 
+    def least_sides(self) -> tuple[int, ...] | None:
+        """The same for each axis, if the window has a size for each."""
+        return None
+
     def size_hint(self) -> str:
         """How to make a smaller image fit."""
         return "Use larger images, or a metric with a smaller window, such as ssim or gmsd."
 
     def value_range(self, dtype: torch.dtype) -> tuple[float, float]:
-        given = self.data_range
-        if given is None:
-            return shapes.default_range(dtype)
-        return given if isinstance(given, tuple) else (0.0, given)
+        return spans.ends(self.data_range, dtype)
+
+    def is_grey(self) -> bool:
+        """Whether it is blind to colour. For a module in ``color``, a call must have shown it."""
+        grey = self.color in COLORS[1:] or self._converted_planes == 1
+        return grey and not self.sees_color
 
     def run(
         self,
@@ -133,9 +142,10 @@ class Reader(Configured):
         distorted: Images,
         reference: Images | None,
         mask: Tensor | None,
+        data_range: Any = None,
     ) -> _T:
         """``work`` on the checked inputs, out of autocast's reach."""
-        return self.run_on(work, self.read(distorted, reference, mask))
+        return self.run_on(work, self.read(distorted, reference, mask, data_range))
 
     def run_on(self, work: Callable[[Pair], _T], pair: Pair) -> _T:
         device = pair.distorted.data.device.type
@@ -146,9 +156,16 @@ class Reader(Configured):
             with fusion.using(pair.backend):
                 return work(pair)
 
-    def read(self, distorted: Images, reference: Images | None, mask: Tensor | None) -> Pair:
+    def read(
+        self,
+        distorted: Images,
+        reference: Images | None,
+        mask: Tensor | None,
+        data_range: Any = None,
+    ) -> Pair:
+        """``data_range`` stands in for the option of that name."""
         like = None
-        plain = type(distorted) is type(reference) is Tensor
+        plain = type(distorted) is type(reference) is Tensor and data_range is None
         if plain and private.mode(distorted, reference) == private.EAGER:  # type: ignore[arg-type]
             x: Any = distorted
             y: Any = reference
@@ -160,38 +177,66 @@ class Reader(Configured):
                 and (not last[4] or ranges.seem_within(*last[4], x, y))
             ):
                 return Pair(Picture(x, *last[1]), Picture(y, *last[2]), None, *last[3])
-        rank = 5 if self.video or self.volume else 4
-        x = shapes.as_batch(unwrapped(distorted), "distorted image", rank, self.video)
-        y = x
-        if reference is not None:
-            y = shapes.as_batch(unwrapped(reference), "reference", rank, self.video)
-            shapes.require_match(x, y)
-        if self.video:
-            x, y = x.flatten(0, 1), y.expand_as(x).flatten(0, 1)
+        return self._checked_pair(distorted, reference, mask, data_range, like)
+
+    def reading(self, unusual: bool) -> tuple:
+        """Equal keys mean equal pictures. Masks and complex images are ``unusual``."""
+        colored = None if self.color in COLORS else self.color
+        options = self.crop_border, self.quantize, self.video, self.volume, self.complex
+        masking = unusual and (self.pointwise, self._separates_channels())
+        return self.data_range, colored, self.backend, self.needs_float64, masking, *options
+
+    def reread(self, pair: Pair) -> Pair:
+        """A pair that a module with the same ``reading`` has read, as this one would have it."""
+        self._require_size([side + 2 * self.crop_border for side in pair.distorted.data.shape[2:]])
+        own = pair.of(pair.distorted, pair.reference)
+        own.color = self.color if self.color in COLORS else "channels"
+        return own
+
+    def sample_pair(self, x: Tensor, y: Tensor) -> Pair:
+        """Of float32 batches on [0, 1], whatever ``data_range`` is, for the portable path."""
+        dtype = torch.float64 if self.needs_float64 else torch.float32
+        x_read, y_read = (self._fresh_picture(t, 1.0, dtype, None, None) for t in (x, y))
+        return self.reread(Pair(x_read, y_read, None, "channels", "portable", 1 / PEAK))
+
+    def _checked_pair(
+        self, distorted: Images, reference: Any, mask: Tensor | None, data_range: Any, like: Any
+    ) -> Pair:
+        span = self.data_range if data_range is None else spans.require("data_range", data_range)
+        x, y, batch = self._batches(distorted, reference)
         wide = self.needs_float64 or x.dtype in DOUBLES or y.dtype in DOUBLES
         dtype = torch.float64 if wide else torch.float32
-        self._require_size(x)
+        self._require_size(x.shape[2:])
         if mask is not None:
-            mask = self._cropped(shapes.as_mask(mask, x, dtype))
+            mask = self._cropped(shapes.as_channel_mask(mask, x, dtype, self.video))
+        # What is made of the inputs is no longer a ``Reusable``'s to remember.
+        sources: list[Any] = [distorted, reference]
+        width = None
+        if self.complex == "magnitude" and (x.is_complex() or y.is_complex()):
+            x, y = sources = [t.abs() if t.is_complex() else t for t in (x, y)]
+        if isinstance(span, spans.PerImage):
+            low, width = span.of(x, batch, dtype)
+            x, y = sources = [_on_unit_range(t, low, width) for t in (x, y)]
+            span = 1.0
         watched = not torch.compiler.is_compiling() and can_read(x)
         if watched and (x.is_cpu or self._checked[0] != (x.dtype, y.dtype)):
-            self._check_values([(distorted, x), (reference, y)][: 2 - (reference is None)], mask)
+            given = list(zip(sources, (x, y), strict=True))[: 2 - (reference is None)]
+            self._check_values(given, mask, span, width)
         if self._checked[1] and x.device.type != "mps":
             dtype = torch.float64
-        low, high = self.value_range(y.dtype)
+        low, high = spans.ends(span, y.dtype)
         if x.is_complex() or y.is_complex():
-            distorted, reference = x, y = self._error_sizes(x, y, dtype)
-            like = None
+            x, y = sources = list(self._error_sizes(x, y, span, dtype))
         fill = None
         if mask is not None:
-            mask = mask.to(dtype)
+            # A plane that mixes the channels is valid where they all are.
+            mask = (mask if self._separates_channels() else mask.amin(1, keepdim=True)).to(dtype)
             fill = None if self.pointwise else masks.nearest_valid(mask)
-        first = self._picture(distorted, x, dtype, mask, fill)
-        second = first if reference is None else self._picture(reference, y, dtype, mask, fill)
+        first = second = self._picture(sources[0], x, span, dtype, mask, fill)
+        if reference is not None:
+            second = self._picture(sources[1], y, span, dtype, mask, fill)
         color = self.color if self.color in COLORS else "channels"
-        if color not in self.colors:
-            color = "luma"  # A module made the planes, and there is only one.
-        rest = (color, self.backend, (high - low) / PEAK)
+        rest = (color, self.backend, (high - low if width is None else width) / PEAK)
         if like and watched and first.data is distorted and second.data is reference:
             scalings = ((dtype, picture.gain, picture.offset) for picture in (first, second))
             # Only a CPU can be looked at without waiting, and only floats can stray far.
@@ -199,20 +244,36 @@ class Reader(Configured):
             usual = (
                 peek
                 or not x.is_cpu
-                or (self.data_range is None and x.dtype == y.dtype in shapes.DEFAULT_PEAKS)
+                or (span is None and x.dtype == y.dtype in shapes.DEFAULT_PEAKS)
             )
             again = usual and not (x.is_cpu and self._checked[1])
             self._last = (like, *scalings, rest, peek and (low, high)) if again else (None,)
         return Pair(first, second, mask, *rest)
 
-    def _error_sizes(self, x: Tensor, y: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def _batches(self, distorted: Images, reference: Any) -> tuple[Tensor, Tensor, torch.Size]:
+        """Both as batches of images or volumes; and the batch's shape, as it was given."""
+        rank = 5 if self.video or self.volume else 4
+        x = y = shapes.as_batch(unwrapped(distorted), "distorted image", rank, self.video)
+        if reference is not None:
+            y = shapes.as_batch(unwrapped(reference), "reference", rank, self.video)
+            shapes.require_match(x, y)
+        if self.video:
+            return x.flatten(0, 1), y.expand_as(x).flatten(0, 1), x.shape[:2]
+        return x, y, x.shape[:1]
+
+    def _separates_channels(self) -> bool:
+        return self.color == "channels" and "luma" in self.colors and not self.sees_color
+
+    def _error_sizes(
+        self, x: Tensor, y: Tensor, span: Span, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor]:
         """Two real images that lie as far apart at each pixel as the complex ones do."""
         if not self.pointwise or self.color != "channels" or self.quantize:
             raise TypeError(
-                f"{self.spec} is not defined on complex images; plain mse and psnr are. Score the "
-                "magnitudes, with .abs()."
+                f"{self.spec} is not defined on complex images; plain mse, psnr and l1 are. Set "
+                "complex=magnitude to score the magnitudes, as .abs() gives them."
             )
-        if self.value_range(x.dtype) != self.value_range(y.dtype):
+        if spans.ends(span, x.dtype) != spans.ends(span, y.dtype):
             raise TypeError("A complex image needs a partner of floats, or data_range.")
         kind = torch.complex128 if dtype == torch.float64 else torch.complex64
         size = (x.to(kind) - y.to(kind)).abs()
@@ -224,14 +285,20 @@ class Reader(Configured):
         if not needed and reference is not None:
             raise TypeError(f"{self.name} takes no reference: call it on the image alone.")
 
-    def _require_size(self, images: Tensor) -> None:
-        least = self.least_side() + 2 * self.crop_border
-        size = images.shape[2:]
-        if min(size) < least:
-            crop = f" with crop_border={self.crop_border}" if self.crop_border else ""
+    def _require_size(self, size: Sequence[int]) -> None:
+        sides = self.least_sides()
+        if sides and len(sides) != len(size):
             raise ValueError(
-                f"The image is {'×'.join(map(str, size))}, too small for {self.name}{crop}: each "
-                f"side must be at least {least}. {self.size_hint()}"
+                f"{self.name} has a window for {len(sides)} axes, and these images have "
+                f"{len(size)}. Give a size for each axis; volumes need volume=True."
+            )
+        least = [side + 2 * self.crop_border for side in sides or [self.least_side()] * len(size)]
+        if any(side < needed for side, needed in zip(size, least, strict=True)):
+            crop = f" with crop_border={self.crop_border}" if self.crop_border else ""
+            rule = "it" if len(set(least)) > 1 else "each side"
+            raise ValueError(
+                f"The image is {_shown(size)}, too small for {self.name}{crop}: {rule} must be "
+                f"at least {_shown(least) if rule == 'it' else least[0]}. {self.size_hint()}"
             )
 
     def _cropped(self, images: Tensor) -> Tensor:
@@ -244,25 +311,26 @@ class Reader(Configured):
         self,
         source: Images,
         data: Tensor,
+        span: Span,
         dtype: torch.dtype,
         mask: Tensor | None,
         fill: Tensor | None,
     ) -> Picture:
         reusable = isinstance(source, Reusable) and mask is None and self.color in COLORS
         if not reusable or not is_eager():
-            return self._fresh_picture(data, dtype, mask, fill)
+            return self._fresh_picture(data, span, dtype, mask, fill)
         assert isinstance(source, Reusable)
-        options = (self.data_range, self.crop_border, self.quantize, self.backend)
+        options = (span, self.crop_border, self.quantize, self.backend)
         key = (dtype, data.shape, options, torch.is_inference_mode_enabled())
         if key not in source.pictures:
-            source.pictures[key] = self._fresh_picture(data, dtype, None, None)
+            source.pictures[key] = self._fresh_picture(data, span, dtype, None, None)
             source.pictures[key].reusable = True
         return source.pictures[key]
 
     def _fresh_picture(
-        self, data: Tensor, dtype: torch.dtype, mask: Tensor | None, fill: Tensor | None
+        self, data: Tensor, span: Span, dtype: torch.dtype, mask: Tensor | None, fill: Tensor | None
     ) -> Picture:
-        low, high = self.value_range(data.dtype)
+        low, high = spans.ends(span, data.dtype)
         gain = PEAK / (high - low)
         data = self._cropped(data)
         if mask is not None:
@@ -280,13 +348,8 @@ class Reader(Configured):
         convert = _kornia(self.color[7:]) if isinstance(self.color, str) else self.color
         with torch.autocast(picture.data.device.type, enabled=False):
             planes = convert(picture.levels().expand(-1, 3, -1, -1) / PEAK)
-        if planes.shape[1] != 1 and "channels" not in self.colors:
-            raise ValueError(
-                f"{self.name} scores one plane, and its color module gives {planes.shape[1]}. "
-                "Use a module that gives one, such as kornia.color.RgbToGrayscale."
-            )
-        if not torch.compiler.is_compiling() and not self._color_checked and can_read(planes):
-            self._color_checked = True
+        if not torch.compiler.is_compiling() and not self._converted_planes and can_read(planes):
+            self._converted_planes = planes.shape[1]
             if ranges.overshoot(ranges.extent(planes), (0, 1)) > ranges.MARGIN:
                 self._warn(
                     f"{self.name} got converted values far outside (0, 1). Check data_range, and "
@@ -294,7 +357,9 @@ class Reader(Configured):
                 )
         return Picture(planes, picture.dtype, PEAK)
 
-    def _check_values(self, given: list[tuple[Images | None, Tensor]], mask: Tensor | None) -> None:
+    def _check_values(
+        self, given: list[tuple[Any, Tensor]], mask: Tensor | None, span: Span, width: Tensor | None
+    ) -> None:
         if mask is not None and not bool(((mask >= 0) & (mask < torch.inf)).all()):
             raise ValueError(
                 "The mask holds negative or NaN weights. Use finite weights of 0 or more."
@@ -303,22 +368,40 @@ class Reader(Configured):
         for source, data in given:
             data = self._cropped(data)
             if mask is not None and data.is_floating_point():
-                data = data.float().where(mask > 0, max(self.value_range(data.dtype)[0], 0))
+                data = data.float().where(mask > 0, max(spans.ends(span, data.dtype)[0], 0))
             known = source.extents if isinstance(source, Reusable) and mask is None else {}
             if data.shape not in known:
                 known[data.shape] = ranges.extent(data)
             extents.append(known[data.shape])
-        stated = [self.value_range(data.dtype) for _, data in given]
+        stated = [spans.ends(span, data.dtype) for _, data in given]
         remote = max(map(ranges.overshoot, extents, stated)) > ranges.REMOTE and not self.pointwise
         self._checked = (given[0][1].dtype, given[-1][1].dtype), remote
-        if not ranges.state.told and (doubt := ranges.doubt(extents, stated, self.data_range)):
-            self._warn(f"{self.name} got {doubt.text}")
+        if not ranges.state.told and (doubt := ranges.doubt(extents, stated, span)):
+            scaled = "" if width is None else ", as shares of each image's data_range,"
+            self._warn(f"{self.name} got{scaled} {doubt.text}")
+        if width is not None and not bool(width.all()):
+            self._warn(
+                f"{self.name} got a data_range of 0, as a blank image has. That image scores NaN, "
+                "and its loss is 0. To train on it, set a floor: data_range.clamp(min=...)."
+            )
 
     def _warn(self, text: str) -> None:
         """Once for each kind of trouble, which the last words name."""
         if text[-20:] not in self._warned:
             self._warned += (text[-20:],)
             warnings.warn(text, stacklevel=2)
+
+
+def _on_unit_range(images: Tensor, low: Any, width: Tensor) -> Tensor:
+    """An image with no range becomes 0."""
+    images = images if images.is_complex() else images.to(width.dtype)
+    return (images - low if isinstance(low, Tensor) or low else images) / width.where(
+        width != 0, torch.inf
+    )
+
+
+def _shown(size: Sequence[int]) -> str:
+    return "×".join(map(str, size))
 
 
 def unwrapped(images: Images) -> Tensor:

@@ -83,11 +83,25 @@ def as_mask(mask: Tensor, images: Tensor, dtype: torch.dtype, role: str = "mask"
         raise ValueError(
             f"The {role} must be a tensor with one weight per pixel, of shape {tuple(size)} or "
             f"{(images.shape[0], 1, *size)}, not {given}."
+            + " For each channel, give it the images' own shape."
+            * (role == "mask")
         )
     _require_numbers(mask, role)
     if mask.is_complex():
         raise TypeError(f"The {role} is complex. Give real weights, such as its abs().")
     return mask.reshape(-1, 1, *size).to(images.device, dtype)
+
+
+def as_channel_mask(mask: Tensor, images: Tensor, dtype: torch.dtype, video: bool) -> Tensor:
+    """The same; or (N or 1, C, ...), for a mask that has the images' own shape."""
+    each = images.shape[1:]
+    if isinstance(mask, Tensor) and each[0] > 1 and mask.shape[-len(each) :] == each:
+        # Without its batch dimension, it could be one plane for each image.
+        whole = mask.dim() == images.dim() + video or (len(images) == 1 and mask.dim() == len(each))
+        if whole and mask.numel() // each.numel() in (1, len(images)):
+            planes = mask.reshape(-1, 1, *each[1:])
+            return as_mask(planes, planes, dtype).to(images.device).reshape(-1, *each)
+    return as_mask(mask, images, dtype)
 
 
 def default_range(dtype: torch.dtype) -> tuple[float, float]:

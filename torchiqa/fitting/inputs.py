@@ -38,7 +38,9 @@ def measure(
         try:
             if any(image.is_floating_point() and not image.isfinite().all() for image in images):
                 raise ValueError("It holds NaN or infinite pixels. Leave it out.")
-            return metric.run(work, images[0], images[1] if len(images) > 1 else None, None)
+            pair = metric.read(images[0], images[1] if len(images) > 1 else None, None)
+            metric.require_one_plane(pair)
+            return metric.run_on(work, pair)
         except ValueError as error:
             raise ValueError(f"{item.distorted}: {error}") from error
 

@@ -6,6 +6,7 @@ from torchiqa.maps.base import Map
 # In the order in which they are listed.
 # isort: off
 from torchiqa.maps.se import SE
+from torchiqa.maps.ae import AE, Charbonnier
 from torchiqa.maps.ssim import SSIM
 from torchiqa.maps.gms import GMS, GSIM
 from torchiqa.maps.gsm import GSM
@@ -14,6 +15,6 @@ from torchiqa.maps.blind import BRISQUE, PIQE
 from torchiqa.maps.decoupling import ContrastMasking, Decoupling
 
 __all__ = [
-    "BRISQUE", "FSIM", "GMS", "GSIM", "GSM", "MAPS", "PIQE", "SE", "SSIM", "VSI",
-    "ContrastMasking", "Decoupling", "Map",
+    "AE", "BRISQUE", "FSIM", "GMS", "GSIM", "GSM", "MAPS", "PIQE", "SE", "SSIM", "VSI",
+    "Charbonnier", "ContrastMasking", "Decoupling", "Map",
 ]  # fmt: skip

@@ -2,22 +2,25 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchiqa.core import checks, filters, masks, private
+from torchiqa.core import checks, filters, private
 from torchiqa.core.configured import identity
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, one_of
 from torchiqa.core.picture import PEAK, Pair, Picture
 from torchiqa.core.reader import Images, Reader
 
-PADDINGS = filters.PADDINGS[:3]
+PADDINGS = filters.PADDINGS[:4]
 PADDING = Option(
-    "valid", one_of(*PADDINGS), "valid drops the border; zeros and symmetric keep the size."
+    "valid",
+    one_of(*PADDINGS),
+    "valid drops the border. zeros, symmetric (which repeats the edge) and reflect keep the size.",
 )
 
 
@@ -37,6 +40,15 @@ class _Asked(threading.local):
 _asked = _Asked()
 
 
+def _unfolded(local: LocalMap, pair: Pair) -> LocalMap:
+    """The maps of a pair's channels, as one."""
+    weight = None if local.weight is None else pair.unfolded(local.weight)
+    if weight is not None and pair.mask is not None and pair.mask.shape[1] > 1:
+        share = pair.mask.mean((2, 3), keepdim=True)
+        weight = weight * (share + (share.sum(1, keepdim=True) == 0))
+    return replace(local, values=pair.unfolded(local.values), weight=weight, pair=pair)
+
+
 class Map(Reader):
     """Local quality of a distorted image.
 
@@ -49,11 +61,9 @@ class Map(Reader):
     higher_is_better: bool = True
     needs_reference: bool = True
     spreads_nan: bool = False
-    sees_color: bool = False
-    """Whether it reads the images' colours beside the planes that ``color`` selects."""
     padding: Any = "zeros"
-    reach: int = 0
-    """How far a window extends from its centre."""
+    reach: Any = 0
+    """How far a window extends from its centre: one number, or one for each axis."""
     neutral: float | None = 0.8
     """A middling local value, against which ``ht`` pooling tests."""
     shortcuts: ClassVar[bool] = True
@@ -70,6 +80,7 @@ class Map(Reader):
         cls._on_tensors = cls.values is Map.values and cls.forward is not Map.forward
         if not cls.builtin:
             cls.shortcuts = "mean" in own
+            cls.pointwise = own.get("pointwise", False)
             if "values" in own or "forward" in own:
                 cls.spreads_nan = own.get("spreads_nan", False)
             for name in ("loss_values", "detail_values") if "values" in own else ():
@@ -101,12 +112,20 @@ class Map(Reader):
         """The mean (or mean shortfall, mixed with L1), if there is a way that skips the map."""
         return None
 
+    def joins_l1(self, pair: Pair) -> bool:
+        """Whether ``terms_with_l1`` can take this pair."""
+        return False
+
+    def terms_with_l1(self, pair: Pair, l1: float) -> Tensor:
+        """From one pass, the mean shortfall mixed with L1 and its two weighted terms: (3, N)."""
+        raise NotImplementedError
+
     def deviation(self, pair: Pair, loss: bool, sample: bool) -> Tensor | None:
         """The score or loss of ``sd`` pooling, if there is a way that skips the map."""
         return None
 
     @property
-    def border(self) -> int:
+    def border(self) -> Any:
         return self.reach if self.padding == "valid" else 0
 
     def factor(self, pair: Pair) -> int:
@@ -120,24 +139,32 @@ class Map(Reader):
         return (shrunk - 1) * (self.downsample if isinstance(self.downsample, int) else 1) + 1
 
     def least_side(self) -> int:
-        return self.side_for(2 * self.border + 1)
+        return self.side_for(2 * max(filters.per_axis(self.border, 1)) + 1)
+
+    def least_sides(self) -> tuple[int, ...] | None:
+        if isinstance(self.reach, int):
+            return None
+        return tuple(
+            self.side_for(2 * border + 1)
+            for border in filters.per_axis(self.border, len(self.reach))
+        )
 
     def size_hint(self) -> str:
         return "Use padding=symmetric or downsample=1." if self.border else super().size_hint()
 
     def weight(self, pair: Pair, factor: int) -> Tensor | None:
-        if pair.mask is None:
-            return None
-        return masks.map_weight(pair.mask, factor, self.reach, self.border)
+        return pair.weight(factor, self.reach, self.border)
 
     def aligned(self, weights: Tensor, size: torch.Size) -> Tensor:
         """From one weight per pixel of the shrunk images to one per position of a map this size.
 
         A map that is a little smaller has lost a border, and one that is much smaller has a stride.
         """
+        if (cropped := filters.crop(weights, self.border)).shape[2:] == size[2:]:
+            return cropped
         lost = weights.shape[-1] - size[-1]
         even = lost == weights.shape[-2] - size[-2] and lost % 2 == 0
-        if even and (lost == 2 * self.border or 0 <= lost < min(size[-2:])):
+        if even and 0 <= lost < min(size[-2:]):
             return filters.crop(weights, lost // 2)
         return F.adaptive_avg_pool2d(weights, (size[-2], size[-1]))
 
@@ -153,11 +180,19 @@ class Map(Reader):
         weight = self.weight(pair, factor)
         if weight is not None and weight.shape[2:] != values.shape[2:]:
             weight = self.aligned(weight, values.shape)
+        if weight is not None and weight.shape[1] not in (1, values.shape[1]):
+            weight = weight.amin(1, keepdim=True)  # The map has mixed the channels.
         return LocalMap(values, self.higher_is_better, weight, factor, self.border, pair, self)
 
     def local(self, pair: Pair, loss: bool = False) -> LocalMap:
+        if self._folds and pair.color == "channels":
+            return _unfolded(self.local(pair.folded(), loss), pair)
         factor = self.factor(pair)
-        if loss:
+        if loss and pair.shared is not None and (key := identity(self)) is not None:
+            if (key := (key, pair.color, pair.unit)) not in pair.shared:
+                pair.shared[key] = self.loss_values(pair, factor)
+            values = pair.shared[key]
+        elif loss:
             values = self.loss_values(pair, factor)
         elif pair.distorted.reusable and pair.reference.reusable:
             key = (identity(self), pair.color, pair.reference if self.needs_reference else None)
@@ -175,6 +210,8 @@ class Map(Reader):
         def work(pair: Pair) -> LocalMap:
             if scale is None:
                 return self.local(pair, loss)
+            if self._folds and pair.color == "channels" and pair.distorted.data.shape[1] > 1:
+                return _unfolded(work(pair.folded()), pair)
             factor, last = scale
             find: Callable = Map.detail_values if last else type(self).detail_values
             return self.located(find(self, pair, factor, loss), pair, factor)
@@ -202,11 +239,16 @@ class Map(Reader):
         return super().__call__(*inputs, **keywords)
 
     def forward(
-        self, distorted: Images, reference: Images | None = None, mask: Tensor | None = None
+        self,
+        distorted: Images,
+        reference: Images | None = None,
+        mask: Tensor | None = None,
+        *,
+        data_range: Any = None,
     ) -> LocalMap:
         self.require_reference(reference, self.needs_reference)
         if _asked.call is None or _asked.call[0] is not self:
-            return self.run(self.local, distorted, reference, mask)
+            return self.run(self.local, distorted, reference, mask, data_range)
         _, pair, given, work = _asked.call  # The composite has read the images already.
         x, y = (
             old if new is known else Picture(new, old.dtype, PEAK)  # type: ignore[arg-type]

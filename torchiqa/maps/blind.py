@@ -38,7 +38,10 @@ class _BlockMap(Map):
     def mask_weight(self, pair: Pair, factor: int, size: torch.Size) -> Tensor | None:
         if pair.mask is None:
             return None
-        return masks.map_weight(self.aligned(masks.shrink(pair.mask, factor), size), 1, 0, 0)
+        mask, holes = (
+            self.aligned(t, size) for t in masks.shrink_both(pair.mask, pair.holes, factor)
+        )
+        return masks.map_weight(mask, 1, 0, 0, holes)
 
     def located(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
         weight = self.mask_weight(pair, factor, values.shape)

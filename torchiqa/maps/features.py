@@ -92,8 +92,8 @@ class FSIM(_FeatureMap):
     constant = Option(160, positive, "Steadies the gradient term.", learnable=True)
 
     def settle(self) -> None:
-        super().settle()
         self.sees_color = self.chroma
+        super().settle()
 
     def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
         inputs = [*phase.congruencies(pair, factor), self._edges(pair, factor, self.constant)]

@@ -22,7 +22,7 @@ class SE(Map):
     higher_is_better = False
     default_color = "channels"
     colors = COLORS
-    has_kernel = takes_volumes = spreads_nan = True
+    has_kernel = takes_volumes = spreads_nan = pointwise = True
     neutral = None
 
     def values(self, pair: Pair, factor: int) -> Tensor:
@@ -32,4 +32,7 @@ class SE(Map):
     def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
         if pair.mask is not None or l1:
             return None
-        return mean_square(*pair.pictures(self.factor(pair)), scale=pair.unit, loss=loss)
+        pictures = pair.pictures(self.factor(pair))
+        if isinstance(pair.unit, Tensor):
+            return mean_square(*pictures, scale=1.0) * pair.unit.flatten().square()
+        return mean_square(*pictures, scale=pair.unit, loss=loss)

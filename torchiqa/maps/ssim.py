@@ -9,13 +9,16 @@ filtered moments are then enough, and the shift keeps float32 variances accurate
 Computing these shortfalls keeps their precision near identity.
 """
 
+import math
+from functools import partial
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from torchiqa.core import filters, safe
 from torchiqa.core.fusion import fusable
-from torchiqa.core.options import Option, at_least, odd, positive
+from torchiqa.core.options import Option, at_least, for_axes, odd, positive
 from torchiqa.core.picture import PEAK, Pair, Picture
 from torchiqa.core.reader import COLORS
 from torchiqa.core.registry import register
@@ -28,8 +31,8 @@ def shortfall(
     x: Tensor,
     y: Tensor,
     *,
-    window: int = 11,
-    sigma: Number = 1.5,
+    window: filters.Sizes = 11,
+    sigma: Number | tuple[float, ...] = 1.5,
     k1: Number = 0.01,
     k2: Number = 0.03,
     padding: str = "valid",
@@ -37,11 +40,12 @@ def shortfall(
 ) -> Tensor:
     """``1 - SSIM`` at each position of (N, C, H, W) images, or of volumes, on 0..255."""
     total, d = (x + y) / PEAK, (x - y) / PEAK
-    for dim in range(2 - x.dim(), 0) if padding != "valid" else ():
-        total, d = (filters.pad_axis(t, dim, (window // 2,) * 2, padding) for t in (total, d))
-    s, taps = total - 1, filters.window_taps(window, sigma)
+    sides, sigmas = (filters.per_axis(value, x.dim() - 2) for value in (window, sigma))
+    for dim, side in enumerate(sides if padding != "valid" else (), -len(sides)):
+        total, d = (filters.pad_axis(t, dim, (side // 2,) * 2, padding) for t in (total, d))
+    s, taps = total - 1, [filters.window_taps(*axis) for axis in zip(sides, sigmas, strict=True)]
     mean_s, mean_d, square_s, square_d = (
-        filters.blur(moment, taps, "valid") for moment in (s, d, s * s, d * d)
+        filters.blur_axes(moment, taps, "valid") for moment in (s, d, s * s, d * d)
     )
     variance_d = safe.clamp(square_d - mean_d.square(), 0)
     variance_s = safe.clamp(square_s - mean_s.square(), 0)
@@ -79,6 +83,14 @@ def ssim_mean(
     return lost if loss else 1 - lost
 
 
+@fusable
+def ssim_with_l1(x: Tensor, y: Tensor, *, l1: float, **constants: Any) -> Tensor:
+    """The loss of ``ssim_mean``, and then its two weighted terms with no gradient: (3, N)."""
+    lost = (1 - l1) * ssim_mean(x, y, loss=True, **constants)
+    error = l1 / PEAK * (x - y).abs().flatten(1).mean(1)
+    return torch.stack([lost + error, lost.detach(), error.detach()])
+
+
 def structure(x: Tensor, y: Tensor) -> Tensor:
     """The contrast-structure map of two bands, which vary about 0 on the scale of levels."""
     # The term ignores an offset; this one centres the sums.
@@ -100,10 +112,20 @@ class SSIM(Map):
         "skimage": {"window": 7, "sigma": 0, "sample_covariance": True},
         "pytorch-msssim": {},
         "3dgs": {"padding": "zeros"},
+        "monodepth": {"window": 3, "sigma": 0, "padding": "reflect"},
     }
 
-    window = Option(11, odd, "Side of the Gaussian window, in pixels.")
-    sigma = Option(1.5, at_least(0), "Its standard deviation; 0 is uniform.", learnable=True)
+    window = Option(
+        11,
+        for_axes(odd, partial(odd, least=1)),
+        "Side of the Gaussian window, in pixels; or one for each axis, as in (3, 11, 11).",
+    )
+    sigma = Option(
+        1.5,
+        for_axes(at_least(0)),
+        "Its standard deviation, or one for each axis; 0 is uniform.",
+        learnable=True,
+    )
     k1 = Option(0.01, positive, "Steadies luminance in dark regions.", learnable=True)
     k2 = Option(0.03, positive, "Steadies structure in flat regions.", learnable=True)
     sample_covariance = Option(False, doc="Divide the variances by n - 1, as scikit-image does.")
@@ -111,12 +133,19 @@ class SSIM(Map):
 
     def settle(self) -> None:
         super().settle()
-        self.reach = self.window // 2
+        counts = {len(filters.per_axis(value, 0)) for value in (self.window, self.sigma)} - {0}
+        if len(counts) > 1:
+            raise ValueError("window and sigma are for different numbers of axes. Make them agree.")
+        sides = filters.per_axis(self.window, max(counts, default=1))
+        if max(sides) == 1:
+            raise ValueError("A window of one pixel has no variance. Make a side 3 or more.")
+        self.reach = tuple(side // 2 for side in sides) if counts else self.window // 2
 
     def constants(self, pair: Pair) -> dict[str, Any]:
         k2, window = self.k2, self.window
         if self.sample_covariance:  # Scaling all variances up equals scaling C2 down.
-            k2 = k2 * (1 - window ** (2 - pair.distorted.data.dim())) ** 0.5
+            count = math.prod(filters.per_axis(window, pair.distorted.data.dim() - 2))
+            k2 = k2 * (1 - 1 / count) ** 0.5
         return {
             "window": window,
             "sigma": self.sigma,
@@ -137,6 +166,12 @@ class SSIM(Map):
             return None  # L1 is over the pixels as given, which the formula would not see.
         weight = None if pair.mask is None else self.weight(pair, factor)
         return ssim_mean(*pair.pictures(factor), weight, loss=loss, l1=l1, **self.constants(pair))
+
+    def joins_l1(self, pair: Pair) -> bool:
+        return pair.mask is None and pair.color == "channels" and self.factor(pair) == 1
+
+    def terms_with_l1(self, pair: Pair, l1: float) -> Tensor:
+        return ssim_with_l1(*pair.pictures(), l1=l1, **self.constants(pair))
 
     def size_hint(self) -> str:
         return "Use padding=symmetric, or a smaller window."

@@ -5,6 +5,8 @@ from torchiqa.core.registry import METRICS
 # One line per metric: its name, and its class in this folder.
 METRICS |= {
     "mse": "full.mse.MSE",
+    "l1": "full.l1.L1",
+    "charbonnier": "full.charbonnier.Charbonnier",
     "psnr": "full.psnr.PSNR",
     "ssim": "full.ssim.SSIM",
     "ms_ssim": "full.ms_ssim.MSSSIM",
@@ -35,6 +37,7 @@ METRICS |= {
     "lpips": "full.lpips.LPIPS",
     "wang05": "reduced.wang05.Wang05",
     "rred": "reduced.rred.RRED",
+    "tv": "blind.tv.TotalVariation",
     "piqe": "blind.piqe.PIQE",
     "brisque": "blind.brisque.BRISQUE",
     "niqe": "blind.niqe.NIQE",

@@ -1,5 +1,7 @@
 """The base class of reduced-reference metrics."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -45,7 +47,12 @@ class ReducedReference(Metric):
 
     def features(self, reference: Images) -> Tensor:
         """The side information, with the batch first."""
-        return self.run(lambda pair: self.describe(pair, pair.distorted), reference, None, None)
+
+        def work(pair: Pair) -> Tensor:
+            self.require_one_plane(pair)
+            return self.describe(pair, pair.distorted)
+
+        return self.run(work, reference, None, None)
 
     def forward(
         self,
@@ -53,16 +60,18 @@ class ReducedReference(Metric):
         reference: Images | None = None,
         mask: Tensor | None = None,
         features: Tensor | None = None,
+        *,
+        data_range: Any = None,
     ) -> Tensor:
         if features is None:
-            return super().forward(distorted, reference, mask)
+            return super().forward(distorted, reference, mask, data_range=data_range)
         if reference is not None:
             raise TypeError("Give the reference or its features, not both.")
 
         def work(pair: Pair) -> Tensor:
             return self.compare(pair, features.to(pair.distorted.data.device, torch.float64))
 
-        return self.per_image(work, distorted, distorted, mask)
+        return self.per_image(work, distorted, distorted, mask, data_range, marks_blanks=True)
 
     def save_features(self, path: PathLike, features: Tensor) -> None:
         save_arrays(

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchiqa.core import checks, filters, masks, safe
+from torchiqa.core import checks, filters, safe
 from torchiqa.core.configured import Configured
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, at_least, plain, positive, whole
@@ -53,7 +53,7 @@ class FrequencyAdjuster(Configured):
     def forward(self, pair: Pair) -> Tensor:
         def blur_damage(picture: Picture) -> Tensor:
             x = pair.grey(picture).detach()
-            weight = None if pair.mask is None else masks.map_weight(pair.mask, 1, 10, 10)
+            weight = pair.grey_weight(1, 10)
             return ssim_mean(filters.crop(x, 5), filters.correlate(x, _WINDOW), weight, loss=True)
 
         distorted, reference = pair.each("sdm", blur_damage)
@@ -76,10 +76,9 @@ class EntropyGain(Configured):
 
         def entropy(picture: Picture) -> Tensor:
             x = pair.grey(picture, factor)
-            if pair.mask is None:
+            if (weight := pair.grey_weight(factor, 0)) is None:
                 return histograms.entropy(histograms.histogram(x, bins=256))
-            weight = masks.map_weight(pair.mask, factor, 0, 0).flatten(1)
-            return histograms.entropy(histograms.counts(x.flatten(1), 256, weight))
+            return histograms.entropy(histograms.counts(x.flatten(1), 256, weight.flatten(1)))
 
         distorted, reference = pair.each("entropy", entropy)
         ratio = (distorted + self.offset) / (reference + self.offset)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
-from torchiqa.core import checks, private
+from torchiqa.core import checks, masks, private, safe
 from torchiqa.core.configured import Configured, Options, describe, differences
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import Metric
@@ -14,6 +14,7 @@ from torchiqa.core.options import Option
 from torchiqa.core.picture import Pair
 from torchiqa.core.reader import Reader
 from torchiqa.core.wrapped import Recipe
+from torchiqa.maps.ae import AE
 from torchiqa.maps.base import Map
 from torchiqa.maps.outside import Outside as OutsideMap
 from torchiqa.maps.se import SE
@@ -142,7 +143,10 @@ class Pooled(Metric):
             was, instead = self._reading.get(key, (value, value))
             vars(self)[key] = instead if was == value else value
         self.colors, self.has_kernel = source.colors, source.has_kernel
-        self.pointwise = type(source) is SE and source.downsample == 1 and type(pooling) is Mean
+        self.pointwise = source.pointwise and source.downsample == 1 and type(pooling) is Mean
+        self.sees_color = source.sees_color
+        if type(self).recipe_loss is Pooled.recipe_loss:
+            self.recipe_form = "its root" if isinstance(source, SE) else ""
         self.takes_mask = not isinstance(pooling, OutsidePooling)
         self.takes_volumes = source.takes_volumes and pooling.takes_volumes
         self.needs_float64, self.needs_reference = source.needs_float64, source.needs_reference
@@ -152,6 +156,9 @@ class Pooled(Metric):
         self.higher_is_better = pooling.direction(source)
         self.spreads_nan = source.spreads_nan and pooling.spreads_nan
         self._least_side = max(source.least_side(), pooling.least_side(source))
+        self._least_sides = (sides := source.least_sides()) and tuple(
+            max(side, pooling.least_side(source)) for side in sides
+        )
         self._homes = _keys(source, pooling)
 
     def upgrade(self) -> None:
@@ -216,6 +223,9 @@ class Pooled(Metric):
     def least_side(self) -> int:
         return self._least_side
 
+    def least_sides(self) -> tuple[int, ...] | None:
+        return self._least_sides
+
     def size_hint(self) -> str:
         by_map = self.local_map.least_side() == self._least_side
         return self.local_map.size_hint() if by_map else self.pooling.size_hint()
@@ -239,6 +249,38 @@ class Pooled(Metric):
             return Pooling.pool(pooling, source, pair, True)
         direct = source.mean(pair, True) if type(pooling) is Mean and source.shortcuts else None
         return pooling.pool(source, pair, True) if direct is None else direct
+
+    def recipe_loss(self, pair: Pair) -> Tensor:
+        """The root of a squared error keeps its slope as the error shrinks."""
+        return safe.sqrt(self.loss(pair)) if isinstance(self.local_map, SE) else self.loss(pair)
+
+    def _is_plain_mean(self) -> bool:
+        source, pooling = self.local_map, self.pooling
+        plain = type(self).loss is Pooled.loss and type(pooling) is Mean and source.shortcuts
+        return plain and not private.is_observed(source, pooling)
+
+    def is_l1(self) -> bool:
+        plain = type(self.local_map) is AE and self.pointwise and self.color == "channels"
+        return plain and self._is_plain_mean()
+
+    def joins_l1(self, pair: Pair) -> bool:
+        own = self.local_map.builtin and type(self).recipe_loss is Pooled.recipe_loss
+        return own and self._is_plain_mean() and self.local_map.joins_l1(pair)
+
+    def terms_with_l1(self, pair: Pair, l1: float) -> Tensor:
+        return self.local_map.terms_with_l1(pair, l1)
+
+    def require_loss_map(self) -> None:
+        mean = type(self).loss is Pooled.loss and type(self.pooling) is Mean
+        if not mean or not self.needs_reference:
+            super().require_loss_map()
+
+    def local_loss(self, pair: Pair) -> Tensor:
+        local = self.local_map.on(pair, True)
+        if pair.mask is None:
+            return local.shortfall()
+        mask = masks.shrink(pair.mask, local.factor)
+        return local.shortfall() * self.local_map.aligned(mask, local.values.shape)
 
     def mixed_loss(self, pair: Pair, l1: float) -> Tensor:
         parts = private.children(self)

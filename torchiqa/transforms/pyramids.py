@@ -1,9 +1,11 @@
 """Pyramids that are filtered in space."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchiqa.core import filters, masks, private
@@ -11,6 +13,7 @@ from torchiqa.core.configured import Configured
 from torchiqa.core.filters import Stencil
 from torchiqa.core.options import Option, one_of, whole
 from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.tracing import is_transformed
 
 _BINOMIAL = filters.separable(tuple(math.sqrt(2) * tap / 16 for tap in (1, 4, 6, 4, 1)))
 
@@ -69,18 +72,37 @@ class AveragePyramid(Configured):
     def pictures(self, picture: Picture) -> list[Picture]:
         found, padding = [picture], "symmetric" if self.odd == "mirror" else "zeros"
         for _ in range(self.levels - 1):
-            if self.odd in ("zeros", "replicate") and any(n % 2 for n in picture.data.shape[2:]):
+            if self.odd in ("zeros", "replicate") and not halves_evenly(picture.data, 2):
                 picture = Picture(_even(picture.levels(), self.odd), picture.dtype)
             found.append(picture := picture.shrunk("channels", 2, padding))
         return found
 
 
+def halves_evenly(x: Tensor, step: int) -> bool:
+    """Whether ``step`` divides every side. An exported program must not count on that."""
+    return not is_transformed() and all(side % step == 0 for side in x.shape[2:])
+
+
 def _even(x: Tensor, padding: str) -> Tensor:
+    if is_transformed():
+        return _even_for_any_size(x, padding)
     both = int(padding == "replicate" and any(side % 2 for side in x.shape[2:]))
     for dim in range(2 - x.dim(), 0):
         odd = x.shape[dim] % 2
         x = filters.pad_axis(x, dim, (both or odd, 0), padding)
         x = x.narrow(dim, 0, x.shape[dim] // 2 * 2)
+    return x
+
+
+def _even_for_any_size(x: Tensor, padding: str) -> Tensor:
+    """The same, with no branch on a side."""
+    odd = [side % 2 for side in x.shape[2:]]
+    shifts = [functools.reduce(torch.sym_max, odd)] * len(odd) if padding == "replicate" else odd
+    for dim, shift in enumerate(shifts, -len(odd)):
+        side = x.shape[dim]
+        halved = (side + shift) // 2 if padding == "replicate" else (side + 1) // 2
+        places = torch.arange(2 * halved, device=x.device) + (1 - shift)
+        x = filters.pad_axis(x, dim, (1, 0), padding).index_select(dim, places)
     return x
 
 
@@ -91,15 +113,17 @@ def scaled_pairs(pyramid: Any, pair: Pair, keep_color: bool = False) -> list[Pai
         x, y = (pyramid.pictures(side) for side in sides)
     else:
         x, y = ([Picture(t, t.dtype) for t in pyramid(side.levels())] for side in sides)
+    first = {"zeros": "symmetric", "replicate": "replicate"}.get(getattr(pyramid, "odd", ""))
     found: list[Pair] = []
-    mask, color = pair.mask, pair.color if keep_color else "channels"
     for pictures in zip(x, y, strict=True):
-        if found and mask is not None:
-            first = {"zeros": "symmetric", "replicate": "replicate"}.get(
-                getattr(pyramid, "odd", "")
+        smaller = (found[-1] if found else pair).of(*pictures)
+        smaller.color = pair.color if keep_color else "channels"
+        if found and smaller.mask is not None:
+            both = smaller.mask, masks.holes_in(smaller.mask, smaller.holes)
+            smaller.mask, smaller.holes = (
+                masks.shrink(_even(t, first) if first else t, 2) for t in both
             )
-            mask = masks.shrink(_even(mask, first) if first else mask, 2)
-        found.append(Pair(*pictures, mask, color, pair.backend, pair.unit))
+        found.append(smaller)
     return found
 
 

@@ -39,7 +39,12 @@ def split(x: Tensor, pooling: Pooling) -> tuple[Settings, shrink.Settings, int, 
     return Settings(*pooling[:3]), shrinking, count, divisor
 
 
-class GMSMap(Kernel):
+class _Gradients(Kernel):
+    def obstacle(self, x: Tensor, settings: Any) -> str | None:
+        return "it has no reflected border" if settings.padding == "reflect" else None
+
+
+class GMSMap(_Gradients):
     formula, Settings, probe = "maps.gms.gms_map", Settings, Settings(1 / 3, 170.0)
     images = 2
     scales = operator = required = True
@@ -49,7 +54,7 @@ class GMSMap(Kernel):
         return [(*x.shape[:2], x.shape[2] - lost, x.shape[3] - lost)]
 
 
-class GMSPooled(Kernel):
+class GMSPooled(_Gradients):
     """It keeps the slope by one position's shortfall, ``a + b (shortfall - centre)``, as
     (centre, a, b). The CPU keeps the shrunk images too."""
 
@@ -66,9 +71,9 @@ class GMSPooled(Kernel):
         return [x.shape[:1], (x.shape[0], 3), *(shrunk if staged else ())]
 
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
-        return (
-            "the factor is too large" if settings.factor > min(x.shape[2], x.shape[3], 2) else None
-        )
+        if settings.factor > min(x.shape[2], x.shape[3], 2):
+            return "the factor is too large"
+        return super().obstacle(x, settings)
 
     def forward(
         self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor

@@ -1,6 +1,7 @@
 """SSIM as a map, and as a mean whose gradient comes from the same pass."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -33,6 +34,16 @@ class MeanSettings(NamedTuple):
     l1: float = 0.0
 
 
+class MixSettings(NamedTuple):
+    window: int = 11
+    sigma: float = 1.5
+    k1: float = 0.01
+    k2: float = 0.03
+    padding: str = "valid"
+    luminance: bool = True
+    l1: float = 0.0
+
+
 def map_size(x: Tensor, settings: Any) -> tuple[int, int]:
     lost = settings.window - 1 if settings.padding == "valid" else 0
     return x.shape[2] - lost, x.shape[3] - lost
@@ -43,6 +54,8 @@ class Windowed(Kernel):
     operator = required = True
 
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
+        if type(settings.window) is tuple or type(settings.sigma) is tuple:
+            return "the window is given for each axis"
         return f"the window exceeds {WIDEST_WINDOW}" if settings.window > WIDEST_WINDOW else None
 
 
@@ -87,4 +100,24 @@ class SSIMMean(Windowed):
         return code.rescale(kept[0], upstream)
 
 
-SSIM_MAP, SSIM_MEAN = attach(SSIMMap()), attach(SSIMMean())
+class SSIMWithL1(Windowed):
+    formula, Settings, probe = "maps.ssim.ssim_with_l1", MixSettings, MixSettings(l1=0.5)
+
+    def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
+        return [(3, x.shape[0]), x.shape] if keep else [(3, x.shape[0])]
+
+    def forward(
+        self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor
+    ) -> None:
+        _, channels, height, width = operands.x.shape
+        share = (1 - settings.l1) / (channels * math.prod(map_size(operands.x, settings)))
+        l1, gradient = settings.l1 / (channels * height * width), kept[0] if kept else None
+        code.sweep(operands, settings, share, l1, sums=out, gradient=gradient, apart=True)
+
+    def backward(
+        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, *kept: Tensor
+    ) -> Tensor:
+        return code.rescale(kept[0], upstream[0])
+
+
+SSIM_MAP, SSIM_MEAN, SSIM_WITH_L1 = attach(SSIMMap()), attach(SSIMMean()), attach(SSIMWithL1())

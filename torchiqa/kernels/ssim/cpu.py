@@ -2,7 +2,8 @@
 
 The image counts as extended for ever by its padding, and positions outside the map weigh 0. A
 symmetric filter with symmetric padding is its own transpose, so the gradient's filters need no
-other border rule.
+other border rule. Reflection shows an edge pixel once where it shows the others twice. So there the
+slopes on an edge count double, and the gradient on an edge half.
 """
 
 from typing import Any
@@ -24,7 +25,14 @@ from torchiqa.kernels.runtime.cpu.launch import (
     source,
 )
 from torchiqa.kernels.runtime.cpu.presumed import rescale
-from torchiqa.kernels.runtime.cpu.rows import SYMMETRIC, add_up, read_row, tile_at, tile_count
+from torchiqa.kernels.runtime.cpu.rows import (
+    REFLECT,
+    SYMMETRIC,
+    add_up,
+    read_row,
+    tile_at,
+    tile_count,
+)
 from torchiqa.kernels.runtime.cpu.vector import LANES, ahead, filter_across, load, store
 from torchiqa.kernels.runtime.kernel import Operands
 
@@ -114,6 +122,23 @@ def _gradient_row(slopes: Any, pixels: Any, count: int, taps: Any, numbers: Any,
         v.store_part(out, j, result, count - j)
 
 
+@helper
+def _double_edges(slopes: Any, i: int, first: int, count: int, height: int, width: int) -> None:
+    lap = max(width - 1, 1)
+    for at in range(0, 3 * ROW, ROW):
+        if i % max(height - 1, 1) == 0:
+            for j in range(at, at + count, LANES):
+                store(slopes, j, load(slopes, j) * 2)
+        for j in range(-first % lap, count, lap):
+            slopes[at + j] *= 2
+
+
+@helper
+def _halve_edge(out: Any, j: int, d: Any, l1: float) -> None:
+    """All of the gradient at ``j`` but the absolute error's part."""
+    out[j] = (out[j] + (l1 if d > 0 else -l1 if d < 0 else 0.0)) / 2
+
+
 @kernel
 def _sweep(
     counter: int,
@@ -125,19 +150,21 @@ def _sweep(
     taps: Any,
     partial: Any,
 ) -> None:
+    """``partial`` gets each tile's sum, and then the two terms of that sum."""
     x, y, weights = sources
     gain_x, offset_x, gain_y, offset_y, c1, c2, share, l1, slope = numbers
     channels, wide, padding, luminance, local_address, gradient_address = settings
     height, width, size = x[2], x[3], len(taps)
     radius = size // 2
     inset = radius if padding == 0 else 0
-    halo = radius if gradient_address else 0
+    halo, mirrored = radius if gradient_address else 0, padding >= SYMMETRIC
+    tiles = len(partial) // 3
     moments = v.pointer(scratch, zero)
     lost, weight, ring = ahead(moments, 4 * ROW), ahead(moments, 5 * ROW), ahead(moments, 6 * ROW)
     slopes = ahead(ring, 2 * size * ROW)
     while True:
         tile = v.claim(counter)
-        if tile >= len(partial):
+        if tile >= tiles:
             break
         n, c, top, bottom, left, right = tile_at(tile, channels, height, width, TALL, wide)
         plane = n * channels + c
@@ -147,8 +174,8 @@ def _sweep(
         if not halo and l1:
             first, count = left, right - left
         for j in range(count):
-            weight[j] = 1 if padding == SYMMETRIC or inset <= first + j < width - inset else 0
-        result, slot = 0.0, 0
+            weight[j] = 1 if mirrored or inset <= first + j < width - inset else 0
+        result, errors, slot = 0.0, 0.0, 0
         for newest in range(top - halo - radius, bottom + halo + radius):
             row = ahead(ring, slot * 2 * ROW)
             slopes_row = ahead(slopes, slot * 3 * ROW)
@@ -164,12 +191,12 @@ def _sweep(
                 error = v.splat(0, row)
                 for j in range(left, right, LANES):
                     error += v.keep(v.absolute(load(row, ROW + j - first + radius)), right - j)
-                result += l1 * v.total(error)
+                errors += l1 * v.total(error)
 
             i = newest - radius
             if i < top - halo:
                 continue
-            if padding == SYMMETRIC or inset <= i < height - inset:
+            if mirrored or inset <= i < height - inset:
                 if weights[0]:
                     span = (first - inset, count, padding)
                     read_row(weights, n, c, i - inset, span, (1.0, 0.0), weight)
@@ -177,6 +204,8 @@ def _sweep(
                 _shortfall(
                     moments, count, taps, (c1, c2, luminance, halo), weight, lost, slopes_row
                 )
+                if halo and padding == REFLECT:
+                    _double_edges(slopes_row, i, first, count, height, width)
                 if top <= i < bottom and local_address:
                     at = (plane * (height - 2 * inset) + i - inset) * (width - 2 * inset) - inset
                     out = ahead(v.pointer(local_address, zero), at)
@@ -197,9 +226,15 @@ def _sweep(
                     v.pointer(gradient_address, zero), (plane * height + i - radius) * width
                 )
                 pixels = ahead(ring, slot * 2 * ROW + 2 * radius)
-                scales = (share * slope, l1 * slope, width)
+                on_edge = padding == REFLECT and i - radius in (0, height - 1)
+                scales = (share * slope / (2 if on_edge else 1), l1 * slope, width)
                 _gradient_row(moments, pixels, right - left, taps, scales, ahead(out, left))
-        partial[tile] = result
+                if padding == REFLECT and left == 0:
+                    _halve_edge(out, 0, pixels[ROW], l1 * slope)
+                if padding == REFLECT and left < right == width > 1:
+                    _halve_edge(out, right - 1, pixels[ROW + right - 1 - left], l1 * slope)
+        partial[tile] = result + errors
+        partial[tiles + tile], partial[2 * tiles + tile] = result, errors
 
 
 def sweep(
@@ -211,18 +246,21 @@ def sweep(
     local: Tensor | None = None,
     sums: Tensor | None = None,
     gradient: Tensor | None = None,
+    apart: bool = False,
 ) -> None:
     """Fill the map, or ``base + share Σ w (1 - SSIM) + l1 Σ |x - y|`` and its gradient for x.
 
-    ``sums`` has one entry per plane, or one per image; the gradient is then for ``rescale``.
+    ``sums`` has one entry per plane, or one per image; the gradient is then for ``rescale``. With
+    ``apart`` it is (3, N), and gets the two terms after their sum.
     """
     x, y, weight, affine, dtype = operands
     n, channels, height, width = x.shape
     weights = ABSENT if weight is None else source(weight.expand(n, channels, -1, -1))
     wide = WIDE if gradient is None else NARROW
-    partial = np.empty(tile_count(n * channels, height, width, TALL, wide))
+    tiles = tile_count(n * channels, height, width, TALL, wide)
+    partial = np.empty(3 * tiles)
     layout = (channels, wide, PADDINGS.index(settings.padding), int(settings.luminance))
-    upstream = 1 / n if sums is not None and sums.dim() == 1 else 1
+    upstream = 1 / n if sums is not None and (apart or sums.dim() == 1) else 1
     launch(
         _sweep,
         x.numel() * (6 if gradient is None else 12),
@@ -238,4 +276,6 @@ def sweep(
         partial,
     )
     if sums is not None:
-        add_up(ZERO[dtype], partial, sums.numel(), base, sums.data_ptr())
+        add_up(
+            ZERO[dtype], partial if apart else partial[:tiles], sums.numel(), base, sums.data_ptr()
+        )

@@ -24,6 +24,7 @@ from torchiqa.kernels import ssim
 from torchiqa.kernels.runtime.cuda.launch import Real, band_height, kernel, pieces, source
 from torchiqa.kernels.runtime.cuda.presumed import rescale
 from torchiqa.kernels.runtime.cuda.reading import (
+    REFLECT,
     REPLICATE,
     SYMMETRIC,
     ZEROS,
@@ -110,6 +111,12 @@ def _within(index, start, stop):
 
 
 @triton.jit
+def _edge_factor(index, length, factor):
+    """``factor`` where a reflected axis shows its first or last sample, and 1 elsewhere."""
+    return tl.where(index % tl.maximum(length - 1, 1) == 0, factor, 1.0)
+
+
+@triton.jit
 def _halve(image, gain, offset, out, plane, top, bottom, j, ours, FLOAT: tl.constexpr):
     """Write the tile's part of the next scale, on [0, 1]. Neighbouring lanes share a column."""
     tall, wide = (image[3] + 1) >> 1, (image[4] + 1) >> 1
@@ -135,7 +142,7 @@ def _sweep(
     c1: Real, c2: Real, share: Real, l1: Real, slope: Real, l1_slope: Real,
     TAPS: tl.constexpr, PADDING: tl.constexpr, X_STEP: tl.constexpr, Y_STEP: tl.constexpr,
     LUMINANCE: tl.constexpr, WEIGHTED: tl.constexpr, LOCAL: tl.constexpr, GRADIENT: tl.constexpr,
-    L1: tl.constexpr, HALVE: tl.constexpr, FLOAT: tl.constexpr,
+    L1: tl.constexpr, APART: tl.constexpr, HALVE: tl.constexpr, FLOAT: tl.constexpr,
 ):  # fmt: skip
     """``unit`` is the range, and ``s = x + y - centre``."""
     SHORT: tl.constexpr = X_STEP > 0
@@ -239,7 +246,10 @@ def _sweep(
                 by_mean += (1 - lost) * over_a * (mean_d * (2 - dimmed) - m * dimmed)
             if WEIGHTED:
                 by_mean, by_s, by_d = by_mean * weight, by_s * weight, by_d * weight
-            if PADDING != SYMMETRIC:
+            if PADDING == REFLECT:
+                twice = _edge_factor(i, height, 2.0) * _edge_factor(j, width, 2.0)
+                by_mean, by_s, by_d = by_mean * twice, by_s * twice, by_d * twice
+            elif PADDING != SYMMETRIC:
                 counted = mapped & _within(i, inset, height - inset)
                 by_mean = tl.where(counted, by_mean, 0.0)
                 by_s, by_d = tl.where(counted, by_s, 0.0), tl.where(counted, by_d, 0.0)
@@ -264,14 +274,19 @@ def _sweep(
                     by_s, by_d = by_s + taps[k] * near_s, by_d + taps[k] * near_d
                     by_mean += taps[k] * tl.load(trade + near + (2 * WIDE + k))
                 found = (by_mean + (a + b - centre) * by_s + (a - b) * by_d) * slope
+                if PADDING == REFLECT:
+                    found *= _edge_factor(done, height, 0.5) * _edge_factor(j, width, 0.5)
                 if L1:
                     error += tl.abs(a - b)
                     found = tl.where(a > b, found + l1_slope, found)
                     found = tl.where(a < b, found - l1_slope, found)
                 tl.store(out + (done * width + j), found, mask=owned)
     if not LOCAL:
-        result = tl.where(mapped, result * share, 0.0) + error * l1
-        tl.store(partial + tl.program_id(0), tl.sum(tl.where(owned, result, 0.0)))
+        result, partial = tl.where(mapped, result * share, 0.0), partial + tl.program_id(0)
+        tl.store(partial, tl.sum(tl.where(owned, result + error * l1, 0.0)))
+        if APART:
+            tl.store(partial + tl.num_programs(0), tl.sum(tl.where(owned, result, 0.0)))
+            tl.store(partial + 2 * tl.num_programs(0), tl.sum(tl.where(owned, error * l1, 0.0)))
 
 
 @kernel
@@ -306,6 +321,7 @@ def partial_sums(
     gradient: Tensor | None = None,
     upstream: float = 1.0,
     halves: tuple[Tensor, Tensor] | None = None,
+    apart: bool = False,
 ) -> Tensor:
     """Each tile's sum, as (planes, tiles). ``halves`` get both images at half size, on [0, 1]."""
     x, _, weight, affine, dtype = operands
@@ -317,7 +333,7 @@ def partial_sums(
         n * channels * strips, height, resident, settings.window - 1 + 2 * halo, x.device
     )
     tiles = strips * pieces(height, tall)
-    partial = operands.empty((n * channels, tiles))
+    partial = operands.empty(((3 if apart else 1) * n * channels, tiles))
     trade = operands.empty((n * channels * tiles, 3, WIDE.value)) if halo else partial
     out = gradient if halo else partial if local is None else local
     weights = (
@@ -341,7 +357,7 @@ def partial_sums(
         X_STEP=x_step, Y_STEP=y_step,
         LUMINANCE=settings.luminance, WEIGHTED=weight is not None,
         LOCAL=local is not None, GRADIENT=gradient is not None, L1=l1 != 0,
-        HALVE=halves is not None, **limit,
+        APART=apart, HALVE=halves is not None, **limit,
     )  # fmt: skip
     return partial
 
@@ -355,11 +371,12 @@ def sweep(
     local: Tensor | None = None,
     sums: Tensor | None = None,
     gradient: Tensor | None = None,
+    apart: bool = False,
 ) -> None:
     """The same as the CPU's, with one sum per image."""
     if sums is None:
         partial_sums(operands, settings, share, l1, local, gradient)
         return
-    n = sums.shape[0]
-    partial = partial_sums(operands, settings, share, l1, None, gradient, 1 / n)
-    _finish(n, sums, partial, sums, partial.numel() // n, base)
+    upstream, rows = 1 / sums.shape[-1], sums.numel()
+    partial = partial_sums(operands, settings, share, l1, None, gradient, upstream, apart=apart)
+    _finish(rows, sums, partial, sums, partial.numel() // rows, base)

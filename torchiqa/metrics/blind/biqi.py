@@ -35,7 +35,10 @@ class BIQI(Learned):
     name = "biqi"
     regressor = "two_stage"
     about = About(
-        "Moorthy and Bovik 2010", "the ratings' scale", "no", "authors' values", "needs a model"
+        "Moorthy and Bovik 2010",
+        "the ratings' scale",
+        verified="authors' values",
+        caveat="needs a model",
     )
 
     def assemble(self) -> None:

@@ -60,7 +60,7 @@ class BLIINDS2(Learned):
     default_color = "channels"
     colors = ("channels",)
     about = About(
-        "Saad et al. 2012", "the ratings' scale", "no", "authors' values", "needs a model"
+        "Saad et al. 2012", "the ratings' scale", verified="authors' values", caveat="needs a model"
     )
 
     def assemble(self) -> None:

@@ -22,9 +22,8 @@ class BRISQUE(Learned):
     about = About(
         "Mittal et al. 2012",
         "about 0 to 100",
-        "no",
-        "authors' values",
-        "downloads the authors' model",
+        verified="authors' values",
+        caveat="downloads the authors' model",
     )
 
     def assemble(self) -> None:

@@ -60,9 +60,8 @@ class CORNIA(Learned):
     about = About(
         "Ye et al. 2012",
         "the ratings' scale",
-        "no",
-        "properties only",
-        "needs a model; the codebook is ours",
+        verified="properties only",
+        caveat="needs a model; the codebook is ours",
     )
 
     def settle(self) -> None:

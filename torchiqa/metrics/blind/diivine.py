@@ -65,7 +65,10 @@ class DIIVINE(Learned):
     regressor = "two_stage"
     fitted_options = ("as_trained",)
     about = About(
-        "Moorthy and Bovik 2011", "the ratings' scale", "no", "authors' values", "needs a model"
+        "Moorthy and Bovik 2011",
+        "the ratings' scale",
+        verified="authors' values",
+        caveat="needs a model",
     )
 
     as_trained = Option(False, doc="Normalise by the three vertical neighbours alone.")

@@ -85,7 +85,9 @@ class ILNIQE(niqe.NIQE):
     default_color = "channels"
     colors = ("channels",)
     fitted_options = ("size",)
-    about = About("Zhang et al. 2015", "0 up", "no", "authors' values", "the default model is ours")
+    about = About(
+        "Zhang et al. 2015", "0 up", verified="authors' values", caveat="the default model is ours"
+    )
 
     model = MODEL.but(default=BUILTIN)
     size = Option(524, whole(BLOCK), "The side to which the image is resized.")

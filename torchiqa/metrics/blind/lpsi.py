@@ -34,7 +34,9 @@ class LPSI(Modelled):
 
     name = "lpsi"
     higher_is_better = True
-    about = About("Wu et al. 2015", "0 to 1", "no", "properties only", "unverified reading")
+    about = About(
+        "Wu et al. 2015", "0 to 1", verified="properties only", caveat="unverified reading"
+    )
 
     model = MODEL.but(default=BUILTIN)
 

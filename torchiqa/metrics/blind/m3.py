@@ -42,7 +42,9 @@ class M3(Learned):
     """
 
     name = "m3"
-    about = About("Xue et al. 2014", "the ratings' scale", "no", "authors' values", "needs a model")
+    about = About(
+        "Xue et al. 2014", "the ratings' scale", verified="authors' values", caveat="needs a model"
+    )
 
     def least_side(self) -> int:
         return 8

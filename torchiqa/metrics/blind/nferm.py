@@ -101,7 +101,9 @@ class NFERM(Learned):
     """
 
     name = "nferm"
-    about = About("Gu et al. 2015", "the ratings' scale", "no", "authors' values", "needs a model")
+    about = About(
+        "Gu et al. 2015", "the ratings' scale", verified="authors' values", caveat="needs a model"
+    )
 
     def assemble(self) -> None:
         self.pyramid = two_scales()

@@ -47,7 +47,10 @@ class NIQE(Modelled):
 
     name = "niqe"
     about = About(
-        "Mittal et al. 2013", "0 up", "no", "authors' values", "downloads the authors' model"
+        "Mittal et al. 2013",
+        "0 up",
+        verified="authors' values",
+        caveat="downloads the authors' model",
     )
 
     def assemble(self) -> None:

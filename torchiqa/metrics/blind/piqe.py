@@ -31,7 +31,7 @@ class PIQE(Metric):
     needs_reference = higher_is_better = False
     needs_float64 = takes_mask = True
     default_color = "luma8"
-    about = About("Venkatanath et al. 2015", "0 to 100", "no", "MATLAB's values")
+    about = About("Venkatanath et al. 2015", "0 to 100", verified="MATLAB's values")
 
     model = Option("builtin", _builtin, "It has nothing to fit, so this is always builtin.")
 

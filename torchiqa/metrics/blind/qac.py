@@ -35,7 +35,9 @@ class QAC(Modelled):
 
     name = "qac"
     higher_is_better = True
-    about = About("Xue et al. 2013", "0.1 to 1", "no", "properties only", "unverified reading")
+    about = About(
+        "Xue et al. 2013", "0.1 to 1", verified="properties only", caveat="unverified reading"
+    )
 
     model = MODEL.but(default=BUILTIN)
 

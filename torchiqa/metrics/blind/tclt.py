@@ -89,7 +89,7 @@ class TCLT(Learned):
     name = "tclt"
     regressor = "neighbours"
     about = About(
-        "Wu et al. 2016", "the ratings' scale", "no", "authors' features", "needs a model"
+        "Wu et al. 2016", "the ratings' scale", verified="authors' features", caveat="needs a model"
     )
 
     def assemble(self) -> None:

@@ -19,9 +19,8 @@ class ADDSSIM(Pooled):
     about = About(
         "Gu et al. 2016",
         "0 to about 1",
-        "yes",
-        "properties and ratings",
-        "three constants are our estimates",
+        verified="properties and ratings",
+        caveat="three constants are our estimates",
     )
 
 
@@ -39,7 +38,6 @@ class ADDGSIM(Pooled):
     about = About(
         "Gu et al. 2016",
         "0 to about 1",
-        "with a pixel loss",
-        "properties and ratings",
-        "three constants are our estimates",
+        verified="properties and ratings",
+        caveat="three constants are our estimates",
     )

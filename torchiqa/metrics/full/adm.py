@@ -25,6 +25,10 @@ from torchiqa.transforms.wavelet import DWT
 LEVELS = 4
 FLAT = 1e-3
 """A reference whose detail norm is below this has no detail to lose."""
+LEAST_DETAIL = {"parts": 3.0, "error": 50.0}
+"""A loss counts a reference as at least as detailed as white noise of so many levels."""
+COARSE_GAIN = 0.1
+"""The loss's weight for the approximation band, which holds the mean level."""
 
 
 class _Rules(NamedTuple):
@@ -53,10 +57,17 @@ def _maskers(t: Tensor, o: Tensor, gains: Tensor, rules: _Rules) -> Tensor:
     return decoupling.maskers(*_contrasts(t, o, gains, rules), rules.mutual)
 
 
-def _visible(bands: tuple, contrasts: tuple, hidden: Tensor, mutual: bool, loss: bool) -> Tensor:
-    """The visible detail (for a loss, the lost one), the additions and all: (N, 9, h, w)."""
+def _visible(bands: tuple, contrasts: tuple, hidden: Tensor, mutual: bool, form: str) -> Tensor:
+    """Three groups of three bands, (N, 9, h, w): detail, additions, and the reference's contrast.
+
+    The ``form`` says what the first two are. For the ``score``, they are the detail that is kept
+    and what is added. For the losses of the ``parts``, the first is the detail that is lost. For
+    ADM's own loss, they are the whole ``error``, and only the contrast beyond the reference's.
+    """
     (t, o, gains), (kept, added, whole) = bands, contrasts
-    if loss:  # Unclipped, so that detail which is hidden or reversed still has a slope.
+    if form == "error":
+        detail, added = (t - o).abs() * gains, t.abs() * gains - whole
+    elif form == "parts":  # Unclipped, so that detail which is hidden or reversed has a slope.
         detail = ((o - t) * o.sign() * gains).relu() + hidden[:, :1] * mutual
     else:
         detail = (kept - hidden[:, :1]).relu()
@@ -71,19 +82,26 @@ def _raised(parts: Tensor, order: float | Tensor) -> Tensor:
 @on_pixels
 def _powers(
     t: Tensor, o: Tensor, gains: Tensor, hidden: Tensor, weight: Tensor,
-    rules: _Rules, loss: bool, order: float | Tensor,
+    rules: _Rules, form: str, order: float | Tensor,
 ) -> Tensor:  # fmt: skip
     t, o = decoupling.snapped(t, o, rules.noise)
     contrasts = _contrasts(t, o, gains, rules)
-    return _raised(_visible((t, o, gains), contrasts, hidden, rules.mutual, loss), order) * weight
+    return _raised(_visible((t, o, gains), contrasts, hidden, rules.mutual, form), order) * weight
 
 
 @cached
-def _centre(height: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """1 at the coefficients of a band that count, and 0 in the margin of about a tenth."""
-    top, left = (max(1, (length + 5) // 10) - 1 for length in (height, width))
+def _counted(
+    height: int, width: int, margin: bool, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """1 at the coefficients of a band that count, and 0 in any ``margin`` of about a tenth."""
+    top, left = (margin * (max(1, (length + 5) // 10) - 1) for length in (height, width))
     inner = torch.ones(1, 1, height - 2 * top, width - 2 * left, dtype=dtype, device=device)
     return filters.pad(inner, (top, top), (left, left), "zeros")
+
+
+def _weight(pair: Pair, band: Tensor, margin: bool) -> Tensor:
+    weight = _counted(band.shape[2], band.shape[3], margin, band.dtype, band.device)
+    return weight if pair.mask is None else masks.band_weight(pair.mask, weight)
 
 
 def _load_wavelet(metric: Any) -> Any:
@@ -107,8 +125,10 @@ class ADM(Metric):
     Its children are ``dwt``, ``decoupling`` and ``masking``. The map is the visible contrast that
     is lost or added around each pixel, so 0 is perfect.
 
-    ADM rewards added contrast, so the loss drops the angle rule. It is the sum of the ``dlm`` loss
-    and 0.204 times the ``aim`` loss, which has the score's slope at identity and never saturates.
+    The score rewards added contrast, and punishes a network's first wrong details more than it
+    pays for the right ones. So the loss is the norm of the whole error, as the eye weighs it, plus
+    ``aim_weight`` times that of the visible contrast beyond the reference's. It is a share of the
+    reference's detail, and covers the margin and the mean level.
 
     >>> image = torch.rand(1, 1, 64, 64, generator=torch.Generator().manual_seed(0))
     >>> ADM()(0.8 * image, image).round(decimals=3)
@@ -119,7 +139,7 @@ class ADM(Metric):
     has_kernel = takes_mask = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About(
-        "Li et al. 2011", "-0.41 to 1, more with added contrast", "yes", "authors' values"
+        "Li et al. 2011", "-0.41 to 1, more with added contrast", verified="authors' values"
     )
 
     distance = Option(4, positive, "The viewing distance, in image heights.", learnable=True)
@@ -168,24 +188,33 @@ class ADM(Metric):
         return torch.cat([lost, added], 1)
 
     def score(self, pair: Pair) -> Tensor:
-        kept, added, whole = self._norms(pair, False)
+        kept, added, whole = self._norms(pair, self._bands(pair), "score")
         if not self._decoupled:
             return added
         return self.combine(torch.where(whole < FLAT, 1.0, kept / whole.clamp(min=FLAT)), added)
 
     def guide(self, pair: Pair) -> Tensor:
-        """The loss, which has neither the sigmoid's plateau nor the angle rule's jumps."""
-        return -self.loss(pair) if self.higher_is_better else self.loss(pair)
+        """The parts' losses, without the sigmoid's plateau and the angle rule's jumps."""
+        return -self._parts_loss(pair) if self.higher_is_better else self._parts_loss(pair)
 
     def loss(self, pair: Pair) -> Tensor:
-        lost, added, whole = self._norms(pair, True)
+        if not self._decoupled or type(self).combine_losses is not ADM.combine_losses:
+            return self._parts_loss(pair)
+        (low, our_low), _ = bands = self._bands(pair)
+        error, excess, whole = self._norms(pair, bands, "error")
+        powers = _raised((low - our_low).abs(), self.spatial_order) * _weight(pair, low, False)
+        coarse = safe.power(powers.sum((1, 2, 3)), 1 / self.spatial_order)
+        return (error + self.aim_weight * excess + COARSE_GAIN * coarse) / whole
+
+    def _parts_loss(self, pair: Pair) -> Tensor:
+        lost, added, whole = self._norms(pair, self._bands(pair), "parts")
         added = (self.aim_slope * added).log1p()
-        return self.combine_losses(lost / (whole + 1), added) if self._decoupled else added
+        return self.combine_losses(lost / whole, added) if self._decoupled else added
 
     def local(self, pair: Pair) -> LocalMap:
         size, total = pair.distorted.data.shape[2:], torch.zeros(())
         for level, bands in enumerate(self._bands(pair)[1], 1):
-            kept, added, whole = self._by_children(bands, False).unflatten(1, (3, 3)).unbind(1)
+            kept, added, whole = self._by_children(bands, "score").unflatten(1, (3, 3)).unbind(1)
             parts = torch.stack([(whole - kept).relu(), added], 1).sum(2) / 2**level
             total = total + F.interpolate(parts, size, mode="bilinear")
         return LocalMap(self.combine_maps(*total.split(1, 1)), False)
@@ -193,63 +222,75 @@ class ADM(Metric):
     def decouple(self, distorted: Images, reference: Images) -> tuple[Tensor, Tensor]:
         """The restored and the additive image, on [0, 1]. Their sum is the distorted grey image."""
 
-        def work(pair: Pair) -> tuple[Tensor, Tensor]:
-            x, (low, levels) = pair.grey(pair.distorted), self._bands(pair)
+        def work(whole: Pair) -> tuple[Tensor, Tensor]:
+            pair = whole.folded() if self._folds else whole
+            x, ((low, _), levels) = pair.grey(pair.distorted), self._bands(pair)
             kept = [self.decoupling(t, o)[0][:, None] for t, o, _ in levels]
             restored = outside_wavelets.inverse(self.dwt, (low, kept), x)
-            return restored / PEAK, (x - restored) / PEAK
+            parts = restored / PEAK, (x - restored) / PEAK
+            return (whole.unfolded(parts[0]), whole.unfolded(parts[1])) if self._folds else parts
 
         return self.run(work, distorted, reference, None)
 
-    def _bands(self, pair: Pair) -> tuple[Tensor, Iterator[tuple[Tensor, Tensor, Tensor]]]:
-        """The approximation; and at each level both images' bands, and the eye's gain in them."""
-        (low, theirs), (_, ours) = pair.each(
+    def _bands(self, pair: Pair) -> tuple[tuple[Tensor, Tensor], Iterator[tuple]]:
+        """The approximations; and at each level both images' bands, and the eye's gain in them."""
+        (low, theirs), (our_low, ours) = pair.each(
             (identity(self.dwt),), lambda p: self.dwt(pair.grey(p))
         )
         height = pair.distorted.data.shape[-2]
-        return low, (
+        return (low, our_low), (
             (t[:, 0], o[:, 0].expand_as(t[:, 0]), self._gains(height / 2**level, t))
             for level, (t, o) in enumerate(zip(theirs, ours, strict=True), 1)
         )
 
-    def _gains(self, rows: float, like: Tensor) -> Tensor:
+    def _sensitivities(self, rows: float) -> list:
         """Contrast sensitivity in the three bands of a level that has so many rows."""
         straight = math.pi * rows * self.distance / 180
-        gains = [
+        return [
             (0.31 + 0.69 * f) * math.e ** (-0.29 * f) for f in (straight, straight, straight / 0.7)
         ]
-        if isinstance(straight, Tensor):
+
+    def _gains(self, rows: float, like: Tensor) -> Tensor:
+        gains = self._sensitivities(rows)
+        if isinstance(gains[0], Tensor):
             return torch.stack(gains).to(like).view(1, 3, 1, 1)
         return constant(tuple(gains), like.dtype, like.device).view(1, 3, 1, 1)
 
-    def _by_children(self, bands: tuple[Tensor, Tensor, Tensor], loss: bool) -> Tensor:
+    def _noise_detail(self, height: int, width: int) -> Any:
+        """About the detail norm of white noise with a deviation of one level."""
+        terms = [
+            (gain * (height * width / 4**level) ** (1 / self.spatial_order)) ** self.band_order
+            for level in range(1, LEVELS + 1)
+            for gain in self._sensitivities(height / 2**level)
+        ]
+        return sum(terms) ** (1 / self.band_order)
+
+    def _by_children(self, bands: tuple[Tensor, Tensor, Tensor], form: str) -> Tensor:
         t, o, gains = bands
         t, o = decoupling.snapped(t, o, _noise(t))
-        kept, added = self.decoupling(t, o, loss=True) if loss else self.decoupling(t, o)
+        kept, added = self.decoupling(t, o) if form == "score" else self.decoupling(t, o, loss=True)
         contrasts = kept.abs() * gains, added.abs() * gains, o.abs() * gains
         hidden = torch.cat(self.masking(*contrasts), 1)
-        return _visible((t, o, gains), contrasts, hidden, self.masking != "reference", loss)
+        return _visible((t, o, gains), contrasts, hidden, self.masking != "reference", form)
 
-    def _norms(self, pair: Pair, loss: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """Norms of the kept (for a loss, lost) detail, the additions per pixel, and all detail."""
-        (low, levels), order, sums = self._bands(pair), self.spatial_order, []
+    def _norms(self, pair: Pair, transformed: tuple, form: str) -> tuple[Tensor, Tensor, Tensor]:
+        """The norms of ``_visible``'s groups. Additions are per pixel, but for ``error``."""
+        ((low, _), levels), order, sums = transformed, self.spatial_order, []
         count, skipped = low.shape[1:].numel(), is_plain(self.decoupling, self.masking)
         for bands in levels:
             t = bands[0]
-            weight = _centre(t.shape[2], t.shape[3], t.dtype, t.device)
-            if pair.mask is not None:
-                weight = masks.band_weight(pair.mask, weight)
+            weight = _weight(pair, t, form != "error")
             if skipped:
-                angle = self.decoupling.angle_rule and not loss
+                angle = self.decoupling.angle_rule and form == "score"
                 rules = _Rules(angle, self.masking.kind == "mutual", self._decoupled, _noise(t))
                 hidden = filters.correlate(
                     _maskers(*bands, rules=rules), decoupling.SURROUND, "zeros"
                 )
                 found = _powers(
-                    *bands, hidden, weight, rules=rules, loss=loss, order=order, summed=True
+                    *bands, hidden, weight, rules=rules, form=form, order=order, summed=True
                 )
             else:
-                found = (_raised(self._by_children(bands, loss), order) * weight).sum((2, 3))
+                found = (_raised(self._by_children(bands, form), order) * weight).sum((2, 3))
             sums.append(found.view(-1, 3, 3))
             count += t.shape[1:].numel()
         powers = safe.power(torch.cat(sums, 2), self.band_order / order).sum(2)
@@ -257,7 +298,10 @@ class ADM(Metric):
         detail, added, whole = (
             powers if linear else safe.power(powers, 1 / self.band_order)
         ).unbind(1)
-        return detail, added / count, whole
+        if form != "score":
+            least = LEAST_DETAIL[form] * self._noise_detail(*pair.distorted.data.shape[2:])
+            whole = (whole + 1).clamp(min=least)
+        return detail, added if form == "error" else added / count, whole
 
 
 class DLM(ADM):
@@ -268,9 +312,7 @@ class DLM(ADM):
     """
 
     name = "dlm"
-    about = About(
-        "Li et al. 2011", "0 to 1, more with added contrast", "with a pixel loss", "authors' values"
-    )
+    about = About("Li et al. 2011", "0 to 1, more with added contrast", verified="authors' values")
 
     def combine(self, dlm: Tensor, aim: Tensor) -> Tensor:
         return dlm
@@ -284,12 +326,24 @@ class DLM(ADM):
 class AIM(ADM):
     """The additive impairment measure: visible added contrast per pixel. It depends on the size.
 
-    The loss is ``log(1 + aim_slope aim)``, without the angle rule.
+    The loss is ``log(1 + aim_slope aim)``, without the angle rule. A flat picture adds nothing, and
+    the logarithm's steep start would hold a new network there. So the recipe goes without it,
+    and is mostly L1.
     """
 
     name = "aim"
     higher_is_better = False
-    about = About("Li et al. 2011", "0 up", "with a pixel loss", "authors' values")
+    about = About("Li et al. 2011", "0 up", verified="authors' values")
+
+    recipe_form = "without the logarithm"
+
+    def recipe_share(self) -> float:
+        return 0.2
+
+    def recipe_loss(self, pair: Pair) -> Tensor:
+        size = pair.distorted.data.shape[2:]  # The norm is made independent of it.
+        added = self._norms(pair, self._bands(pair), "parts")[1] * size.numel()
+        return added / (PEAK * self._noise_detail(*size))
 
     def combine(self, dlm: Tensor, aim: Tensor) -> Tensor:
         return aim

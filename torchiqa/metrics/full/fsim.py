@@ -20,7 +20,7 @@ class FSIM(Pooled):
 
     name = "fsim"
     parts = (maps.FSIM, pooling.PhaseWeighted)
-    about = About("Zhang et al. 2011", "0 to 1", "with a pixel loss", "authors' values")
+    about = About("Zhang et al. 2011", "0 to 1", verified="authors' values")
 
 
 class FSIMc(Pooled):
@@ -35,4 +35,4 @@ class FSIMc(Pooled):
     name = "fsimc"
     parts = (maps.FSIM, pooling.PhaseWeighted)
     fixed: ClassVar = {"chroma": True}
-    about = About("Zhang et al. 2011", "0 to 1", "with a pixel loss", "authors' values")
+    about = About("Zhang et al. 2011", "0 to 1", verified="authors' values")

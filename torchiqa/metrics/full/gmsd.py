@@ -22,4 +22,4 @@ class GMSD(Pooled):
     parts = (maps.GMS, pooling.StandardDeviation)
     fixed: ClassVar = {"sample": True}
     higher_is_better = False
-    about = About("Xue et al. 2014", "0 to 0.5", "with a pixel loss", "authors' values")
+    about = About("Xue et al. 2014", "0 to 0.5", verified="authors' values")

@@ -16,4 +16,4 @@ class GSIM(Pooled):
 
     name = "gsim"
     parts = (maps.GSIM, pooling.Mean)
-    about = About("Gu et al. 2016", "0 to 1", "with a pixel loss", "authors' values")
+    about = About("Gu et al. 2016", "0 to 1", verified="authors' values")

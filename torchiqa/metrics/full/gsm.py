@@ -19,7 +19,6 @@ class GSM(Pooled):
     about = About(
         "Liu et al. 2012",
         "0 to 1",
-        "with a pixel loss",
-        "properties only",
-        "our reading of a closed program",
+        verified="properties only",
+        caveat="our reading of a closed program",
     )

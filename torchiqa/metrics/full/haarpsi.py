@@ -31,25 +31,34 @@ class HaarPSI(Metric):
     name = "haarpsi"
     default_color = "channels"
     colors = ("channels",)
-    about = About("Reisenhofer et al. 2018", "0 to 1", "yes", "authors' values")
+    about = About("Reisenhofer et al. 2018", "0 to 1", verified="authors' values")
+
+    recipe_form = "with signs"
 
     def assemble(self) -> None:
         self.pyramid = HaarBank()
 
     def score(self, pair: Pair) -> Tensor:
+        return self._score(pair, False)
+
+    def recipe_loss(self, pair: Pair) -> Tensor:
+        """By their sizes alone, a reversed edge would pass for the right one, and stay."""
+        return 1 - self._score(pair, True)
+
+    def _score(self, pair: Pair, signed: bool) -> Tensor:
         def responses(picture: Picture) -> tuple[Tensor, Tensor, Tensor]:
             yiq = color.mix(picture.shrunk("channels", 2, "zeros").levels(), color.YIQ)
-            first, second, weight = (band.abs() for band in self.pyramid(yiq[:, :1]))
+            first, second, weight = self.pyramid(yiq[:, :1])
             if picture.data.shape[1] == 1:
                 return first, second, weight
-            i, q = (
-                correlate(yiq[:, 1:], filters.separable(filters.box(2)), "zeros").abs().split(1, 1)
-            )
+            i, q = correlate(yiq[:, 1:], filters.separable(filters.box(2)), "zeros").split(1, 1)
             return torch.cat([first, i], 1), torch.cat([second, q], 1), weight
 
         x, y = pair.each((identity(self.pyramid), "haar"), responses)
+        if not signed:
+            x, y = (tuple(band.abs() for band in side) for side in (x, y))  # type: ignore[assignment]
         similar = (safe.similarity(x[0], y[0], _C) + safe.similarity(x[1], y[1], _C)) / 2
-        weight = x[2].maximum(y[2])
+        weight = x[2].abs().maximum(y[2].abs()).detach() if signed else x[2].maximum(y[2])
         if similar.shape[1] == 3:
             weight = torch.cat([weight, weight.mean(1, keepdim=True)], 1)
         # Measured from the perfect value, so that identical images give exactly 1.

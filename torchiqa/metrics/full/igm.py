@@ -58,7 +58,7 @@ class IGM(Metric):
     name = "igm"
     needs_float64 = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
-    about = About("Wu et al. 2013", "0 to 1.08", "with a pixel loss", "authors' values")
+    about = About("Wu et al. 2013", "0 to 1.08", verified="authors' values")
 
     def assemble(self) -> None:
         self.pyramid = FilterPyramid([_LOWPASS] * 4, "symmetric")

@@ -30,7 +30,7 @@ class IWSSIM(Metric):
 
     name = "iw_ssim"
     presets: ClassVar = {"paper": {"color": "luma8"}}
-    about = About("Wang and Li 2011", "0 to 1", "yes", "authors' values")
+    about = About("Wang and Li 2011", "0 to 1", verified="authors' values")
 
     def assemble(self) -> None:
         self.pyramid = LaplacianPyramid()

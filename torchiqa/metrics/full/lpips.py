@@ -28,9 +28,8 @@ class LPIPS(Metric):
     about = About(
         "Zhang et al. 2018",
         "0 to about 1",
-        "yes",
-        "its makers' package, with random weights",
-        "needs the lpips extra",
+        verified="its makers' package, with random weights",
+        caveat="needs the lpips extra",
     )
 
     net = Option("alex", one_of(*_LEAST_SIDES), "The backbone: alex, vgg or squeeze.")

@@ -72,7 +72,7 @@ class MAD(Metric):
     higher_is_better = False
     needs_float64 = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
-    about = About("Larson and Chandler 2010", "0 up", "slow", "authors' values")
+    about = About("Larson and Chandler 2010", "0 up", verified="authors' values")
 
     def assemble(self) -> None:
         self.pyramid = frequency.LogGabor(_BANK)

@@ -31,7 +31,7 @@ class MDSI(Metric):
     higher_is_better = False
     default_color = "channels"
     colors = ("channels",)
-    about = About("Nafchi et al. 2016", "0 to about 0.8", "with a pixel loss", "authors' values")
+    about = About("Nafchi et al. 2016", "0 to about 0.8", verified="authors' values")
 
     @property
     def map_direction(self) -> bool:

@@ -30,7 +30,7 @@ class MSGMSD(Metric):
     name = "ms_gmsd"
     higher_is_better = False
     has_kernel = spreads_nan = True
-    about = About("Zhang et al. 2017", "0 to 0.5", "with a pixel loss", "a peer (piq)")
+    about = About("Zhang et al. 2017", "0 to 0.5", verified="a peer (piq)")
 
     def assemble(self) -> None:
         self.pyramid = pyramids.AveragePyramid(len(_WEIGHTS), "zeros_after")

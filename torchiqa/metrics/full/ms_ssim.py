@@ -31,14 +31,15 @@ def scale_shortfalls(x: Tensor, y: Tensor, *, scales: int, **constants: Any) -> 
     return torch.stack(found).unflatten(1, planes)
 
 
-def _pooled(terms: Tensor, weights: Any, loss: bool) -> Tensor:
-    return (_scales.product_loss if loss else _scales.product)(terms, weights).mean(1)
+def _product(terms: Tensor, weights: Any, loss: bool) -> Tensor:
+    return (_scales.product_loss if loss else _scales.product)(terms, weights)
 
 
 @fusable_outer
 def ms_ssim(x: Any, y: Any, *, weights: Any, loss: bool, **constants: Any) -> Tensor:
     """The score or the loss, (N,), with as many scales as ``weights``."""
-    return _pooled(1 - scale_shortfalls(x, y, scales=len(weights), **constants), weights, loss)
+    terms = 1 - scale_shortfalls(x, y, scales=len(weights), **constants)
+    return _product(terms, weights, loss).mean(1)
 
 
 class MSSSIM(Metric):
@@ -64,7 +65,7 @@ class MSSSIM(Metric):
         "pytorch-msssim": {"odd": "zeros"},
         "piq": {"odd": "replicate"},
     }
-    about = About("Wang et al. 2003", "0 to 1", "yes", "authors' values")
+    about = About("Wang et al. 2003", "0 to 1", verified="authors' values")
 
     scales = pyramids.AveragePyramid.levels.of("pyramid").but(check=whole(1, 5))
     window = maps.SSIM.window.of("single")
@@ -88,7 +89,14 @@ class MSSSIM(Metric):
             raise ValueError(f"ms_ssim reads the images itself, so its map takes no {min(stray)}.")
 
     def least_side(self) -> int:
-        step, coarsest = 2 ** (self.scales - 1), self.single.least_side()
+        return self._side_for(self.single.least_side())
+
+    def least_sides(self) -> tuple[int, ...] | None:
+        sides = self.single.least_sides()  # An axis with no window has nothing to halve away.
+        return sides and tuple(self._side_for(side) if side > 1 else 1 for side in sides)
+
+    def _side_for(self, coarsest: int) -> int:
+        step = 2 ** (self.scales - 1)
         return coarsest * step if self.odd == "mirror" else (coarsest - 1) * step + 1
 
     def size_hint(self) -> str:
@@ -117,14 +125,19 @@ class MSSSIM(Metric):
         weights = _scales.exponents(pyramid.levels) if self.weights is None else self.weights
         builtin = type(pyramid) is pyramids.AveragePyramid and type(single) is maps.SSIM
         if builtin and pair.mask is None and not private.is_observed(pyramid, single):
-            step, sides = 2 ** (pyramid.levels - 1), pair.distorted.data.shape[2:]
-            if pyramid.odd == "mirror" or all(side % step == 0 for side in sides):
+            step = 2 ** (pyramid.levels - 1)
+            if pyramid.odd == "mirror" or pyramids.halves_evenly(pair.distorted.data, step):
                 return ms_ssim(
                     *pair.pictures(), weights=weights, loss=loss, **single.constants(pair)
                 )
         pairs, terms = pyramids.scaled_pairs(pyramid, pair), []
         for scale, smaller in enumerate(pairs, 1):
             local = single.on(smaller, loss, (1, scale == len(pairs)))
-            values = local.values if local.weight is None else local.values * local.weight
-            terms.append(values.flatten(2).mean(2))
-        return _pooled(torch.stack(terms), weights, loss)
+            if local.weight is None:
+                terms.append(local.values.flatten(2).mean(2))
+            else:  # An empty channel counts as perfect, and weighs nothing.
+                lost, total = (
+                    t.flatten(2).mean(2) for t in (local.shortfall() * local.weight, local.weight)
+                )
+                terms.append(1 - safe.divide(lost, total))
+        return pair.channel_mean(_product(torch.stack(terms), weights, loss))

@@ -16,4 +16,4 @@ class MSE(Pooled):
     name = "mse"
     parts = (maps.SE, pooling.Mean)
     higher_is_better = False
-    about = About("", "0 to L²", "yes", "closed form")
+    about = About("", "0 to L²", verified="closed form")

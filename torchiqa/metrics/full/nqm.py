@@ -32,9 +32,9 @@ class NQM(Metric):
     name = "nqm"
     needs_float64 = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
-    about = About(
-        "Damera-Venkata et al. 2000", "dB, up to ∞", "with a pixel loss", "authors' values"
-    )
+    about = About("Damera-Venkata et al. 2000", "dB, up to ∞", verified="authors' values")
+
+    recipe_form = "weaker on large images"
 
     angle = Option(180 / (3.5 * math.pi), positive, "The image's size in degrees.")
 
@@ -62,3 +62,7 @@ class NQM(Metric):
     def loss(self, pair: Pair) -> Tensor:
         x, y = pair.planes()
         return safe.decibel_loss((self.pyramid(x - y).sum(1) / PEAK).square().mean((1, 2)))
+
+    def recipe_loss(self, pair: Pair) -> Tensor:
+        """Its octaves count cycles per image, so beside L1's its gradient grows with the side."""
+        return self.loss(pair) * min(1, 256 / pair.distorted.data.shape[2:].numel() ** 0.5)

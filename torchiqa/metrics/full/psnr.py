@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchiqa.core import masks, safe
+from torchiqa.core import safe
 from torchiqa.core.fusion import fusable_outer
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
@@ -37,7 +37,7 @@ class PSNR(Metric):
     colors = COLORS
     has_kernel = takes_volumes = takes_mask = spreads_nan = pointwise = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
-    about = About("", "dB, up to ∞", "yes", "authors' values")
+    about = About("", "dB, up to ∞", verified="authors' values")
 
     @property
     def map_direction(self) -> bool:
@@ -45,8 +45,7 @@ class PSNR(Metric):
 
     def local(self, pair: Pair) -> LocalMap:
         x, y = pair.planes()
-        weight = None if pair.mask is None else masks.map_weight(pair.mask, 1, 0, 0)
-        return LocalMap(((x - y) / PEAK).square(), False, weight)
+        return LocalMap(((x - y) / PEAK).square(), False, pair.weight(1, 0, 0))
 
     def score(self, pair: Pair) -> Tensor:
         if pair.mask is not None:

@@ -19,4 +19,8 @@ class SRSIM(Pooled):
 
     name = "sr_sim"
     parts = (features.SRSIM, pooling.ResidualWeighted)
-    about = About("Zhang and Li 2012", "0 to 1", "with a pixel loss", "authors' values")
+    about = About("Zhang and Li 2012", "0 to 1", verified="authors' values")
+
+    def recipe_share(self) -> float:
+        """The saliency divides by the spectrum, so the gradient has rare spikes."""
+        return 0.25

@@ -18,4 +18,4 @@ class SSIM(Pooled):
 
     name = "ssim"
     parts = (maps.SSIM, pooling.Mean)
-    about = About("Wang et al. 2004", "-1 to 1", "yes", "authors' values")
+    about = About("Wang et al. 2004", "-1 to 1", verified="authors' values")

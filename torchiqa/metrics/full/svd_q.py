@@ -60,9 +60,8 @@ class SVDQ(Learned):
     about = About(
         "Narwaria and Lin 2012",
         "the ratings' scale",
-        "with a pixel loss",
-        "authors' features",
-        "needs a model; not the Q of 2010",
+        verified="authors' features",
+        caveat="needs a model; not the Q of 2010",
     )
 
     def least_side(self) -> int:

@@ -56,7 +56,7 @@ class VIF(Metric):
     name = "vif"
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About(
-        "Sheikh and Bovik 2006", "0 to 1, more with added contrast", "yes", "authors' values"
+        "Sheikh and Bovik 2006", "0 to 1, more with added contrast", verified="authors' values"
     )
     _WINDOWS = ((17, 3), (9, 2), (5, 1), (3, 1))  # Each level's box side, and blocks trimmed.
 

@@ -18,4 +18,4 @@ class VSI(Pooled):
 
     name = "vsi"
     parts = (maps.VSI, pooling.SaliencyWeighted)
-    about = About("Zhang et al. 2014", "0 to 1", "with a pixel loss", "authors' values")
+    about = About("Zhang et al. 2014", "0 to 1", verified="authors' values")

@@ -23,7 +23,7 @@ class WSNR(Metric):
 
     name = "wsnr"
     presets: ClassVar = {"paper": {"color": "luma8"}}
-    about = About("Damera-Venkata et al. 2000", "dB, up to ∞", "yes", "authors' values")
+    about = About("Damera-Venkata et al. 2000", "dB, up to ∞", verified="authors' values")
 
     def score(self, pair: Pair) -> Tensor:
         signal = pair.grey(pair.reference).square().mean((1, 2, 3))

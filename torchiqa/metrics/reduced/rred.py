@@ -28,7 +28,7 @@ class RRED(ReducedReference):
 
     name = "rred"
     presets: ClassVar = {"paper": {"color": "luma8"}}
-    about = About("Soundararajan and Bovik 2012", "0 up", "no", "authors' values")
+    about = About("Soundararajan and Bovik 2012", "0 up", verified="authors' values")
 
     def assemble(self) -> None:
         self.pyramid = SteerablePyramid(2)

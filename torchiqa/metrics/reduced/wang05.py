@@ -73,7 +73,9 @@ class Wang05(ReducedReference):
 
     name = "wang05"
     presets: ClassVar = {"paper": {"color": "luma8"}}
-    about = About("Wang and Simoncelli 2005", "0 up; about 1 at identity", "no", "authors' values")
+    about = About(
+        "Wang and Simoncelli 2005", "0 up; about 1 at identity", verified="authors' values"
+    )
 
     def assemble(self) -> None:
         self.pyramid = FrequencySteerablePyramid(3, 4)

@@ -5,6 +5,7 @@ import triton.language as tl
 
 ZEROS = tl.constexpr(1)
 SYMMETRIC = tl.constexpr(2)
+REFLECT = tl.constexpr(3)
 REPLICATE = tl.constexpr(4)
 
 

@@ -1,0 +1,68 @@
+"""The absolute error, and Charbonnier's smooth form of it."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchiqa.core.fusion import on_pixels
+from torchiqa.core.options import Option, positive
+from torchiqa.core.picture import PEAK, Pair
+from torchiqa.core.reader import COLORS
+from torchiqa.core.registry import register
+from torchiqa.maps.base import Map
+
+
+@on_pixels
+def _error(x: Tensor, y: Tensor, *knee: Tensor) -> Tensor:
+    if not knee:
+        return (x - y).abs()
+    squared = (x - y).square()  # As a ratio, so that small errors do not cancel.
+    return squared / ((squared + knee[0].square()).sqrt() + knee[0])
+
+
+@register("ae")
+class AE(Map):
+    """``|distorted - reference|``, in the units of the reference."""
+
+    higher_is_better = False
+    default_color = "channels"
+    colors = COLORS
+    has_kernel = takes_volumes = spreads_nan = pointwise = True
+    neutral = None
+
+    def knee(self) -> Any:
+        """The error, as a share of the range, below which the map bends toward a square."""
+        return None
+
+    def _operands(self, pair: Pair, factor: int) -> tuple[list[Tensor], Any]:
+        """``_error``'s inputs, and their unit. Floats of one range are read where they lie."""
+        x, y = pair.pictures(factor)
+        alike = x.data.dtype == y.data.dtype == x.dtype and (x.gain, x.offset) == (y.gain, y.offset)
+        inputs, gain = ([x.data, y.data], x.gain) if alike else ([x.levels(), y.levels()], 1.0)
+        if (knee := self.knee()) is not None:
+            inputs.append(inputs[0].new_full((1,) * x.data.dim(), PEAK / gain) * knee)
+        return inputs, pair.unit * gain
+
+    def values(self, pair: Pair, factor: int) -> Tensor:
+        inputs, unit = self._operands(pair, factor)
+        return _error(*inputs) * unit
+
+    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
+        if pair.mask is not None or l1:
+            return None
+        inputs, unit = self._operands(pair, self.factor(pair))
+        unit = unit.flatten() if isinstance(unit, Tensor) else unit
+        return _error(*inputs, summed=True).sum(1) * (unit / inputs[0].shape[1:].numel())
+
+
+@register("charbonnier")
+class Charbonnier(AE):
+    """``sqrt(error² + ε²) - ε``, in the units of the reference (Charbonnier et al. 1994).
+
+    Taking ε away makes it 0 where the images agree, and leaves the gradient as it is.
+    """
+
+    epsilon = Option(1e-3, positive, "ε, as a share of the range.", learnable=True)
+
+    def knee(self) -> Any:
+        return self.epsilon

@@ -1,0 +1,64 @@
+"""Total variation (Rudin, Osher and Fatemi 1992), in its anisotropic form."""
+
+from torch import Tensor
+
+from torchiqa.core import filters, safe
+from torchiqa.core.local import LocalMap
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import Pair
+from torchiqa.core.reader import COLORS
+
+
+class TotalVariation(Metric):
+    """The mean absolute step between neighbours along each axis, summed over the axes.
+
+    It is in the image's units, and is a penalty for roughness to add to another loss. Under a mask,
+    a step weighs as much as the lesser of its two pixels.
+
+    >>> import torch
+    >>> TotalVariation()(torch.linspace(0, 1, 11).expand(1, 3, 8, 11))
+    tensor([0.1000])
+    """
+
+    name = "tv"
+    kind = "none"
+    needs_reference = higher_is_better = False
+    default_color = "channels"
+    colors = COLORS
+    takes_volumes = takes_mask = True
+    about = About(
+        "Rudin et al. 1992", "0 to 2 L", verified="a peer (kornia)", caveat="a penalty, not a score"
+    )
+
+    def score(self, pair: Pair) -> Tensor:
+        total = pair.distorted.data.new_zeros((), dtype=pair.distorted.dtype)
+        for _, steps, weight in self._steps(pair):
+            mean = steps.flatten(1).sum(1) / max(steps.shape[1:].numel(), 1)
+            if weight is not None and steps.numel():
+                mean = safe.divide(mean, weight.flatten(1).mean(1))
+            total = total + mean
+        return total
+
+    def local(self, pair: Pair) -> LocalMap:
+        """Each pixel's steps to the next, with none after the last."""
+        parts = [
+            filters.pad_axis(steps, dim, (0, 1), "zeros") for dim, steps, _ in self._steps(pair)
+        ]
+        return LocalMap(sum(parts[1:], parts[0]), False)
+
+    def require_loss_map(self) -> None:
+        pass
+
+    def local_loss(self, pair: Pair) -> Tensor:
+        return self.local(pair).values
+
+    def _steps(self, pair: Pair) -> list[tuple[int, Tensor, Tensor | None]]:
+        """For each axis, the weighted steps and their weights."""
+        x, found = pair.pictures()[0].levels() * pair.unit, []
+        for dim in range(2 - x.dim(), 0):
+            steps, weight = x.diff(dim=dim).abs(), None
+            if pair.mask is not None:
+                before, after = (pair.mask.narrow(dim, k, x.shape[dim] - 1) for k in (0, 1))
+                steps = steps * (weight := before.minimum(after))
+            found.append((dim, steps, weight))
+        return found

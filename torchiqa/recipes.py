@@ -1,0 +1,134 @@
+"""``torchiqa.loss``: a loss that trains well, for any metric; or a sum, exactly as written."""
+
+import copy
+import functools
+import json
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchiqa import data
+from torchiqa.core.losses import Loss, LossSum
+from torchiqa.core.metric import Metric
+from torchiqa.core.picture import PEAK
+from torchiqa.factory import MetricLike, create, resolve
+from torchiqa.io.reading import read_image
+from torchiqa.pooling import Mean, Weighted
+from torchiqa.pooling.pooled import Pooled
+
+FAILURES = data.FOLDER / "failed_trials.json"
+"""What went wrong, by the metric's name. ``python -m benchmarks.recipes`` writes it."""
+NOISE, SIDE = 0.05, 256
+"""The noise and the size of the photograph on which a recipe's gradient is measured."""
+_SHARED_OPTIONS = ("data_range", "crop_border", "quantize", "video", "volume", "complex", "backend")
+
+
+def loss(
+    spec: MetricLike | Mapping[Any, float], reduction: str = "mean", **options: Any
+) -> LossSum:
+    """The recipe for training with a metric; or, from ``{spec: weight}``, exactly that sum.
+
+    A recipe adds L1 to the metric's loss, so that it sees colour, borders and the mean level. It
+    is scaled to have about the gradient of L1 on [0, 1], whatever the images' range.
+    ``reduction`` is as in ``as_loss``, and ``options`` go to every spec.
+
+    >>> loss("ssim")
+    LossSum(0.5 * l1 + 0.049 * ssim, reduction=mean)
+    >>> loss({"l1": 0.8, "ssim:preset=3dgs": 0.2})
+    LossSum(0.8 * l1 + 0.2 * ssim:preset=3dgs, reduction=mean)
+    """
+    if isinstance(spec, Mapping):
+        return LossSum(
+            (weight, _term(_metric(key, options), key, reduction, False))
+            for key, weight in spec.items()
+        )
+    metric = _metric(spec, options)
+    if not metric.needs_reference:
+        if metric.name != "tv":
+            warnings.warn(
+                f"{metric.name} has no reference, so no recipe can keep it from training artefacts "
+                "that it likes. This is its plain loss: add it to another, with a small weight.",
+                stacklevel=2,
+            )
+        return 1.0 * metric.as_loss(reduction)
+    if failure := _failures().get(metric.name):
+        warnings.warn(
+            f"The recipe for {metric.name} failed a trial: {failure}. Check what it trains against "
+            "plain L1, or choose a metric that passed in docs/recipes.md.",
+            stacklevel=2,
+        )
+    share, terms = metric.recipe_share(), []
+    if share < 1:
+        pixels = create("l1", **{key: getattr(metric, key) for key in _SHARED_OPTIONS})
+        terms.append((1 - share, _term(pixels, "l1", reduction, True)))
+    weight = float(f"{share / _gradient_ratio(metric, reduction):.2g}")
+    return LossSum([*terms, (weight, _term(metric, spec, reduction, True))])
+
+
+def _metric(spec: MetricLike, options: dict[str, Any]) -> Metric:
+    if isinstance(spec, str):
+        return create(spec, **options)
+    if options:
+        raise ValueError(f"Give {min(options)} to the metric itself, or pass a spec.")
+    return resolve(spec)
+
+
+def _term(metric: Metric, given: MetricLike, reduction: str, in_recipe: bool) -> Loss:
+    term = metric.as_loss(reduction)
+    term.name, term.in_recipe = given if isinstance(given, str) else "", in_recipe
+    return term
+
+
+@functools.cache
+def _failures() -> dict[str, str]:
+    return json.loads(FAILURES.read_text())
+
+
+def _sample(metric: Metric, channels: int) -> tuple[Tensor, Tensor]:
+    """A noisy photograph and its original, on [0, 1]. A volume's slices slide across it."""
+    least = [side + 2 * metric.crop_border for side in metric.least_sides() or ()]
+    least = least or [metric.least_side() + 2 * metric.crop_border] * 3
+    depth, side = (max(least[0], 16), 96) if metric.volume else (1, SIDE)
+    side = max(side, *least[-2:])
+    photo = read_image(data.photograph("coffee"))[None, :channels, 72:328, 172:428].float() / PEAK
+    photo = F.interpolate(photo, side + depth - 1, mode="bilinear", antialias=True)
+    clean = torch.stack([photo[..., k : k + side, k : k + side] for k in range(depth)], 2)
+    clean = clean if metric.volume else clean[:, :, 0]
+    noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    return (clean + NOISE * noise.float()).clamp(0, 1), clean
+
+
+def _gradient_ratio(metric: Metric, reduction: str) -> float:
+    """The length of its loss's gradient on the sample, over that of L1's.
+
+    A copy is measured, so that the metric keeps its state, and on the portable path, so that
+    nothing compiles.
+    """
+    twin, problem = copy.deepcopy(metric), "its gradient is 0 or not finite"
+    if isinstance(twin, Pooled) and isinstance(twin.pooling, Weighted):
+        twin.pooling = Mean()  # Its weights are for images of another size.
+    work = twin.loss if reduction == "map" else twin.recipe_loss
+    device = next(twin.parameters(), torch.empty(0, device="cpu")).device
+    with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng([]):
+        for channels in (3, 1):  # A map of your own may take only grey.
+            with torch.device("cpu"):
+                x, y = (t.to(device) for t in _sample(twin, channels))
+                pair = twin.sample_pair(x.requires_grad_(), y)
+                try:
+                    found = twin.per_image(work, x, y, None, pair=pair)
+                    (gradient,) = torch.autograd.grad(found.sum(), x)
+                except RuntimeError as error:
+                    problem = str(error)
+                    continue
+            size = math.prod(side - 2 * twin.crop_border for side in x.shape[2:]) * channels
+            if 0 < (ratio := gradient.norm().item() * size**0.5) < math.inf:
+                return ratio
+    raise ValueError(
+        f"Cannot scale a recipe for {metric.name} on a sample photograph: {problem}. Choose the "
+        'weights yourself, as in torchiqa.loss({"l1": 0.5, metric: 0.05}).'
+    )
