@@ -66,7 +66,6 @@ def test_each_line_for_a_peer_gives_its_number(peer, theirs, ours, pair):
     module = pytest.importorskip(peer.replace("-", "_"))
     x, y = (torch.cat([t, t.flip(3) * 0.9]) for t in pair)
     names = {module.__name__: module, "create": torchiqa.create, "x": x, "y": y}
-    names["reflect"] = torch.nn.ReflectionPad2d(5)
     if peer == "torchmetrics":
         names["image"] = import_module("torchmetrics.image")
     expected, found = (eval(code, names).mean().item() for code in (theirs, ours))
@@ -117,11 +116,18 @@ def test_the_table_of_metrics_is_whole():
 
 @pytest.mark.parametrize(
     ("script", "arguments"),
-    [("demo", []), ("denoise", ["80"]), ("poolings", []), ("compete", ["20"])],
+    [
+        *(("demo", []), ("denoise", ["80"]), ("poolings", []), ("compete", ["20"])),
+        *(("codec", ["60"]), ("splatting", ["20"]), ("mri", ["60"]), ("learned_pooling", ["30"])),
+    ],
 )
 def test_examples(script, arguments, cli, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script, *arguments])
     names = runpy.run_path(ROOT / "examples" / f"{script}.py")
     assert capsys.readouterr().out
-    if script == "denoise":
+    if script in ("denoise", "splatting", "mri"):
         assert names["after"] > names["before"] + 0.02
+    if script == "learned_pooling":
+        assert names["after"] < names["before"] / 2
+    if script == "codec":
+        assert names["scores"]["adm"]["psnr"] > 20
