@@ -78,13 +78,13 @@ def main():
     known, rows = authors_values(), []
     for name in torchiqa.list_metrics():
         metric = torchiqa.create(name)
-        paper, span, training, verified, caveat = metric.about
+        paper, span, _, verified, caveat = metric.about
         rows.append([
             f"`{name}`", paper, span, "higher" if metric.higher_is_better else "lower",
-            metric.least_side(), training, "; ".join(filter(None, (verified, caveat))),
+            metric.least_side(), "; ".join(filter(None, (verified, caveat))),
             *(errors(name, images, known[name]) if name in known else ("", "")),
         ])  # fmt: skip
-    header = ["Metric", "Paper", "Range", "Better", "Least side", "Suits training", "Verified by"]
+    header = ["Metric", "Paper", "Range", "Better", "Least side", "Verified by"]
     text = timing.table([*header, "Our largest error", "Peers' largest errors"], rows)
     timing.publish("metrics.md", "metrics", text, "--write" in sys.argv)
 
