@@ -20,7 +20,7 @@ from torchiqa.kernels import (
 )
 from torchiqa.kernels.runtime import dispatch
 from torchiqa.kernels.runtime.kernel import Operands
-from torchiqa.transforms import scales
+from torchiqa.transforms import mixture, scales
 from torchiqa.transforms.resize import Axis
 
 RAMP = filters.Stencil(((1.0, 2.0, 0.0, -1.0), (0.5, -3.0, 2.0, 4.0), (1.0, 0.0, 0.0, 2.0)))
@@ -138,9 +138,73 @@ def compare_formula(shape, summed, device="cpu", dtype=torch.float32):
         inputs = [LAYOUTS["strided"](t.to(device, kind)).requires_grad_() for t in (x, y)]
         with fusion.using(backend):
             out = fusion.on_pixels(jit.every_step)(*inputs, summed=summed)
-        assert ("Fused" in out.grad_fn.name()) == (backend == "auto")
+        assert is_fused(out.grad_fn) == (backend == "auto")
         results.append((out, *torch.autograd.grad(out.square().sum(), inputs)))
     assert_agreement(results, dtype)
+
+
+def is_fused(node):
+    return bool(node) and (
+        "Fused" in node.name() or is_fused(next(iter(node.next_functions), (None,))[0])
+    )
+
+
+@torchiqa.fused
+def windowed(x, y, weight, padding):
+    """Separable and other filters of several sizes, on planes and on inputs, with a direct path."""
+    wide = RAMP if padding == "valid" else filters.separable((1.0, 4.0, 6.0, 3.0, -2.0), (2.0, 5.0))
+    moments = filters.correlate(
+        torch.cat([x[:, :1] * y[:, :1], (x + y)[:, 1:2] ** 2], 1), wide, padding
+    )
+    edges = filters.correlate(x[:, 1:], RAMP, padding)
+    local = (moments * edges / 50).sigmoid() * weight
+    return local if padding == "valid" else local + x[:, :1] * y[:, 2:]
+
+
+@fusion.on_sums
+def ratio(sums, others):
+    return sums[:, :1].square() / (sums[:, 1:] + others)
+
+
+def compare_windows(shape, padding, device="cpu", dtype=torch.float32):
+    """As a map, and pooled. The reference and the weight broadcast."""
+    generator, results = torch.Generator().manual_seed(0), []
+    size = (shape[2] - 2, shape[3] - 3) if padding == "valid" else shape[2:]
+    given = [torch.rand(s, generator=generator) for s in (shape, (1, *shape[1:]), (1, 1, *size))]
+    for backend, kind in (("auto", dtype), ("portable", torch.float64)):
+        inputs = [t.to(device, kind).requires_grad_() for t in given]
+        with fusion.using(backend):
+            local = windowed(*inputs, padding=padding)
+            pooled = ratio(
+                windowed(*inputs, padding=padding, summed="later"), inputs[2][..., :1, :1]
+            )
+        assert ("Fused" in local.grad_fn.name()) == (backend == "auto")
+        out = local + pooled[:, None, None, None] / local[0].numel()
+        results.append((out, *torch.autograd.grad(out.square().sum(), inputs)))
+    assert_agreement(results, dtype)
+
+
+def compare_spectrum(size, device="cpu"):
+    """Covariances that are plain, graded over 12 decades, of rank 1, tied, and 0."""
+    generator, results = torch.Generator().manual_seed(size), []
+    turn = torch.linalg.qr(torch.randn(5, 1, size, size, generator=generator).double()).Q
+    steps = torch.arange(size).double()
+    spectra = torch.stack(
+        [steps + 1, 10 ** (4 - 12 * steps / size), steps == 0, 1 + steps // 3, 0 * steps]
+    )
+    covariances = turn * spectra[:, None, None] @ turn.mT
+    upstream = torch.rand(1, size + 1, size, generator=generator).double().to(device)
+    for backend in ("auto", "portable"):
+        leaf = covariances.to(device).requires_grad_()
+        with fusion.using(backend):
+            out = mixture.decomposed(leaf, ridge=1e-6)
+        assert ("Fused" in out.grad_fn.name()) == (backend == "auto")
+        results.append((out, torch.autograd.grad(out[0], leaf, upstream)[0][0]))
+    (ours, gradient), (theirs, expected) = results
+    error = (ours[:, 0, -1].cpu() - spectra.sort(1).values).abs().amax(1)
+    assert (error <= 1e-14 * size * spectra.amax(1)).all()
+    assert ((ours - theirs).flatten(1).norm(dim=1) <= 1e-8 * theirs.flatten(1).norm(dim=1)).all()
+    torch.testing.assert_close(gradient, expected)
 
 
 def compare_metric(spec, shape, device="cpu"):

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         transforms,
         weights,
     )
+    from torchiqa.core.fusion import fused
     from torchiqa.core.local import LocalMap
     from torchiqa.core.metric import Metric
     from torchiqa.core.options import Option
@@ -44,6 +45,7 @@ __all__ = [
     "exploration",
     "fitting",
     "functional",
+    "fused",
     "list_metrics",
     "loss",
     "maps",
@@ -63,6 +65,7 @@ _HOMES = {
     "Pooled": "pooling.pooled",
     "Reusable": "core.picture",
     "create": "factory",
+    "fused": "core.fusion",
     "list_metrics": "factory",
     "loss": "recipes",
     "read_image": "io.reading",

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchiqa.core import devices
 from torchiqa.factory import MetricLike, create, resolve
 
 try:
@@ -69,6 +70,13 @@ class MeanScore(Metric):
         super().__setstate__(state)
         self._complete()
 
+    def _apply(self, fn: Any, exclude_state: Any = "") -> Any:
+        """The sums need float64, so they stay on the host when a device has none."""
+        if devices.has_float64(fn(torch.zeros(1, device=self.device)).device):
+            return super()._apply(fn, exclude_state)
+        self.metric.to(fn(torch.zeros(1)).device)
+        return self
+
     def update(
         self,
         preds: Tensor,
@@ -78,7 +86,7 @@ class MeanScore(Metric):
     ) -> None:
         ranged = {} if data_range is None else {"data_range": data_range}
         with torch.no_grad():
-            scores = self.metric(preds, target, mask, **ranged).flatten()
+            scores = self.metric(preds, target, mask, **ranged).flatten().to(self.total.device)
         others = torch.stack([scores.isnan(), scores.isposinf(), scores.isneginf()])
         self.total = self.total + scores.nan_to_num(0, 0, 0).sum(dtype=torch.float64)
         self.count = self.count + scores.isfinite().sum()

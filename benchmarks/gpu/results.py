@@ -17,8 +17,8 @@ from benchmarks.gpu import rows
 from benchmarks.gpu.rows import Skip
 from tests import kernel_cases as cases
 
-WAITS = {"vif", "iw_ssim", "rred", "svd_q"}
-"""Their losses wait for the device, in torch's ``eigvalsh`` and ``svd``."""
+WAITS = {"svd_q"}
+"""Its loss waits for the device, in torch's ``svd``."""
 _MOST_WORKERS = 12
 
 

@@ -53,6 +53,26 @@ def test_formulas_and_selection(architecture, dtype):
             cases.compare_selection(size, dtype)
 
 
+@pytest.mark.parametrize("padding", ["valid", "zeros", "symmetric", "reflect"])
+def test_formulas_with_windows(padding):
+    with ptx.emulated() as launches:
+        cases.compare_windows((2, 3, 37, 67), padding)
+    assert {launch.name for launch in launches} <= {"jit.formula", "filter.fold"}
+
+
+def test_a_formula_with_too_many_windows_runs_in_stages(monkeypatch):
+    monkeypatch.setattr("torchiqa.kernels.jit.cuda.MOST_OPEN_SUMS", 0)
+    with ptx.emulated() as launches:
+        cases.compare_windows((1, 3, 9, 11), "replicate", dtype=torch.float64)
+    assert "filter.correlate" in {launch.name for launch in launches}
+
+
+@pytest.mark.parametrize("size", [9, 10])
+def test_small_spectra(size):
+    with ptx.emulated():
+        cases.compare_spectrum(size)
+
+
 @given(
     case=st.sampled_from(["ssim_mean-1", "ms_ssim-loss", "gms-2", "gms_pooled-0", "psnr_loss"]),
     height=st.integers(2, 40),

@@ -32,7 +32,9 @@ Preset = Annotated[str | None, typer.Option(help="Add this preset to each metric
 Background = Annotated[
     str, typer.Option(help="What shows through transparent parts, such as black or #808080.")
 ]
-Device = Annotated[str, typer.Option(help="cpu, cuda, or auto for the GPU where there is one.")]
+Device = Annotated[
+    str, typer.Option(help="cpu, cuda, mps (untried), or auto: cuda if there is one.")
+]
 Workers = Annotated[int | None, typer.Option(min=1, help="Threads to use. Default: one per core.")]
 
 

@@ -21,4 +21,4 @@ def make_start(reference: Tensor, kind: str, level: float, seed: int) -> Tensor:
         image = distortions.blur(image, checks.require_positive("level", level))
     else:
         image = distortions.jpeg(image, round(checks.require_between("level", level, 0, 100)))
-    return image.to(reference.device, torch.float64).div(255).to(reference.dtype)
+    return image.double().div(255).to(reference.dtype).to(reference.device)

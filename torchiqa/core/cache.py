@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from torchiqa.core import devices
 from torchiqa.core.tracing import is_capturing, is_eager
 
 MAX_BYTES = 512 * 2**20
@@ -72,19 +73,28 @@ def keeping_nothing() -> Iterator[None]:
 
 
 def cached(build: _Builder) -> _Builder:
-    """Remember ``build``'s tensors by its positional arguments. Callers must not change them."""
+    """Remember ``build``'s tensors by its positional arguments. Callers must not change them.
+
+    If the last argument is a device with no float64, the host builds them, and they are narrowed.
+    """
+
+    def built(arguments: tuple) -> Any:
+        device = arguments[-1] if arguments else None
+        if isinstance(device, torch.device) and not devices.has_float64(device):
+            return devices.moved(build(*arguments[:-1], devices.HOST), device)
+        return build(*arguments)
 
     @functools.wraps(build)
     def lookup(*arguments: Hashable) -> Any:
         if not is_eager():
-            return build(*arguments)
+            return built(arguments)
         key, capturing = (build, arguments), is_capturing()
         # Single dict operations are atomic, and no lock means none to inherit across a fork.
         entry = _captured.get(key) or _entries.pop(key, None)
         if entry is None:
             # A tensor made in inference mode could never be used for training afterwards.
             with torch.inference_mode(False), torch.no_grad():
-                value = build(*arguments)
+                value = built(arguments)
             if capturing or not _state.keeps:  # A capture's tensors are filled only by a replay.
                 return value
             _entries[key] = _Entry(value)
@@ -108,6 +118,16 @@ def constant(values: tuple, dtype: torch.dtype, device: torch.device) -> Tensor:
     if is_eager() and is_capturing():
         return _filled(values, dtype, device)
     return torch.tensor(values, dtype=dtype, device=device)
+
+
+def numbers(values: tuple, like: Tensor) -> Tensor:
+    """As the channels of a (1, K, 1, 1) input of a formula. Some may be learned tensors."""
+    if any(isinstance(value, Tensor) for value in values):
+        zero = like.new_zeros(())
+        return (
+            torch.stack([(zero + value).reshape(()) for value in values]).to(like).view(1, -1, 1, 1)
+        )
+    return constant(values, like.dtype, like.device).view(1, -1, 1, 1)
 
 
 def _filled(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:

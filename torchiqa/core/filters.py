@@ -175,6 +175,8 @@ def correlate_axis(x: Tensor, taps: Any, dim: int, stride: int = 1) -> Tensor:
 
 def correlate(x: Tensor, stencil: Stencil, padding: str = "valid", stride: int = 1) -> Tensor:
     """Correlate each plane with ``stencil``, and keep every ``stride``-th row and column."""
+    if hasattr(x, "correlated"):  # It stands for a tensor while a formula is compiled.
+        return x.correlated(stencil, padding, stride)
     return correlation(x, stencil=stencil, padding=padding, stride=stride)
 
 

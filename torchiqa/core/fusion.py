@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -70,21 +70,65 @@ def fusable_outer(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return fusable(formula, hands_on=True)
 
 
-def on_pixels(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """For a formula of (N, C, H, W) tensors that mixes channels but never positions.
+class Sums(NamedTuple):
+    """Each channel's sum over positions, in parts that an ``on_sums`` formula adds: (N, K, 1, B)."""
 
-    It is compiled into one pass, and its gradient into another. The inputs broadcast. With
-    ``summed=True`` the result is each channel's sum over positions: (N, K). Each value of the other
-    keywords compiles anew, so numbers that follow the image's size go in tensors.
+    parts: Tensor
+
+
+def _compiled(formula: Callable, inputs: Any, options: dict[str, Any], mode: str) -> Tensor | None:
+    if state.backend == "portable" or ON_PIXELS not in KERNELS:
+        return None
+    return KERNELS[ON_PIXELS](formula, inputs, options, mode)
+
+
+def on_pixels(formula: Callable[..., Tensor]) -> Callable[..., Any]:
+    """For a formula of (N, C, H, W) tensors that gives each position's values from those near it.
+
+    It may mix channels, and mix positions through ``filters.correlate``. It is compiled, and so is
+    its gradient. The inputs broadcast, and a ``Picture`` among them arrives as levels.
+
+    With ``summed=True`` the result is each channel's sum over
+    positions: (N, K); with ``summed="later"``, their ``Sums``. Each value of the other keywords
+    compiles anew, so numbers that follow the image's size go in tensors.
     """
 
     @functools.wraps(formula)
-    def call(*inputs: Tensor, summed: bool = False, **options: Any) -> Tensor:
-        if state.backend != "portable" and ON_PIXELS in KERNELS:
-            result = KERNELS[ON_PIXELS](formula, inputs, options, summed)
-            if result is not None:
-                return result
-        result = formula(*inputs, **options)
-        return result.flatten(2).sum(2) if summed else result
+    def call(*inputs: Any, summed: bool | str = False, **options: Any) -> Any:
+        result = _compiled(formula, inputs, options, "parts" if summed else "each")
+        if result is None:
+            result = formula(
+                *(i if isinstance(i, Tensor) else i.levels() for i in inputs), **options
+            )
+            result = result.flatten(2).sum(2)[..., None, None] if summed else result
+        if summed == "later":
+            return Sums(result)
+        if summed:
+            return result[..., 0, 0] if result.shape[3] == 1 else result.sum((2, 3))
+        return result
+
+    return call
+
+
+def fused(formula: Callable[..., Tensor]) -> Callable[..., Any]:
+    """Compile your own formula, as ``docs/extending.md`` shows. See ``on_pixels``."""
+    attach_kernels()
+    return on_pixels(formula)
+
+
+def on_sums(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """For the formula that turns ``Sums`` into a score: (N,), or (N, K) if it gives K channels.
+
+    It gets each input as (N, K, 1, 1). An input may also be such a tensor. On a GPU, one launch
+    then finishes the sums and does all the arithmetic on them.
+    """
+
+    @functools.wraps(formula)
+    def call(*inputs: Sums | Tensor, **options: Any) -> Tensor:
+        parts = [t.parts if isinstance(t, Sums) else t for t in inputs]
+        result = _compiled(formula, parts, options, "totals")
+        if result is None:
+            result = formula(*(t.sum(3, keepdim=True) for t in parts), **options)
+        return result.flatten(1).squeeze(1)
 
     return call

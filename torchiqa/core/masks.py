@@ -41,7 +41,11 @@ def filled(images: Tensor, mask: Tensor, nearest: Tensor | None, grey: float) ->
     if nearest is None:
         return images
     flat = images.flatten(2)
-    return flat.gather(2, nearest.expand_as(flat)).view(images.shape)
+    if flat.is_cpu:
+        return flat.gather(2, nearest.expand_as(flat)).view(images.shape)
+    # On a GPU, gather's gradient adds by atomics, and would not repeat. Indexing's sorts first.
+    n, c = (torch.arange(size, device=flat.device) for size in flat.shape[:2])
+    return flat[n[:, None, None], c[:, None], nearest].view(images.shape)
 
 
 def smoothed(images: Tensor, mask: Tensor) -> Tensor:

@@ -219,7 +219,7 @@ class Metric(Reader):
     def _as_given(self, result: Tensor, distorted: Images, reference: Any = None) -> Tensor:
         given = [unwrapped(images) for images in (distorted, reference) if images is not None]
         if not any(images.dtype in DOUBLES for images in given):
-            result = result.float()
+            result = result.float().to(given[0].device)
         if self.video:
             return result.unflatten(0, (given[0].shape[0] if given[0].dim() == 5 else 1, -1))
         return result

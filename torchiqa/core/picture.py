@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import color as colors
-from torchiqa.core import masks
+from torchiqa.core import devices, masks
 
 PEAK = 255.0
 """Metrics work on levels from 0 to this, the scale of the papers' constants."""
@@ -68,11 +68,13 @@ class Picture:
             source = self
             if self.mask is not None and factor > 1:
                 source = Picture(masks.smoothed(self.levels(), self.mask), self.dtype)
+            device = self.data.device
             if color != "channels" and colors.GREYS[color].rounded:
                 # float32 would round some pixels the other way than MATLAB does.
-                source = Picture(source.data, torch.float64, source.gain, source.offset)
+                data = source.data if devices.has_float64(device) else source.data.to(devices.HOST)
+                source = Picture(data, torch.float64, source.gain, source.offset)
             levels = colors.shrunk(source, color=color, factor=factor, padding=padding)
-            self._done[key] = Picture(levels.to(self.dtype), self.dtype)
+            self._done[key] = Picture(levels.to(self.dtype).to(device), self.dtype)
             if factor == 1 and self.mask is not None:
                 self._done[key].mask = self.mask.amin(1, keepdim=True)
         return self._done[key]

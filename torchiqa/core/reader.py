@@ -10,7 +10,7 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import checks, fusion, masks, private, ranges, safe, shapes, spans
+from torchiqa.core import checks, devices, fusion, masks, private, ranges, safe, shapes, spans
 from torchiqa.core import color as colors
 from torchiqa.core.configured import Configured
 from torchiqa.core.fusion import BACKENDS
@@ -207,11 +207,15 @@ class Reader(Configured):
         wide = self.needs_float64 or x.dtype in DOUBLES or y.dtype in DOUBLES
         dtype = torch.float64 if wide else torch.float32
         self._require_size(x.shape[2:])
-        if mask is not None:
-            mask = self._cropped(shapes.as_channel_mask(mask, x, dtype, self.video))
         # What is made of the inputs is no longer a ``Reusable``'s to remember.
         sources: list[Any] = [distorted, reference]
         width = None
+        if wide and not devices.has_float64(x.device):
+            self._warn(f"{self.name} needs float64, which {x.device} lacks. It runs on the CPU.")
+            x, y, mask = devices.moved((x, y, mask), devices.HOST)
+            sources = [x, y]
+        if mask is not None:
+            mask = self._cropped(shapes.as_channel_mask(mask, x, dtype, self.video))
         if self.complex == "magnitude" and (x.is_complex() or y.is_complex()):
             x, y = sources = [t.abs() if t.is_complex() else t for t in (x, y)]
         if isinstance(span, spans.PerImage):
@@ -222,7 +226,7 @@ class Reader(Configured):
         if watched and (x.is_cpu or self._checked[0] != (x.dtype, y.dtype)):
             given = list(zip(sources, (x, y), strict=True))[: 2 - (reference is None)]
             self._check_values(given, mask, span, width)
-        if self._checked[1] and x.device.type != "mps":
+        if self._checked[1] and devices.has_float64(x.device):
             dtype = torch.float64
         low, high = spans.ends(span, y.dtype)
         if x.is_complex() or y.is_complex():
@@ -387,7 +391,7 @@ class Reader(Configured):
 
     def _warn(self, text: str) -> None:
         """Once for each kind of trouble, which the last words name."""
-        if text[-20:] not in self._warned:
+        if not torch.compiler.is_compiling() and text[-20:] not in self._warned:
             self._warned += (text[-20:],)
             warnings.warn(text, stacklevel=2)
 

@@ -1,5 +1,6 @@
 """Operations whose value is exact and whose gradient is finite. NaN stays NaN."""
 
+import functools
 import math
 
 import torch
@@ -17,16 +18,19 @@ def noise(dtype: torch.dtype) -> float:
     return NOISE * torch.finfo(dtype).eps / torch.finfo(torch.float32).eps
 
 
-def largest(levels: Tensor) -> Tensor:
-    """The maximum of sizes over the first dimension, whose gradient rounding cannot steer.
+def largest(*sizes: Tensor) -> Tensor:
+    """The maximum of sizes in levels, whose gradient rounding cannot steer.
 
     It is shared among all that tie within the noise, and is 0 where the largest is itself noise.
     """
-    top, least = levels.detach().amax(0), noise(levels.dtype)
-    if not is_differentiated(levels):
+    top = functools.reduce(torch.maximum, (size.detach() for size in sizes))
+    if not any(map(is_differentiated, sizes)):
         return top
-    tied = (levels.detach() >= top - least).to(levels.dtype)
-    return with_gradient_of(top, (levels * tied).sum(0) / tied.sum(0) * (top > least))
+    least, nothing = noise(top.dtype), top * 0
+    tied = [nothing.masked_fill(size >= top - least, 1) for size in sizes]
+    total = functools.reduce(torch.add, map(torch.mul, sizes, tied))
+    mean = total / functools.reduce(torch.add, tied).clamp(min=1)
+    return with_gradient_of(top, mean.masked_fill(top <= least, 0))
 
 
 def clamp(x: Tensor, low: float, high: float | None = None) -> Tensor:

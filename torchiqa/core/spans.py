@@ -45,7 +45,11 @@ def _shaped(end: Any, images: Tensor, batch: torch.Size, dtype: torch.dtype) -> 
             f"for each image, of shape {tuple(batch)}."
         )
     # A copy to the host that does not block would be read too soon.
-    end = end.to(images.device, dtype, non_blocking=end.is_cpu)
+    end = (
+        end.to(dtype).to(images.device, non_blocking=True)
+        if end.is_cpu
+        else end.to(images.device).to(dtype)
+    )
     return end.reshape(leading).expand(batch).reshape(-1, *[1] * (images.dim() - 1))
 
 

@@ -17,6 +17,7 @@ from torchiqa.kernels import (  # noqa: F401
     scene,
     selection,
     shrink,
+    spectrum,
     ssim,
     wavelet,
 )

@@ -53,10 +53,11 @@ def restored(distorted: Tensor, reference: Tensor, angle_rule: bool) -> Tensor:
     return torch.where(_aligned(distorted, reference), distorted, kept) if angle_rule else kept
 
 
-def maskers(kept: Tensor, added: Tensor, whole: Tensor, mutual: bool) -> Tensor:
-    """The strength of what hides the detail, and of what hides the additions: (N, 2, h, w)."""
+def hidden(kept: Tensor, added: Tensor, whole: Tensor, mutual: bool) -> Tensor:
+    """How much contrast is hidden, of the detail and of the additions: (N, 2, h, w)."""
     parts = (added, kept) if mutual else (whole, whole)
-    return torch.cat([part.sum(1, keepdim=True) for part in parts], 1)
+    strengths = torch.cat([part.sum(1, keepdim=True) for part in parts], 1)
+    return filters.correlate(strengths, SURROUND, "zeros")
 
 
 class Decoupling(Configured):
@@ -90,8 +91,7 @@ class ContrastMasking(Configured):
     )
 
     def forward(self, kept: Tensor, added: Tensor, whole: Tensor) -> tuple[Tensor, ...]:
-        strengths = maskers(kept, added, whole, self.kind == "mutual")
-        return filters.correlate(strengths, SURROUND, "zeros").split(1, 1)
+        return hidden(kept, added, whole, self.kind == "mutual").split(1, 1)
 
     def __eq__(self, other: Any) -> bool:
         """``adm.masking`` is also the name of an option, and still compares as one."""

@@ -128,6 +128,9 @@ class SRSIM(_FeatureMap):
 
     name = "sr_sim"
 
-    def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
+    def terms(self, pair: Pair, factor: int) -> tuple[Tensor, Tensor]:
         salient = safe.similarity(*residual.saliencies(pair, factor), constant=0.4)
-        return salient * safe.sqrt(self._edges(pair, factor, 225))
+        return salient, safe.sqrt(self._edges(pair, factor, 225))
+
+    def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
+        return torch.mul(*self.terms(pair, factor))

@@ -19,10 +19,17 @@ PREWITT = 1 / 3
 SCHARR = 3 / 16
 
 
-def magnitude(x: Tensor, side: float, padding: str = "zeros") -> Tensor:
+def slopes(x: Tensor, side: float, padding: str = "zeros") -> list[Tensor]:
     """By the operator [side, 1 - 2 side, side]ᵀ [1, 0, -1] and its transpose."""
     across = filters.separable((side, 1 - 2 * side, side), (1.0, 0.0, -1.0))
-    dx, dy = (filters.correlate(x, stencil, padding) for stencil in (across, across.transposed()))
+    return [filters.correlate(x, stencil, padding) for stencil in (across, across.transposed())]
+
+
+def magnitude(x: Tensor, side: float, padding: str = "zeros") -> Tensor:
+    return length(*slopes(x, side, padding))
+
+
+def length(dx: Tensor, dy: Tensor) -> Tensor:
     size = safe.sqrt(dx.square() + dy.square())
     return torch.where(size < safe.NOISE, size.detach(), size)
 

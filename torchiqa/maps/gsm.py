@@ -2,11 +2,12 @@
 
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from torchiqa.core import filters, safe
+from torchiqa.core.cache import numbers
 from torchiqa.core.filters import Stencil, correlate
+from torchiqa.core.fusion import on_pixels
 from torchiqa.core.options import Option, between, positive
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.core.registry import register
@@ -31,7 +32,15 @@ _OPERATORS = (
 
 def edge_height(x: Tensor, padding: str) -> Tensor:
     """The largest absolute response to four directional 5×5 operators."""
-    return safe.largest(torch.stack([correlate(x, op, padding) for op in _OPERATORS]).abs())
+    return safe.largest(*(correlate(x, op, padding).abs() for op in _OPERATORS))
+
+
+@on_pixels
+def _similarity(x: Tensor, y: Tensor, given: Tensor, *inner: Tensor, padding: str) -> Tensor:
+    """``inner`` is the pixels' error at the map's positions, if those are not all."""
+    a, b, (masking, luminance) = edge_height(x, padding), edge_height(y, padding), given.split(1, 1)
+    g = 1 - safe.divide((a - b).square(), a.square() + b.square() + masking * safe.largest(a, b))
+    return g * (1 + luminance * (1 - g - ((inner[0] if inner else x - y) / PEAK).square()))
 
 
 @register("gsm")
@@ -44,6 +53,7 @@ class GSM(Map):
     """
 
     reach = 2
+    spreads_nan = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
 
     masking = Option(200, positive, "How much a strong edge hides, in levels.", learnable=True)
@@ -53,8 +63,6 @@ class GSM(Map):
 
     def values(self, pair: Pair, factor: int) -> Tensor:
         x, y = pair.planes(factor)
-        a, b = (edge_height(t, self.padding) for t in (x, y))
-        higher = safe.largest(torch.stack([a, b.expand_as(a)]))
-        g = 1 - safe.divide((a - b).square(), a.square() + b.square() + self.masking * higher)
-        error = filters.crop(x - y, self.border)
-        return g * (1 + self.luminance * (1 - g - (error / PEAK).square()))
+        inner = [filters.crop(x - y, self.border)] if self.border else []
+        given = numbers((self.masking, self.luminance), x)
+        return _similarity(x, y, given, *inner, padding=self.padding)

@@ -69,7 +69,9 @@ class ReducedReference(Metric):
             raise TypeError("Give the reference or its features, not both.")
 
         def work(pair: Pair) -> Tensor:
-            return self.compare(pair, features.to(pair.distorted.data.device, torch.float64))
+            return self.compare(
+                pair, features.to(pair.distorted.data.device).to(pair.distorted.dtype)
+            )
 
         return self.per_image(work, distorted, distorted, mask, data_range, marks_blanks=True)
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import Sums, on_pixels, on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, at_least, between, one_of
 from torchiqa.core.picture import Pair
@@ -21,28 +22,42 @@ MODE_BINS = 256
 
 
 @on_pixels
-def _errors(values: Tensor, centre: Tensor) -> Tensor:
-    error = values - centre
-    return torch.cat([error.square(), error.abs()], 1)
+def _errors(values: Tensor, *centre: Tensor, perfect: float = 0.0) -> Tensor:
+    error = values - (centre[0] if centre else perfect)
+    return torch.cat([part.sum(1, keepdim=True) for part in (error.square(), error.abs())], 1)
 
 
-def deviation(local: LocalMap, alpha: float | Tensor, centre: Tensor) -> Tensor:
-    """``alpha * SD + (1 - alpha) * MAD`` about ``centre``, with the divisor n."""
+def error_sums(local: LocalMap, centre: Tensor | None) -> tuple[Sums | Tensor, int]:
+    """Of the squared and absolute distances from ``centre``, or else from perfect; and the count."""
+    values, perfect = local.values, float(local.higher_is_better)
     if local.weight is None:
-        sums = _errors(local.values, centre, summed=True).unflatten(1, (2, -1)).sum(2)
-        squares, sizes = (sums / local.values.shape[1:].numel()).unbind(1)
-    else:
-        error = local.values - centre
-        squares, sizes = local.mean(error.square()), local.mean(error.abs())
-    if not isinstance(alpha, Tensor) and alpha in (0, 1):
-        return safe.sqrt(squares) if alpha else sizes
-    return sizes + alpha * (safe.sqrt(squares) - sizes)
+        given = (values,) if centre is None else (values, centre)
+        return _errors(*given, perfect=perfect, summed="later"), values.shape[1:].numel()
+    error = values - (perfect if centre is None else centre)
+    return torch.stack([local.mean(error.square()), local.mean(error.abs())], 1)[..., None, None], 1
+
+
+@on_sums
+def _mixed(sums: Tensor, given: Tensor) -> Tensor:
+    count, alpha, factor = given.split(1, 1)
+    means = sums / count
+    return (alpha * safe.sqrt(means[:, :1]) + (1 - alpha) * means[:, 1:]) * factor
+
+
+def deviation(
+    local: LocalMap, alpha: float | Tensor, centre: Tensor | None, sample: bool = False
+) -> Tensor:
+    """``alpha * SD + (1 - alpha) * MAD`` about ``centre``. ``sample`` divides by n - 1."""
+    sums, count = error_sums(local, centre)
+    factor = local.sample_factor() if sample else 1.0
+    if isinstance(factor, Tensor):  # Under weights, each image has its own.
+        return _mixed(sums, numbers((count, alpha, 1.0), local.values)) * factor
+    return _mixed(sums, numbers((count, alpha, factor), local.values))
 
 
 def distance(local: LocalMap, alpha: float | Tensor = 1) -> Tensor:
     """The same about the map's perfect value, which is how the losses measure."""
-    like = local.values
-    return deviation(local, alpha, like.new_full((1,) * like.dim(), float(local.higher_is_better)))
+    return deviation(local, alpha, None)
 
 
 class _Deviation(Pooling):
@@ -59,8 +74,7 @@ class StandardDeviation(_Deviation):
     sample = Option(False, doc="Divide by n - 1, as GMSD does.")
 
     def forward(self, local: LocalMap) -> Tensor:
-        spread = deviation(local, 1, local.mean(keepdim=True))
-        return spread * local.sample_factor() if self.sample else spread
+        return deviation(local, 1, local.mean(keepdim=True), self.sample)
 
     def loss(self, local: LocalMap) -> Tensor:
         return distance(local)

@@ -5,15 +5,26 @@ import math
 import torch
 from torch import Tensor
 
+from torchiqa.core import safe
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, at_least, between, one_of, optional
 from torchiqa.core.picture import Pair
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
-from torchiqa.pooling.deviation import deviation, distance
+from torchiqa.pooling.deviation import distance, error_sums
 
 LEAST_DEVIATION = 1e-6
+
+
+@on_sums
+def _statistic(sums: Tensor, mean: Tensor, size: Tensor, given: Tensor) -> Tensor:
+    count, c, k = given.split(1, 1)
+    s = safe.sqrt(sums[:, :1] / count * size / (size - 1).clamp(min=1)).clamp(min=LEAST_DEVIATION)
+    excess = (mean - c) * size.sqrt() / s + (k - 1)
+    return torch.where(excess < 0, -excess.abs().log1p(), excess.abs().log1p())
 
 
 @register("ht")
@@ -46,10 +57,10 @@ class HypothesisTest(Pooling):
             c = Map.neutral if local.source is None else local.source.middling()
         if c is None:
             raise ValueError(f"ht cannot pool this map: {self.objection(local.source)}")
-        mean = local.mean(keepdim=True)
-        s = (deviation(local, 1, mean) * local.sample_factor()).clamp(min=LEAST_DEVIATION)
-        excess = (mean.flatten() - c) * local.count() ** 0.5 / s + (self.k - 1)
-        return torch.copysign(excess.abs().log1p(), excess)
+        mean, size = local.mean(keepdim=True), local.count()
+        sums, count = error_sums(local, mean)
+        size = size.view(-1, 1, 1, 1) if isinstance(size, Tensor) else numbers((size,), mean)
+        return _statistic(sums, mean.view(-1, 1, 1, 1), size, numbers((count, c, self.k), mean))
 
     def loss(self, local: LocalMap) -> Tensor:
         return distance(local)

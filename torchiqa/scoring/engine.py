@@ -9,7 +9,6 @@ import threading
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,9 +17,10 @@ import torch
 from torchiqa.core.metric import Metric
 from torchiqa.core.picture import Reusable
 from torchiqa.io import reading
-from torchiqa.kernels.runtime.loading import is_out_of_memory
+from torchiqa.kernels.runtime.loading import family, is_out_of_memory
 from torchiqa.scoring import alignment
 from torchiqa.scoring.batches import Loaded, score_loaded
+from torchiqa.scoring.line import Line
 from torchiqa.scoring.rows import Item, Row
 
 _BATCH_PIXELS = {"cpu": 2**18, "cuda": 2**24}
@@ -80,10 +80,10 @@ class _Reference:
                 raise reading.ImageError(self.decoded)
             return self.decoded
 
-    def shaped(self, pixels: torch.Tensor, channels: int, device: torch.device) -> Reusable:
+    def shaped(self, pixels: torch.Tensor, channels: int) -> Reusable:
         with self.lock:
             if channels not in self.images:
-                self.images[channels] = Reusable(pixels.to(device).expand(1, channels, -1, -1))
+                self.images[channels] = Reusable(pixels.expand(1, channels, -1, -1))
             return self.images[channels]
 
 
@@ -98,7 +98,7 @@ def score_files(
     ordered = sorted(items, key=lambda item: str(item.reference))
     uses = Counter(item.reference for item in ordered)
     references: dict[Path, _Reference] = {}
-    turn = threading.Lock() if device.type != "cpu" else nullcontext()
+    line = Line(device)
 
     def work(run: list[tuple[Item, _Reference | None]]) -> list[Row]:
         rows, loaded = [], []
@@ -117,9 +117,8 @@ def score_files(
                         "--workers 1, or a smaller image."
                     )
                 pixels = sum(one.distorted[0].numel() for one in loaded)
-                if index == len(run) - 1 or pixels >= _BATCH_PIXELS.get(device.type, 2**22):
-                    with turn:
-                        score_loaded(loaded, by_spec, device, settings.share)
+                if index == len(run) - 1 or pixels >= _BATCH_PIXELS.get(family(device), 2**22):
+                    score_loaded(loaded, by_spec, line, settings.share)
                     loaded = []
                 run[index] = (item, None)
         return rows
@@ -197,5 +196,5 @@ def _load(
                 f"{path}: aligning moved it by up to {movement:.1f} pixels; the "
                 f"{overlap.shape[2]}×{overlap.shape[1]} that overlap are scored."
             )
-        return Loaded(row, pixels, Reusable(overlap[None]))
-    return Loaded(row, pixels, reference.shaped(other.pixels, channels, device))
+        return Loaded(row, pixels.cpu(), Reusable(overlap[None].cpu()))
+    return Loaded(row, pixels, reference.shaped(other.pixels, channels))

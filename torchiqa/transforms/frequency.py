@@ -89,20 +89,28 @@ class LogGabor(nn.Module):
 
 
 @cached
-def _octaves(height: int, width: int, device: torch.device) -> Tensor:
+def _octaves(height: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Peli's cosine-log filters: a low-pass and five octaves, in cycles per image."""
     v, u = (axis(n, "shifted", device) * n for n in (height, width))
     r = torch.hypot(v[:, None], u)
     low = (0.5 - 0.5 * (math.pi * (r + 2).log2()).cos()) * (r <= 2)
     offsets = [(r.clamp(min=1e-9).log2() - k).clamp(-1, 1) for k in range(1, 6)]
-    return torch.stack([low, *(0.5 + 0.5 * (math.pi * offset).cos() for offset in offsets)])
+    bank = torch.stack([low, *(0.5 + 0.5 * (math.pi * offset).cos() for offset in offsets)])
+    return _for_real_part(bank).to(dtype)
+
+
+def _for_real_part(filters: Tensor) -> Tensor:
+    """The half spectrum that gives the real part of these real filters' response."""
+    mirrored = filters.flip(-2, -1).roll((1, 1), (-2, -1))
+    return ((filters + mirrored) / 2)[..., : filters.shape[-1] // 2 + 1]
 
 
 class Octaves(nn.Module):
     """Those six bands of (N, 1, H, W) images: (N, 6, H, W)."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.fft.ifft2(torch.fft.fft2(x) * _octaves(x.shape[2], x.shape[3], x.device)).real
+        bank = _octaves(x.shape[2], x.shape[3], x.dtype, x.device)
+        return torch.fft.irfft2(torch.fft.rfft2(x) * bank, x.shape[2:])
 
 
 @cached

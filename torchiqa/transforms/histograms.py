@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchiqa.core import safe
+from torchiqa.core import devices, safe
 from torchiqa.core.fusion import fusable
 from torchiqa.core.tracing import is_differentiated
 
@@ -29,8 +29,12 @@ def counts(
     index = (fixed + 0.5 if ties_up else (fixed - 0.5).ceil()).long()
     shares = fixed.new_ones(()) if weight is None else weight.detach()
     # Beyond 2²⁴, float32 cannot count.
-    wide = shares.double() if position.shape[-1] > 2**24 else shares
-    exact = _tally(index, wide.expand_as(fixed), bins).to(fixed.dtype)
+    if position.shape[-1] > 2**24:
+        exact = devices.in_float64(
+            lambda wide: _tally(index.to(wide.device), wide.expand_as(fixed), bins), shares
+        ).to(fixed.dtype)
+    else:
+        exact = _tally(index, shares.expand_as(fixed), bins)
     if not is_differentiated(position):
         return exact
     return safe.with_gradient_of(exact, soft_counts(position, bins, weight))

@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.fusion import fusable, on_pixels
 
 LEAST_LOSS_GAIN = 0.25
+RIDGE, LEAST_RIDGE = 1e-13, 1e-12
+"""What is added to a covariance's diagonal: a share of its trace, and a constant."""
 
 
 def shifts(band: Tensor, stride: int = 1) -> list[Tensor]:
@@ -25,12 +27,12 @@ def whole_blocks(band: Tensor) -> Tensor:
     return band[..., : band.shape[-2] // 3 * 3, : band.shape[-1] // 3 * 3]
 
 
-def inverse(covariance: Tensor) -> Tensor:
+def inverse(covariance: Tensor, ridge: float = RIDGE) -> Tensor:
     """A ridge far below rounding error keeps flat images finite."""
     covariance, size = covariance.nan_to_num(0, 0, 0), covariance.shape[-1]
-    ridge = 1e-13 * covariance.diagonal(dim1=-2, dim2=-1).sum(-1).detach() + 1e-12
+    shift = ridge * covariance.diagonal(dim1=-2, dim2=-1).sum(-1).detach() + LEAST_RIDGE
     eye = torch.eye(size, dtype=covariance.dtype, device=covariance.device)
-    return torch.linalg.inv_ex(covariance + ridge[:, None, None] * eye).inverse
+    return torch.linalg.inv_ex(covariance + shift[..., None, None] * eye).inverse
 
 
 def eigenvalues(covariance: Tensor) -> Tensor:
@@ -38,8 +40,14 @@ def eigenvalues(covariance: Tensor) -> Tensor:
     return torch.linalg.eigvalsh(covariance.nan_to_num(0, 0, 0)).clamp(min=0)[..., None, None]
 
 
-@on_pixels
-def channel_terms(distorted: Tensor, reference: Tensor) -> Tensor:
+@fusable
+def decomposed(covariances: Tensor, *, ridge: float) -> Tensor:
+    """For (N, 1, K, K), each ``inverse`` above a row of its ``eigenvalues``: (N, 1, K + 1, K)."""
+    symmetric = (covariances + covariances.mT) / 2
+    return torch.cat([inverse(symmetric, ridge), eigenvalues(symmetric)[..., None, :, 0, 0]], 2)
+
+
+def terms(distorted: Tensor, reference: Tensor) -> Tensor:
     """The five planes whose local means ``channel`` needs.
 
     Working on the difference keeps float32 accurate near identity.
@@ -47,6 +55,9 @@ def channel_terms(distorted: Tensor, reference: Tensor) -> Tensor:
     difference = distorted - reference
     squares = [reference.square(), reference * difference, difference.square()]
     return torch.cat([reference, difference, *squares], 1)
+
+
+channel_terms = on_pixels(terms)
 
 
 def channel(means: Tensor, flat: float, loss: bool) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,11 +7,14 @@ they are formulas that read the views in place. Elsewhere they are matrix produc
 import torch
 from torch import Tensor
 
-from torchiqa.core import fusion
+from torchiqa.core import devices, fusion
 from torchiqa.core.cache import constant
 from torchiqa.core.fusion import on_pixels
 from torchiqa.core.tracing import is_eager
 from torchiqa.transforms import mixture
+
+Fit = tuple[Tensor, Tensor]
+"""Each position's multiplier, and the covariance's eigenvalues as (N, K, 1, 1)."""
 
 
 def _is_fused(views: list[Tensor]) -> bool:
@@ -56,7 +59,11 @@ def _quadratic(matrix: Tensor, *views: Tensor) -> Tensor:
 
 def multipliers(views: list[Tensor], covariance: Tensor) -> Tensor:
     """``vᵀ C⁻¹ v / K`` at each position: (N, 1, h, w)."""
-    inverse = mixture.inverse(covariance) / len(views)
+    return _multipliers(views, mixture.inverse(covariance))
+
+
+def _multipliers(views: list[Tensor], inverse: Tensor) -> Tensor:
+    inverse = inverse / len(views)
     if _is_fused(views):
         upper = (inverse.triu() + inverse.mT.triu(1)).flatten(1)[..., None, None]
         return _quadratic(upper, *views)
@@ -65,12 +72,32 @@ def multipliers(views: list[Tensor], covariance: Tensor) -> Tensor:
     return squares.unflatten(2, views[0].shape[2:])
 
 
-def fit_blocks(band: Tensor) -> tuple[Tensor, Tensor]:
-    """Each whole 3×3 block's multiplier, and the eigenvalues of all patches' covariance."""
-    wide = mixture.whole_blocks(band).double()
-    moments = covariance(mixture.shifts(wide), True)
-    found = multipliers(mixture.shifts(wide, 3), moments)
-    return found.to(band.dtype), mixture.eigenvalues(moments).to(band.dtype)
+def fits(vectors: list[list[Tensor]], covariances: list[Tensor], dtype: torch.dtype) -> list[Fit]:
+    """For each set of views and its covariance. Matrices of one size are decomposed together."""
+    found: dict[int, Fit] = {}
+    for size in dict.fromkeys(map(len, vectors)):
+        alike = [k for k, views in enumerate(vectors) if len(views) == size]
+        together = torch.cat([covariances[k] for k in alike])[:, None]
+        parts = mixture.decomposed(together, ridge=mixture.RIDGE)[:, 0]
+        parts = parts.unflatten(0, (len(alike), -1))
+        spectra = parts[:, :, -1, :, None, None].to(dtype)
+        for k, part, spectrum in zip(alike, parts, spectra, strict=True):
+            found[k] = _multipliers(vectors[k], part[:, :-1]).to(dtype), spectrum
+    return [found[k] for k in range(len(vectors))]
+
+
+def fit_all_blocks(bands: list[Tensor]) -> list[Fit]:
+    """For each band, each whole 3×3 block's multiplier, and the spectrum of all its patches."""
+
+    def step(*wide: Tensor) -> list[Fit]:
+        moments = [covariance(mixture.shifts(band), True) for band in wide]
+        return fits([mixture.shifts(band, 3) for band in wide], moments, bands[0].dtype)
+
+    return devices.in_float64(step, *map(mixture.whole_blocks, bands))
+
+
+def fit_blocks(band: Tensor) -> Fit:
+    return fit_all_blocks([band])[0]
 
 
 def channel_terms(distorted: Tensor, reference: Tensor) -> Tensor:

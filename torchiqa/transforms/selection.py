@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchiqa.core import safe
+from torchiqa.core import devices, safe
 from torchiqa.core.fusion import fusable
 from torchiqa.core.tracing import can_read, is_differentiated
 
@@ -27,13 +27,17 @@ def _attached(values: Tensor, chosen: Tensor) -> Tensor:
     return values.gather(1, (values == chosen).to(torch.uint8).argmax(1, keepdim=True))
 
 
+def _middle_places(weights: Tensor) -> Tensor:
+    cumulative = weights.cumsum(1)
+    half = cumulative[:, -1:] / 2
+    return torch.cat([(cumulative < half).sum(1, True), (cumulative <= half).sum(1, True)], 1)
+
+
 def median(values: Tensor, weight: Tensor | None = None) -> Tensor:
     """Of each row: (N, 1). An even count averages the middle two, unlike ``torch.median``."""
     if weight is not None:
         ordered, order = values.sort(1)
-        cumulative = weight.double().gather(1, order).cumsum(1)
-        half = cumulative[:, -1:] / 2
-        ends = torch.cat([(cumulative < half).sum(1, True), (cumulative <= half).sum(1, True)], 1)
+        ends = devices.in_float64(_middle_places, weight.gather(1, order))
         return ordered.gather(1, ends.clamp(max=values.shape[1] - 1)).mean(1, keepdim=True)
     n = values.shape[1]
     middle = ranked(values.detach()[:, None, None], first=(n + 1) // 2, many=2 - n % 2)
@@ -65,7 +69,15 @@ def lowest(
         return ranked(values.detach()[:, None, None], first=count, many=1), count
     weight = torch.ones_like(values) if weight is None else weight
     ordered, order = values.detach().sort(1)
-    cumulative = weight.detach().double().gather(1, order).cumsum(1)
-    wanted = safe.rounded(share * cumulative[:, -1:]).clamp(min=1).minimum(cumulative[:, -1:])
-    place = (cumulative < wanted).sum(1, True).clamp(max=values.shape[1] - 1)
+
+    def find(weights: Tensor, *learned: Tensor) -> tuple[Tensor, Tensor]:
+        cumulative = weights.cumsum(1)
+        total = cumulative[:, -1:]
+        wanted = (
+            safe.rounded((learned[0] if learned else share) * total).clamp(min=1).minimum(total)
+        )
+        return (cumulative < wanted).sum(1, True).clamp(max=values.shape[1] - 1), wanted
+
+    learned = [share] if isinstance(share, Tensor) else []
+    place, wanted = devices.in_float64(find, weight.detach().gather(1, order), *learned)
     return ordered.gather(1, place), wanted.to(values.dtype)

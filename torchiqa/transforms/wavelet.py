@@ -157,16 +157,20 @@ class CDFPyramid(Configured):
         return found
 
 
+def haar_bands(x: Tensor, levels: int = 3) -> list[Tensor]:
+    found = []
+    for n in (2**level for level in range(levels)):
+        haar = filters.separable((1.0,) * n + (-1.0,) * n, filters.box(2 * n))
+        found.append(
+            torch.cat([filters.correlate(x, s, "zeros") for s in (haar, haar.transposed())], 1)
+        )
+    return found
+
+
 class HaarBank(Configured):
     """Haar responses of (N, 1, H, W) at each level, down and across, with no shrinking."""
 
     levels = Option(3, whole(1), "How many levels there are.")
 
     def forward(self, x: Tensor) -> list[Tensor]:
-        found = []
-        for n in (2**level for level in range(self.levels)):
-            haar = filters.separable((1.0,) * n + (-1.0,) * n, filters.box(2 * n))
-            found.append(
-                torch.cat([filters.correlate(x, s, "zeros") for s in (haar, haar.transposed())], 1)
-            )
-        return found
+        return haar_bands(x, self.levels)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchiqa.core import filters
+from torchiqa.core import devices, filters
 from torchiqa.core.configured import identity
 from torchiqa.core.filters import correlate
 from torchiqa.core.fusion import on_pixels
@@ -33,27 +33,34 @@ def _enlarged(parent: Tensor, size: torch.Size) -> Tensor:
     return wide[..., 1::2, 1::2][..., : size[2] - 2, : size[3] - 2]
 
 
-def fit_band(band: Tensor, parent: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The reference's multipliers, one pixel in from each side, and its eigenvalues."""
-    views = mixture.shifts(band.double())
-    if parent is not None:
-        views.append(_enlarged(parent, band.shape).double())
-    moments = fits.covariance(views, False)
-    multipliers = fits.multipliers(views, moments)
-    return multipliers.to(band.dtype), mixture.eigenvalues(moments).to(band.dtype)
+def fit_bands(bands: list[Tensor], count: int) -> list[fits.Fit]:
+    """For the first ``count`` bands of the reference, one pixel in from each side.
+
+    Each vector holds a patch, and a sample of the next band if there is one.
+    """
+    parents = [_enlarged(b, a.shape) for a, b in zip(bands[:count], bands[1:], strict=False)]
+
+    def step(*wide: Tensor) -> list[fits.Fit]:
+        vectors = [[*mixture.shifts(wide[k]), *wide[count + k :][:1]] for k in range(count)]
+        return fits.fits(vectors, [fits.covariance(v, False) for v in vectors], bands[0].dtype)
+
+    return devices.in_float64(step, *bands[:count], *parents)
+
+
+def fit_band(band: Tensor, parent: Tensor | None) -> fits.Fit:
+    return fit_bands([band] if parent is None else [band, parent], 1)[0]
 
 
 @on_pixels
-def _bits(means: Tensor, multiplier: Tensor, spectrum: Tensor) -> Tensor:
-    gain, noise, _ = mixture.channel(means, 1e-15, False)
+def _bits(x: Tensor, y: Tensor, multiplier: Tensor, spectrum: Tensor) -> Tensor:
+    gain, noise, _ = mixture.channel(correlate(mixture.terms(x, y), _BOX), 1e-15, False)
     signal = (noise + (1 + gain.square()) * NOISE) * multiplier * NOISE**-2
     return mixture.information(signal, spectrum, noise * (1 / NOISE)) * (1 / math.log(2))
 
 
 def band_weight(distorted: Tensor, reference: Tensor, fit: tuple[Tensor, Tensor]) -> Tensor:
     """Bits that both bands pass to the viewer, one pixel in from each side."""
-    means = correlate(fits.channel_terms(distorted, reference), _BOX)
-    return _bits(means, *fit)
+    return _bits(distorted, reference.expand_as(distorted), *fit)
 
 
 class InformationContent(Weight):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchiqa.core import filters, safe
+from torchiqa.core import devices, filters, safe
 from torchiqa.core.cache import cached, constant
 from torchiqa.core.filters import Stencil, correlate
 from torchiqa.core.local import LocalMap
@@ -102,7 +102,12 @@ def saliency(rgb: Tensor) -> Tensor:
     """(N, 1, H, W) for levels whose sides are at least 256."""
     color.require_color(rgb)
     # The rounds of competition amplify rounding error, and the maps are small.
-    r, g, b = (rgb.double() / PEAK).expand(-1, 3, -1, -1).split(1, 1)
+    total = devices.in_float64(_conspicuity, rgb).to(rgb.dtype)
+    return resize(total, rgb.shape[-2:], "bilinear")
+
+
+def _conspicuity(rgb: Tensor) -> Tensor:
+    r, g, b = (rgb / PEAK).expand(-1, 3, -1, -1).split(1, 1)
     brightest = r.maximum(g).maximum(b)
     scale = (brightest >= 0.1) / brightest.clamp(min=0.1)
     x, levels = torch.cat([(r + g + b) / 3, (r - g) * scale, (b - r.minimum(g)) * scale], 1), {}
@@ -120,8 +125,7 @@ def saliency(rgb: Tensor) -> Tensor:
     hue, orientation = (
         _compete(p.sum(1, keepdim=True)) for p in (pyramids[:, 1:3], pyramids[:, 3:])
     )
-    total = ((pyramids[:, :1] + hue / 2 + orientation / 4) / 3).to(rgb.dtype)
-    return resize(total, rgb.shape[-2:], "bilinear")
+    return (pyramids[:, :1] + hue / 2 + orientation / 4) / 3
 
 
 class IttiSaliency(Weight):

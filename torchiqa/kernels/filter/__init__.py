@@ -1,5 +1,6 @@
 """Correlation with a small stencil, in one pass."""
 
+from importlib import import_module
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -7,6 +8,7 @@ from torch import Tensor
 from torchiqa import moved
 from torchiqa.core import filters
 from torchiqa.core.filters import Stencil
+from torchiqa.kernels.runtime import loading
 from torchiqa.kernels.runtime.dispatch import attach
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
 
@@ -57,11 +59,24 @@ class Filter(Kernel):
             return gradient
         gradient = operands.empty((n, c, top + height + bottom, left + width + right))
         code.correlate(upstream, stencil.flipped(), 1, 1, *reach, gradient)
-        return _fold(_fold(gradient, -2, top, height, padding), -1, left, width, padding)
+        return folded(gradient, settings.margins(), padding)
 
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
         too_wide = max(settings.stencil.size) > WIDEST or settings.stride > 4
         return "the filter or its stride is too wide" if too_wide else None
+
+
+def folded(padded: Tensor, margins: Any, padding: str) -> Tensor:
+    """From the gradient of padded planes to that of the planes. It may change ``padded``."""
+    sides = [side - sum(added) for side, added in zip(padded.shape[2:], margins, strict=True)]
+    mirrored = padding in ("symmetric", "reflect")
+    if mirrored and loading.family(padded.device) == "cuda" and max(map(max, margins)) < min(sides):
+        out = padded.new_empty(*padded.shape[:2], *sides)
+        import_module(f"{__name__}.cuda").fold(padded, margins, padding == "symmetric", out)
+        return out
+    for dim, (before, _), side in zip((-2, -1), margins, sides, strict=True):
+        padded = _fold(padded, dim, before, side, padding)
+    return padded
 
 
 def _fold(padded: Tensor, dim: int, before: int, length: int, padding: str) -> Tensor:

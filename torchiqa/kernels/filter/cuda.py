@@ -1,5 +1,6 @@
 """Correlation with a small stencil whose size is known only at run time."""
 
+import triton
 import triton.language as tl
 from torch import Tensor
 
@@ -26,6 +27,44 @@ def _correlate(
             value = read(x, i + row, j + column, 1.0, 0.0, PADDING, FLOAT)
             result += value * tl.load(taps + row * columns + column)
     tl.store(out + flat, result, mask=live)
+
+
+@triton.jit
+def _copy(index, length, before, after, WHICH: tl.constexpr, REPEAT: tl.constexpr):
+    """In the padded axis, the sample's own place or that of a mirror image, and if there is one."""
+    if WHICH == 0:
+        return index + before, index == index
+    elif WHICH == 1:
+        beyond = index + REPEAT
+        return before - beyond, (beyond > 0) & (beyond <= before)
+    else:
+        beyond = length - 1 - index + REPEAT
+        return before + length - 1 + beyond, (beyond > 0) & (beyond <= after)
+
+
+@kernel
+def _fold(
+    g_at, g_image: tl.int64, g_channel: tl.int64, g_row: tl.int64, g_step: tl.int64, out,
+    channels: tl.int32, height: tl.int32, width: tl.int32,
+    top: tl.int32, bottom: tl.int32, left: tl.int32, right: tl.int32,
+    REPEAT: tl.constexpr, BLOCK: tl.constexpr, FLOAT: tl.constexpr,
+):  # fmt: skip
+    n, c, i, j, live, flat = place(channels, height, width, BLOCK)
+    g_at, result = g_at + n * g_image + c * g_channel, tl.zeros((BLOCK,), FLOAT)
+    for k in tl.static_range(9):
+        row, row_there = _copy(i, height, top, bottom, k // 3, REPEAT)
+        column, column_there = _copy(j, width, left, right, k % 3, REPEAT)
+        there = live & row_there & column_there
+        result += tl.load(g_at + row * g_row + column * g_step, mask=there, other=0)
+    tl.store(out + flat, result, mask=live)
+
+
+def fold(padded: Tensor, margins: tuple, repeats_edge: bool, out: Tensor) -> None:
+    """Add each mirrored margin, which is shorter than the side, to the samples that it shows."""
+    _fold(
+        programs(out), out, *source(padded), out, *out.shape[1:], *margins[0], *margins[1],
+        REPEAT=int(repeats_edge), BLOCK=BLOCK,
+    )  # fmt: skip
 
 
 def _pass(x: Tensor, rows: tuple[Taps, ...], padding: int, walk: tuple, out: Tensor) -> None:

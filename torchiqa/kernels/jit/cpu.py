@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchiqa.kernels.jit.assembly import assemble
+from torchiqa.kernels.jit.passes import PARTS, Sizes
+from torchiqa.kernels.jit.plans import Plan
 from torchiqa.kernels.jit.tape import Program
 from torchiqa.kernels.runtime import pages
 from torchiqa.kernels.runtime.cpu import vector as v
@@ -56,19 +58,20 @@ def _described(tensor: Tensor) -> tuple[int, ...]:
     return tensor.data_ptr(), image * (n > 1), channel, row * (height > 1), step * (width > 1)
 
 
-class Compiled:
+class _Compiled:
     def __init__(self, program: Program, dtype: torch.dtype, summed: bool) -> None:
         self.summed, self.results = summed, len(program.results)
         self.code, self._engine = assemble(program, dtype == torch.float64, summed)
         inputs = [step[1:] for step in program.steps if step[0] == "input"]
+        self.reads = {t for t, _ in inputs}
         self.slots = np.array([*inputs, *((-1, k) for k in range(self.results))])
         self.cost = (len(program.steps) + 8 * len(self.slots)) / 48
 
-    def __call__(self, inputs: Sequence[Tensor], n: int, height: int, width: int) -> Tensor:
-        like, held, tensors = inputs[0], [], []
-        for tensor in inputs:
+    def __call__(self, inputs: Sequence[Tensor], sizes: Sizes) -> Tensor:
+        (n, _, (height, width)), like, held, tensors = sizes, inputs[0], [], []
+        for t, tensor in enumerate(inputs):
             described = _described(tensor)
-            if described[4] > 1 or (described[3] and not described[4]):
+            if t in self.reads and (described[4] > 1 or (described[3] and not described[4])):
                 held.append(tensor.expand(-1, -1, -1, max(width, 2)).contiguous())
                 described = (*_described(held[-1])[:4], 1)
             tensors.append(described)
@@ -85,5 +88,10 @@ class Compiled:
         )
         launch(_walk, int(cost), ZERO[like.dtype], np.array(tensors), self.slots, layout, sums)
         if self.summed:
-            return torch.from_numpy(sums.reshape(n, -1, self.results).sum(1)).to(like.dtype)
+            return torch.from_numpy(sums.reshape(n, -1, self.results, 1, 1).sum(1)).to(like.dtype)
         return out
+
+
+def compiled(plan: Plan, dtype: torch.dtype, mode: int) -> _Compiled | None:
+    """A CPU's filter is a stage of its own. Its sums have one part, so they are totals already."""
+    return None if plan.windows else _Compiled(plan.after, dtype, mode == PARTS)

@@ -1,17 +1,26 @@
-"""Write a ``Program`` as a Triton kernel."""
+"""Write a ``Plan`` as a Triton kernel.
+
+With windows, a thread owns a column of a band of rows, and walks down it. It filters across by
+reading its neighbours through the cache. Each new row is added to the windows that are still open,
+so no plane and no window's result ever reaches memory.
+"""
 
 import hashlib
 import linecache
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 import triton.language as tl
 from torch import Tensor
 
+from torchiqa.core.filters import PADDINGS
+from torchiqa.kernels.jit import plans
+from torchiqa.kernels.jit.passes import EACH, PARTS, TOTALS, Sizes
+from torchiqa.kernels.jit.plans import Plan, Window
 from torchiqa.kernels.jit.tape import Program
 from torchiqa.kernels.runtime.cuda.launch import BLOCK, kernel, pieces, pixels
-from torchiqa.kernels.runtime.cuda.reading import place
+from torchiqa.kernels.runtime.cuda.reading import divided, inside
 
 _TEXTS = {
     "add": "{} + {}",
@@ -28,54 +37,176 @@ _TEXTS = {
     **{name: f"tl.{name}({{}})" for name in ("sqrt", "log", "exp", "abs")},
 }
 _AXES = ("image", "channel", "row", "step")
+_ZEROS = "tl.zeros((BLOCK,), FLOAT)"
+_WALKERS = 128
+MOST_OPEN_SUMS = 120
+"""Each takes a register. A plan that has more runs in stages."""
 
 
-def _lines(program: Program, tensors: Sequence[int], summed: bool) -> Iterator[str]:
-    given = [f"t{t}, " + ", ".join(f"t{t}_{axis}: tl.int64" for axis in _AXES) for t in tensors]
-    sizes = ", ".join(f"{name}: tl.int32" for name in ("channels", "height", "width"))
-    constants = "BLOCK: tl.constexpr, FLOAT: tl.constexpr"
-    yield f"def _formula({', '.join(given)}, out, {sizes}, {constants}):"
-    yield "n, _, i, j, live, flat = place(channels, height, width, BLOCK)"
-    for t in tensors:
-        yield f"at{t} = t{t} + n * t{t}_image + i * t{t}_row + j * t{t}_step"
+def _steps(program: Program, prefix: str, read: Callable[[int, int], str]) -> Iterator[str]:
     for number, (name, *operands) in enumerate(program.steps):
         if name == "input":
-            text = "tl.load(at{0} + {1} * t{0}_channel, mask=live, other=1)".format(*operands)
+            text = read(*operands)
         elif name == "number":
-            text = f"tl.full((BLOCK,), {operands[0]!r}, FLOAT)"
+            text = f"tl.full((BLOCK,), float('{operands[0]!r}'), FLOAT)"
         else:
-            text = _TEXTS[name].format(*(f"v{k}" for k in operands))
-        yield f"v{number} = {text}"
+            text = _TEXTS[name].format(*(f"{prefix}{k}" for k in operands))
+        yield f"{prefix}{number} = {text}"
+
+
+def _reader(row: str, column: str, mask: str = "") -> Callable[[int, int], str]:
+    def read(t: int, c: int) -> str:
+        if t < 0:
+            return f"w{-1 - t}_{c}"
+        place = f"t{t} + {row} * t{t}_row + {column} * t{t}_step + {c} * t{t}_channel"
+        return f"tl.load({place}, mask={mask}, other=1)" if mask else f"tl.load({place})"
+
+    return read
+
+
+def _results(program: Program, mode: int) -> Iterator[str]:
     count = len(program.results)
     for k, result in enumerate(program.results):
-        if summed:
-            total = f"tl.sum(tl.where(live, v{result}, 0.0))"
-            yield f"tl.store(out + tl.program_id(0).to(tl.int64) * {count} + {k}, {total})"
+        if mode == PARTS:
+            yield f"sum{k} += tl.where(live, v{result}, 0.0)"
         else:
-            at = f"out + flat + (n * {count - 1} + {k}) * height * width"
+            at = f"out + (n * {count} + {k}) * height * width + (i * width + j)"
             yield f"tl.store({at}, v{result}, mask=live)"
 
 
-class Compiled:
-    """The same as the CPU's."""
+def _dot(taps: Sequence[float], values: Sequence[str]) -> str:
+    terms = [
+        f"{value} * tl.full((), {float(tap)!r}, FLOAT)"
+        for tap, value in zip(taps, values, strict=True)
+        if tap
+    ]
+    return " + ".join(terms) or _ZEROS
 
-    def __init__(self, program: Program, dtype: torch.dtype, summed: bool) -> None:
-        self.summed, self.results = summed, len(program.results)
-        self.tensors = sorted({step[1] for step in program.steps if step[0] == "input"} | {0})
-        text = "\n    ".join(_lines(program, self.tensors, summed)) + "\n"
+
+def _delays(window: Window, last: int) -> list[int]:
+    """For each of the stencil's rows, how many rows later the window that it is in closes."""
+    return [last + window.top - row for row in range(window.stencil.size[0])]
+
+
+def _pushed(k: int, window: Window, before: Program, reach: list[tuple[int, int]]) -> Iterator[str]:
+    """Add the newest row to window k's open sums, and close the oldest."""
+    (_, last), (first, _) = reach
+    stencil, delays = window.stencil, _delays(window, last)
+    for c in range(window.count):
+        plane, start = before.results[window.first + c], -window.left - first
+        row = [f"p{start + b}_{plane}" for b in range(stencil.size[1])]
+        if stencil.separable:
+            yield f"across = {_dot(stencil.rows[1], row)}"
+            shares = [_dot((tap,), ("across",)) for tap in stencil.rows[0]]
+        else:
+            shares = [_dot(taps, row) for taps in stencil.rows]
+        for delay in range(delays[0] + 1):
+            parts = [f"w{k}_{c}_{delay + 1}"] * (delay < delays[0])
+            parts += [shares[delays.index(delay)]] if delay in delays else []
+            yield f"w{k}_{c}{f'_{delay}' * bool(delay)} = {' + '.join(parts)}"
+
+
+def _walk(plan: Plan, mode: int) -> Iterator[str]:
+    (top, bottom), (left, right) = reach = plans.reach(plan.windows)
+    padding = PADDINGS.index(plan.padding)
+    yield "band, j = divided(at, width)"
+    for b in range(right - left + 1):
+        yield f"column{b}, there{b} = inside(j + {b + left}, wide, {padding})"
+    for k, window in enumerate(plan.windows):
+        for c in range(window.count):
+            for delay in range(1, _delays(window, bottom)[0] + 1):
+                yield f"w{k}_{c}_{delay} = {_ZEROS}"
+    yield f"for step in range({top - bottom}, ROWS):"
+    body = ["i = band * ROWS + step", f"row, there = inside(i + {bottom}, tall, {padding})"]
+    for b in range(right - left + 1):
+        body += _steps(plan.before, f"u{b}_", _reader("row", f"column{b}"))
+        for plane in dict.fromkeys(plan.before.results):
+            body.append(f"p{b}_{plane} = tl.where(there & there{b}, u{b}_{plane}, 0.0)")
+    for k, window in enumerate(plan.windows):
+        body += _pushed(k, window, plan.before, reach)
+    last = ["live = i < height", *_steps(plan.after, "v", _reader("i", "j", "live"))]
+    body += ["if step >= 0:", *(f"    {line}" for line in (*last, *_results(plan.after, mode)))]
+    yield from (f"    {line}" for line in body)
+
+
+def _on_totals(program: Program) -> Iterator[str]:
+    """One program for each image adds up its inputs' parts, in a fixed order."""
+    yield "lane = tl.arange(0, BLOCK)"
+    for t in plans.tensors_of(program):
+        channels = [step[2] for step in program.steps if step[:2] == ("input", t)]
+        yield from (f"sum{t}_{c} = {_ZEROS}" for c in channels)
+        yield f"for first in range(0, t{t}_parts, BLOCK):"
+        for c in channels:
+            place = f"t{t} + (first + lane) * t{t}_step + {c} * t{t}_channel"
+            yield f"    sum{t}_{c} += tl.load({place}, mask=first + lane < t{t}_parts, other=0)"
+    yield from _steps(program, "v", lambda t, c: f"tl.sum(sum{t}_{c}) + {_ZEROS}")
+    yield "i, j, live = 0, lane, lane == 0"
+    yield from _results(program, EACH)
+
+
+def _lines(plan: Plan, tensors: Sequence[int], mode: int) -> Iterator[str]:
+    given = [
+        f"t{t}, t{t}_parts: tl.int32, " + ", ".join(f"t{t}_{axis}: tl.int64" for axis in _AXES)
+        for t in tensors
+    ]
+    sizes = [f"{name}: tl.int32" for name in ("blocks", "tall", "wide", "height", "width")]
+    constants = [f"{name}: tl.constexpr" for name in ("ROWS", "BLOCK", "FLOAT")]
+    yield f"def _formula({', '.join([*given, 'out', *sizes, *constants])}):"
+    yield "n, block = divided(tl.program_id(0), blocks)"
+    yield "n, at = n.to(tl.int64), block * BLOCK + tl.arange(0, BLOCK)"
+    yield from (f"t{t} += n * t{t}_image" for t in tensors)
+    sums = range(len(plan.after.results) * (mode == PARTS))
+    yield from (f"sum{k} = {_ZEROS}" for k in sums)
+    if mode == TOTALS:
+        yield from _on_totals(plan.after)
+    elif plan.windows:
+        yield from _walk(plan, mode)
+    else:
+        yield "i, j = divided(at, width)"
+        yield "live = i < height"
+        yield from _steps(plan.after, "v", _reader("i", "j", "live"))
+        yield from _results(plan.after, mode)
+    for k in sums:
+        yield f"tl.store(out + (n * {len(sums)} + {k}) * blocks + block, tl.sum(sum{k}))"
+
+
+class _Compiled:
+    def __init__(self, plan: Plan, mode: int) -> None:
+        self.mode, self.results = mode, len(plan.after.results)
+        self.early = plans.tensors_of(plan.before)
+        self.rows, self.block = 1, 32 if mode == TOTALS else BLOCK
+        if plan.windows:  # At most a fifth of a band's rows are read only to fill its windows.
+            top, bottom = plans.reach(plan.windows)[0]
+            self.rows, self.block = max(8, 4 * (bottom - top)), _WALKERS
+        self.tensors = sorted({*plans.tensors_of(plan.after), *self.early})
+        text = "\n    ".join(_lines(plan, self.tensors, mode)) + "\n"
         # Triton reads a function's source, which Python looks for here.
         name = f"<torchiqa formula {hashlib.sha256(text.encode()).hexdigest()[:16]}>"
         linecache.cache[name] = (len(text), None, text.splitlines(True), name)
-        scope: dict[str, Any] = {"tl": tl, "place": place, "__name__": __name__}
+        scope: dict[str, Any] = {"tl": tl, "divided": divided, "inside": inside}
+        scope["__name__"] = __name__
         exec(compile(text, name, "exec"), scope)
         self.kernel = kernel(scope["_formula"])
 
-    def __call__(self, inputs: Sequence[Tensor], n: int, height: int, width: int) -> Tensor:
-        spread = [inputs[t].expand(n, -1, height, width) for t in self.tensors]
-        like, blocks = inputs[0], pieces(pixels(spread[0]), BLOCK)
-        out = like.new_empty(
-            (n, blocks, self.results) if self.summed else (n, self.results, height, width)
-        )
-        sources = [part for tensor in spread for part in (tensor, *tensor.stride())]
-        self.kernel(n * blocks, like, *sources, out, 1, height, width, BLOCK=BLOCK)
-        return out.sum(1) if self.summed else out
+    def __call__(self, inputs: Sequence[Tensor], sizes: Sizes) -> Tensor:
+        (n, planes, (height, width)), like, sources = sizes, inputs[0], []
+        for t in self.tensors:
+            size = (-1, -1) if self.mode == TOTALS else planes if t in self.early else sizes.out
+            spread = inputs[t].expand(n, -1, *size)
+            pixels(spread)
+            sources += [spread, spread.shape[3], *spread.stride()]
+        blocks = pieces(pieces(height, self.rows) * width, self.block)
+        out = like.new_empty(n, self.results, *((1, blocks) if self.mode == PARTS else sizes.out))
+        self.kernel(
+            n * blocks, like, *sources, out, blocks, *planes, height, width,
+            ROWS=self.rows, BLOCK=self.block, **({"num_warps": 1} if self.mode == TOTALS else {}),
+        )  # fmt: skip
+        return out
+
+
+def compiled(plan: Plan, dtype: torch.dtype, mode: int) -> _Compiled | None:
+    if plan.windows:
+        bottom = plans.reach(plan.windows)[0][1]
+        if sum(w.count * _delays(w, bottom)[0] for w in plan.windows) > MOST_OPEN_SUMS:
+            return None
+    return _Compiled(plan, mode)

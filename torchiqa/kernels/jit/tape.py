@@ -1,8 +1,8 @@
-"""Record a formula on pixels as a list of scalar steps, and derive its gradient.
+"""Record a formula as a list of scalar steps, and derive its gradient.
 
-A formula is a plain function of (N, C, H, W) tensors that mixes channels but never positions. Run
-on ``Symbol``s in their place, it leaves a ``Program`` that each device turns into one kernel. So
-the portable definition and the fused code cannot drift apart.
+A formula is a plain function of (N, C, H, W) tensors that mixes channels, and mixes positions only
+through ``filters.correlate``. Run on ``Symbol``s in their place, it leaves ``Program``s that each
+device turns into kernels. So the portable definition and the fused code cannot drift apart.
 """
 
 import functools
@@ -12,9 +12,16 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torchiqa.core.filters import Stencil
+from torchiqa.kernels.filter import WIDEST
+
 Step = tuple
 """An operation and the numbers of the earlier steps that it reads; or ("number", value), or
 ("input", tensor, channel)."""
+
+
+class Unsupported(Exception):
+    """The formula does something that cannot be recorded."""
 
 
 class Program(NamedTuple):
@@ -27,6 +34,9 @@ class _Tape:
         self.dtype = dtype
         self.steps: list[Step] = []
         self._numbers: dict[Step, int] = {}
+        self.windows: list[tuple[tuple[int, ...], Stencil]] = []
+        """The planes and stencil of each filter. That of index k gives the input tensor -1 - k."""
+        self.padding = "zeros"
 
     def add(self, *step: Any) -> int:
         if step not in self._numbers:
@@ -36,6 +46,29 @@ class _Tape:
 
     def tensor(self, index: int, channels: int) -> "Symbol":
         return Symbol(self, [self.add("input", index, c) for c in range(channels)])
+
+    def sources(self, number: int) -> set[int]:
+        """The input steps that a step depends on."""
+        program = self.program([number])
+        return {self._numbers[step] for step in program.steps if step[0] == "input"}
+
+    def gradients(self, results: Sequence[int], upstream: Sequence[int]) -> dict[int, int]:
+        """For each step that the results depend on, the step that is its gradient."""
+        found: dict[int, Symbol] = {}
+
+        def receive(number: int, gradient: "Symbol | None") -> None:
+            if gradient is not None:
+                found[number] = found[number] + gradient if number in found else gradient
+
+        for number, gradient in zip(results, upstream, strict=True):
+            receive(number, Symbol(self, [gradient]))
+        for number in reversed(range(max(results) + 1)):
+            name, *operands = self.steps[number]
+            if number in found and name in _RULES:
+                symbols = (Symbol(self, [n]) for n in (number, *operands))
+                for pair in zip(operands, _RULES[name](found[number], *symbols), strict=True):
+                    receive(*pair)
+        return {number: gradient.channels[0] for number, gradient in found.items()}
 
     def program(self, results: Sequence[int]) -> Program:
         """Only the steps that the results need."""
@@ -57,6 +90,11 @@ class _Tape:
         return Program(tuple(steps), found)
 
 
+def _require_channels(dim: Any) -> None:
+    if dim != 1:
+        raise Unsupported("it joins, splits or sums along another dimension than 1, or drops it")
+
+
 def _step(name: str, reverse: bool = False) -> Callable[..., "Symbol"]:
     def method(self: "Symbol", *others: Any) -> "Symbol":
         return self.apply(name, *((*others, self) if reverse else (self, *others)))
@@ -75,6 +113,8 @@ class Symbol:
 
     def apply(self, name: str, *operands: Any) -> "Symbol":
         tape = self.tape
+        if any(isinstance(operand, torch.Tensor) for operand in operands):
+            raise Unsupported("it reads a tensor that is not among its arguments")
         columns = [
             o.channels if isinstance(o, Symbol) else [tape.add("number", float(o))]
             for o in operands
@@ -84,7 +124,7 @@ class Symbol:
         return Symbol(tape, [tape.add(name, *row) for row in rows])
 
     __add__ = __radd__ = _step("add")
-    __mul__ = __rmul__ = _step("mul")
+    __mul__ = __rmul__ = mul = _step("mul")
     __sub__, __rsub__ = _step("sub"), _step("sub", True)
     __truediv__, __rtruediv__ = _step("div"), _step("div", True)
     __lt__, __gt__, __le__, __ge__ = _step("lt"), _step("lt", True), _step("le"), _step("le", True)
@@ -94,27 +134,73 @@ class Symbol:
     @classmethod
     def __torch_function__(cls, function: Any, kinds: Any, args: Any, kwargs: Any = None) -> Any:
         if function is torch.cat:
+            _require_channels(args[1] if args[1:] else (kwargs or {}).get("dim", 0))
             return Symbol(args[0][0].tape, [c for part in args[0] for c in part.channels])
         if function is torch.where:
             return args[0].apply("where", *args)
-        if function is torch.addcmul:
+        if function is torch.addcmul and not kwargs:
             return args[0] + args[1] * args[2]
-        return NotImplemented
+        if isinstance(args[0], Symbol) and hasattr(Symbol, function.__name__):
+            return getattr(args[0], function.__name__)(*args[1:], **(kwargs or {}))
+        raise Unsupported(f"it calls {function.__name__}")
+
+    def __bool__(self) -> bool:
+        raise Unsupported("it branches on a tensor; use torch.where")
+
+    def __eq__(self, other: Any) -> Any:
+        return (self <= other) & (self >= other)
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
+
+    def __pow__(self, exponent: float) -> "Symbol":
+        if exponent == 0.5:
+            return self.sqrt()
+        if exponent not in range(1, 9):
+            raise Unsupported(f"it has the power {exponent}; use exp and log")
+        return functools.reduce(Symbol.__mul__, [self] * int(exponent))
+
+    def levels(self) -> "Symbol":
+        """A fusable formula within this one takes it for a ``Picture``."""
+        return self
+
+    def correlated(self, stencil: Stencil, padding: str, stride: int) -> "Symbol":
+        tape, window = self.tape, (tuple(self.channels), stencil)
+        if stride > 1 or max(stencil.size) > WIDEST or (tape.windows and padding != tape.padding):
+            raise Unsupported(f"its filters need one padding, no stride, and sides up to {WIDEST}")
+        if any(tape.steps[s][1] < 0 for c in self.channels for s in tape.sources(c)):
+            raise Unsupported("it filters what it has filtered")
+        if window not in tape.windows:
+            tape.windows.append(window)
+        tape.padding = padding
+        return tape.tensor(-1 - tape.windows.index(window), len(self.channels))
 
     def __getitem__(self, index: tuple[slice, slice]) -> "Symbol":
+        by_channel = isinstance(index, tuple) and len(index) == 2 and isinstance(index[1], slice)
+        if not by_channel or index[0] != slice(None):
+            raise Unsupported("it indexes other than a range of channels, as in [:, 1:2]")
         return Symbol(self.tape, self.channels[index[1]])
 
     def __neg__(self) -> "Symbol":
         return self * -1
 
     def split(self, size: int, dim: int) -> list["Symbol"]:
+        _require_channels(dim)
         return [self[:, start : start + size] for start in range(0, self.shape[1], size)]
 
-    def sum(self, dim: int, keepdim: bool) -> "Symbol":
+    def sum(self, dim: int, keepdim: bool = False) -> "Symbol":
+        _require_channels(dim if keepdim else None)
         return functools.reduce(Symbol.__add__, self.split(1, dim))
 
-    def add(self, other: "Symbol", alpha: float) -> "Symbol":
-        return self + other * alpha
+    def mean(self, dim: int, keepdim: bool = False) -> "Symbol":
+        return self.sum(dim, keepdim) / len(self.channels)
+
+    def sigmoid(self) -> "Symbol":
+        small = (-self).masked_fill(self < 0, self).exp()
+        return small.masked_fill(self >= 0, 1) / (1 + small)
+
+    def add(self, other: "Symbol", alpha: float = 1) -> "Symbol":
+        return self + (other if alpha == 1 else other * alpha)
 
     def square(self) -> "Symbol":
         return self * self
@@ -173,41 +259,16 @@ _RULES: dict[str, Callable[..., tuple]] = {
 }
 
 
-def _run(
-    formula: Callable, channels: Sequence[int], dtype: torch.dtype
-) -> tuple[list[Symbol], Symbol]:
+class Recording(NamedTuple):
+    tape: _Tape
+    inputs: list[Symbol]
+    result: Symbol
+
+
+def record(formula: Callable, channels: Sequence[int], dtype: torch.dtype) -> Recording:
+    """For inputs with these numbers of ``channels``."""
     tape = _Tape(dtype)
     inputs = [tape.tensor(index, count) for index, count in enumerate(channels)]
-    return inputs, formula(*inputs)
-
-
-def value_program(formula: Callable, channels: Sequence[int], dtype: torch.dtype) -> Program:
-    """For inputs with these numbers of ``channels``."""
-    _, result = _run(formula, channels, dtype)
-    return result.tape.program(result.channels)
-
-
-def gradient_program(
-    formula: Callable, channels: Sequence[int], dtype: torch.dtype, wanted: Sequence[bool]
-) -> Program:
-    """Gives the channels of each ``wanted`` input's gradient. One more input is the upstream's."""
-    inputs, result = _run(formula, channels, dtype)
-    tape, count = result.tape, len(result.tape.steps)
-    gradients: dict[int, Symbol] = {}
-
-    def receive(number: int, gradient: Symbol | None) -> None:
-        if gradient is not None:
-            gradients[number] = gradients[number] + gradient if number in gradients else gradient
-
-    upstream = tape.tensor(len(inputs), len(result.channels)).split(1, 1)
-    for number, gradient in zip(result.channels, upstream, strict=True):
-        receive(number, gradient)
-    for number in reversed(range(count)):
-        name, *operands = tape.steps[number]
-        if number in gradients and name in _RULES:
-            symbols = (Symbol(tape, [n]) for n in (number, *operands))
-            for pair in zip(operands, _RULES[name](gradients[number], *symbols), strict=True):
-                receive(*pair)
-    sources = [c for x, want in zip(inputs, wanted, strict=True) if want for c in x.channels]
-    zero = tape.add("number", 0.0)
-    return tape.program([gradients[c].channels[0] if c in gradients else zero for c in sources])
+    if not isinstance(result := formula(*inputs), Symbol):
+        raise Unsupported("it must return one tensor")
+    return Recording(tape, inputs, result)

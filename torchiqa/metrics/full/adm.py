@@ -1,5 +1,6 @@
 """ADM, and its parts DLM and AIM (Li, Zhang, Ma and Ngan 2011, doi:10.1109/TMM.2011.2152382)."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
@@ -9,9 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchiqa.core import filters, masks, safe
-from torchiqa.core.cache import cached, constant
+from torchiqa.core.cache import cached, numbers
 from torchiqa.core.configured import identity, is_plain
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option, at_least, positive
@@ -51,12 +52,6 @@ def _contrasts(t: Tensor, o: Tensor, gains: Tensor, rules: _Rules) -> tuple[Tens
     return kept.abs() * gains, (t - kept).abs() * gains, o.abs() * gains
 
 
-@on_pixels
-def _maskers(t: Tensor, o: Tensor, gains: Tensor, rules: _Rules) -> Tensor:
-    t, o = decoupling.snapped(t, o, rules.noise)
-    return decoupling.maskers(*_contrasts(t, o, gains, rules), rules.mutual)
-
-
 def _visible(bands: tuple, contrasts: tuple, hidden: Tensor, mutual: bool, form: str) -> Tensor:
     """Three groups of three bands, (N, 9, h, w): detail, additions, and the reference's contrast.
 
@@ -81,12 +76,50 @@ def _raised(parts: Tensor, order: float | Tensor) -> Tensor:
 
 @on_pixels
 def _powers(
-    t: Tensor, o: Tensor, gains: Tensor, hidden: Tensor, weight: Tensor,
+    t: Tensor, o: Tensor, gains: Tensor, weight: Tensor,
     rules: _Rules, form: str, order: float | Tensor,
 ) -> Tensor:  # fmt: skip
     t, o = decoupling.snapped(t, o, rules.noise)
     contrasts = _contrasts(t, o, gains, rules)
+    hidden = decoupling.hidden(*contrasts, rules.mutual)
     return _raised(_visible((t, o, gains), contrasts, hidden, rules.mutual, form), order) * weight
+
+
+@on_pixels
+def _coarse_powers(t: Tensor, o: Tensor, weight: Tensor, order: float | Tensor) -> Tensor:
+    return _raised((t - o).abs(), order) * weight
+
+
+def _norms(levels: tuple[Tensor, ...], order: Any, band_order: Any) -> list[Tensor]:
+    """From each level's sums of ``_powers``, the norms of ``_visible``'s three groups."""
+    powers = functools.reduce(torch.add, (safe.power(t, band_order / order) for t in levels))
+    totals = [group.sum(1, keepdim=True) for group in powers.split(3, 1)]
+    linear = not isinstance(band_order, Tensor) and band_order == 1
+    return totals if linear else [safe.power(total, 1 / band_order) for total in totals]
+
+
+@on_sums
+def _parts(given: Tensor, *levels: Tensor, form: str, **orders: Any) -> Tensor:
+    """``dlm`` and ``aim``, or their losses."""
+    (count, least, slope), (detail, added, whole) = given.split(1, 1), _norms(levels, **orders)
+    if form == "parts":
+        lost = detail / (whole + 1).maximum(least)
+        return torch.cat([lost, (slope * added / count).log1p()], 1)
+    kept = torch.where(whole < FLAT, detail * 0 + 1, detail / whole.clamp(min=FLAT))
+    return torch.cat([kept, added / count], 1)
+
+
+@on_sums
+def _error(given: Tensor, coarse: Tensor, *levels: Tensor, **orders: Any) -> Tensor:
+    (least, weight), (error, excess, whole) = given.split(1, 1), _norms(levels, **orders)
+    total = error + weight * excess + COARSE_GAIN * safe.power(coarse, 1 / orders["order"])
+    return total / (whole + 1).maximum(least)
+
+
+@on_sums
+def _combined(dlm: Tensor, aim: Tensor, given: Tensor) -> Tensor:
+    weight, slope = given.split(1, 1)
+    return dlm - weight * ((slope * aim).sigmoid() - 0.5)
 
 
 @cached
@@ -166,6 +199,9 @@ class ADM(Metric):
                 f"{self.name} is one part of the decoupling. Use adm:decoupling=false."
             )
         self.higher_is_better = type(self).higher_is_better and self._decoupled
+        self.spreads_nan = self.builtin and all(
+            getattr(m, "builtin", False) for m in self.children()
+        )
 
     def upgrade(self) -> None:
         (vars(self)["wavelet"],) = vars(self).pop("_held")
@@ -179,7 +215,8 @@ class ADM(Metric):
         return 16
 
     def combine(self, dlm: Tensor, aim: Tensor) -> Tensor:
-        return dlm - self.aim_weight * (torch.sigmoid(self.aim_slope * aim) - 0.5)
+        given = numbers((self.aim_weight, self.aim_slope), dlm)
+        return _combined(dlm.view(-1, 1, 1, 1), aim.view(-1, 1, 1, 1), given)
 
     def combine_losses(self, lost: Tensor, added: Tensor) -> Tensor:
         return lost + self.aim_weight / 4 * added
@@ -188,10 +225,8 @@ class ADM(Metric):
         return torch.cat([lost, added], 1)
 
     def score(self, pair: Pair) -> Tensor:
-        kept, added, whole = self._norms(pair, self._bands(pair), "score")
-        if not self._decoupled:
-            return added
-        return self.combine(torch.where(whole < FLAT, 1.0, kept / whole.clamp(min=FLAT)), added)
+        dlm, aim = self._parts(pair, "score")
+        return self.combine(dlm, aim) if self._decoupled else aim
 
     def guide(self, pair: Pair) -> Tensor:
         """The parts' losses, without the sigmoid's plateau and the angle rule's jumps."""
@@ -200,16 +235,15 @@ class ADM(Metric):
     def loss(self, pair: Pair) -> Tensor:
         if not self._decoupled or type(self).combine_losses is not ADM.combine_losses:
             return self._parts_loss(pair)
-        (low, our_low), _ = bands = self._bands(pair)
-        error, excess, whole = self._norms(pair, bands, "error")
-        powers = _raised((low - our_low).abs(), self.spatial_order) * _weight(pair, low, False)
-        coarse = safe.power(powers.sum((1, 2, 3)), 1 / self.spatial_order)
-        return (error + self.aim_weight * excess + COARSE_GAIN * coarse) / whole
+        lows, levels = self._bands(pair)
+        weight, orders = _weight(pair, lows[0], False), self._orders()
+        coarse = _coarse_powers(*lows, weight, order=orders["order"], summed="later")
+        given = numbers((self._least(pair, "error"), self.aim_weight), weight)
+        return _error(given, coarse, *(self._sums(pair, b, "error") for b in levels), **orders)
 
     def _parts_loss(self, pair: Pair) -> Tensor:
-        lost, added, whole = self._norms(pair, self._bands(pair), "parts")
-        added = (self.aim_slope * added).log1p()
-        return self.combine_losses(lost / whole, added) if self._decoupled else added
+        lost, added = self._parts(pair, "parts")
+        return self.combine_losses(lost, added) if self._decoupled else added
 
     def local(self, pair: Pair) -> LocalMap:
         size, total = pair.distorted.data.shape[2:], torch.zeros(())
@@ -239,22 +273,19 @@ class ADM(Metric):
         )
         height = pair.distorted.data.shape[-2]
         return (low, our_low), (
-            (t[:, 0], o[:, 0].expand_as(t[:, 0]), self._gains(height / 2**level, t))
+            (
+                t[:, 0],
+                o[:, 0].expand_as(t[:, 0]),
+                numbers(self._sensitivities(height / 2**level), t),
+            )
             for level, (t, o) in enumerate(zip(theirs, ours, strict=True), 1)
         )
 
-    def _sensitivities(self, rows: float) -> list:
+    def _sensitivities(self, rows: float) -> tuple:
         """Contrast sensitivity in the three bands of a level that has so many rows."""
         straight = math.pi * rows * self.distance / 180
-        return [
-            (0.31 + 0.69 * f) * math.e ** (-0.29 * f) for f in (straight, straight, straight / 0.7)
-        ]
-
-    def _gains(self, rows: float, like: Tensor) -> Tensor:
-        gains = self._sensitivities(rows)
-        if isinstance(gains[0], Tensor):
-            return torch.stack(gains).to(like).view(1, 3, 1, 1)
-        return constant(tuple(gains), like.dtype, like.device).view(1, 3, 1, 1)
+        frequencies = straight, straight, straight / 0.7
+        return tuple((0.31 + 0.69 * f) * math.e ** (-0.29 * f) for f in frequencies)
 
     def _noise_detail(self, height: int, width: int) -> Any:
         """About the detail norm of white noise with a deviation of one level."""
@@ -273,35 +304,29 @@ class ADM(Metric):
         hidden = torch.cat(self.masking(*contrasts), 1)
         return _visible((t, o, gains), contrasts, hidden, self.masking != "reference", form)
 
-    def _norms(self, pair: Pair, transformed: tuple, form: str) -> tuple[Tensor, Tensor, Tensor]:
-        """The norms of ``_visible``'s groups. Additions are per pixel, but for ``error``."""
-        ((low, _), levels), order, sums = transformed, self.spatial_order, []
-        count, skipped = low.shape[1:].numel(), is_plain(self.decoupling, self.masking)
-        for bands in levels:
-            t = bands[0]
-            weight = _weight(pair, t, form != "error")
-            if skipped:
-                angle = self.decoupling.angle_rule and form == "score"
-                rules = _Rules(angle, self.masking.kind == "mutual", self._decoupled, _noise(t))
-                hidden = filters.correlate(
-                    _maskers(*bands, rules=rules), decoupling.SURROUND, "zeros"
-                )
-                found = _powers(
-                    *bands, hidden, weight, rules=rules, form=form, order=order, summed=True
-                )
-            else:
-                found = (_raised(self._by_children(bands, form), order) * weight).sum((2, 3))
-            sums.append(found.view(-1, 3, 3))
-            count += t.shape[1:].numel()
-        powers = safe.power(torch.cat(sums, 2), self.band_order / order).sum(2)
-        linear = not isinstance(self.band_order, Tensor) and self.band_order == 1
-        detail, added, whole = (
-            powers if linear else safe.power(powers, 1 / self.band_order)
-        ).unbind(1)
-        if form != "score":
-            least = LEAST_DETAIL[form] * self._noise_detail(*pair.distorted.data.shape[2:])
-            whole = (whole + 1).clamp(min=least)
-        return detail, added if form == "error" else added / count, whole
+    def _least(self, pair: Pair, form: str) -> Any:
+        return LEAST_DETAIL.get(form, 0.0) * self._noise_detail(*pair.distorted.data.shape[2:])
+
+    def _orders(self) -> dict[str, Any]:
+        return {"order": self.spatial_order, "band_order": self.band_order}
+
+    def _sums(self, pair: Pair, bands: tuple, form: str) -> Any:
+        """One level's sums of ``_powers``."""
+        weight, order = _weight(pair, bands[0], form != "error"), self.spatial_order
+        if not is_plain(self.decoupling, self.masking):
+            powers = _raised(self._by_children(bands, form), order) * weight
+            return powers.sum((2, 3), keepdim=True)
+        angle = self.decoupling.angle_rule and form == "score"
+        rules = _Rules(angle, self.masking.kind == "mutual", self._decoupled, _noise(bands[0]))
+        return _powers(*bands, weight, rules=rules, form=form, order=order, summed="later")
+
+    def _parts(self, pair: Pair, form: str) -> tuple[Tensor, ...]:
+        (low, _), found = self._bands(pair)
+        levels = list(found)
+        count = low.shape[1:].numel() + sum(bands[0].shape[1:].numel() for bands in levels)
+        given = numbers((count, self._least(pair, form), self.aim_slope), low)
+        sums = (self._sums(pair, bands, form) for bands in levels)
+        return _parts(given, *sums, form=form, **self._orders()).unbind(1)
 
 
 class DLM(ADM):
@@ -342,7 +367,7 @@ class AIM(ADM):
 
     def recipe_loss(self, pair: Pair) -> Tensor:
         size = pair.distorted.data.shape[2:]  # The norm is made independent of it.
-        added = self._norms(pair, self._bands(pair), "parts")[1] * size.numel()
+        added = self.loss(pair).expm1() / self.aim_slope * size.numel()
         return added / (PEAK * self._noise_detail(*size))
 
     def combine(self, dlm: Tensor, aim: Tensor) -> Tensor:

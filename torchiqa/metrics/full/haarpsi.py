@@ -1,20 +1,57 @@
 """The Haar wavelet-based perceptual similarity (Reisenhofer, Bosse, Kutyniok and Wiegand 2018)."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchiqa.core import filters, safe
-from torchiqa.core.configured import identity
+from torchiqa.core.configured import is_plain
 from torchiqa.core.filters import correlate
-from torchiqa.core.local import LocalMap
+from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.picture import Pair
 from torchiqa.transforms import color
-from torchiqa.transforms.wavelet import HaarBank
+from torchiqa.transforms.wavelet import HaarBank, haar_bands
 
 _C, _ALPHA = 30.0, 4.2
+_BEST = 1 / (1 + math.exp(-_ALPHA))
+
+
+def _responses(rgb: Tensor, bank: Callable) -> tuple[Tensor, Tensor, Tensor]:
+    """The two that are compared, each down and across and then for a colour; and the weights."""
+    yiq = color.mix(rgb, color.YIQ)
+    first, second, weight = bank(yiq[:, :1])
+    if rgb.shape[1] == 1:
+        return first, second, weight.abs()
+    i, q = correlate(yiq[:, 1:], filters.separable(filters.box(2)), "zeros").split(1, 1)
+    return torch.cat([first, i], 1), torch.cat([second, q], 1), weight.abs()
+
+
+@on_pixels
+def _weighted(x: Tensor, y: Tensor, bank: Callable, signed: bool) -> Tensor:
+    """The weighted shortfall and the weight; then the plain shortfall and 1, for a blank pair."""
+    (*ours, weight), (*theirs, other) = _responses(x, bank), _responses(y, bank)
+    first, second = (
+        safe.similarity(a, b, _C) if signed else safe.similarity(a.abs(), b.abs(), _C)
+        for a, b in zip(ours, theirs, strict=True)
+    )
+    similar, weight = (first + second) / 2, weight.maximum(other)
+    weight = weight.detach() if signed else weight
+    if similar.shape[1] == 3:
+        weight = torch.cat([weight, weight.mean(1, keepdim=True)], 1)
+    # Measured from the perfect value, so that identical images give exactly 1.
+    lost = -(_ALPHA * (similar - 1)).expm1() * (-_ALPHA * similar).sigmoid() * _BEST
+    parts = lost * weight, weight, lost, lost.detach() * 0 + 1
+    return torch.cat([part.sum(1, keepdim=True) for part in parts], 1)
+
+
+@on_sums
+def _pooled(sums: Tensor) -> Tensor:
+    weighted, weight, plain, count = sums.split(1, 1)
+    lost = safe.divide(weighted, weight, plain / count)
+    return (1 + ((-lost / _BEST).log1p() - (lost / (1 - _BEST)).log1p()) / _ALPHA).square()
 
 
 class HaarPSI(Metric):
@@ -29,6 +66,7 @@ class HaarPSI(Metric):
     """
 
     name = "haarpsi"
+    spreads_nan = True
     default_color = "channels"
     colors = ("channels",)
     about = About("Reisenhofer et al. 2018", "0 to 1", verified="authors' values")
@@ -46,23 +84,9 @@ class HaarPSI(Metric):
         return 1 - self._score(pair, True)
 
     def _score(self, pair: Pair, signed: bool) -> Tensor:
-        def responses(picture: Picture) -> tuple[Tensor, Tensor, Tensor]:
-            yiq = color.mix(picture.shrunk("channels", 2, "zeros").levels(), color.YIQ)
-            first, second, weight = self.pyramid(yiq[:, :1])
-            if picture.data.shape[1] == 1:
-                return first, second, weight
-            i, q = correlate(yiq[:, 1:], filters.separable(filters.box(2)), "zeros").split(1, 1)
-            return torch.cat([first, i], 1), torch.cat([second, q], 1), weight
-
-        x, y = pair.each((identity(self.pyramid), "haar"), responses)
-        if not signed:
-            x, y = (tuple(band.abs() for band in side) for side in (x, y))  # type: ignore[assignment]
-        similar = (safe.similarity(x[0], y[0], _C) + safe.similarity(x[1], y[1], _C)) / 2
-        weight = x[2].abs().maximum(y[2].abs()).detach() if signed else x[2].maximum(y[2])
-        if similar.shape[1] == 3:
-            weight = torch.cat([weight, weight.mean(1, keepdim=True)], 1)
-        # Measured from the perfect value, so that identical images give exactly 1.
-        best = 1 / (1 + math.exp(-_ALPHA))
-        lost = -(_ALPHA * (similar - 1)).expm1() * torch.sigmoid(-_ALPHA * similar) * best
-        lost = LocalMap(lost).weighted(weight).mean()
-        return (1 + ((-lost / best).log1p() - (lost / (1 - best)).log1p()) / _ALPHA).square()
+        color.require_color(pair.distorted.data)
+        x, y = pair.planes(2, "zeros")
+        if is_plain(self.pyramid) and self.pyramid.levels == 3:
+            return _pooled(_weighted(x, y, bank=haar_bands, signed=signed, summed="later"))
+        local = _weighted.__wrapped__(x, y, self.pyramid, signed)  # type: ignore[attr-defined]
+        return _pooled(local.sum((2, 3), keepdim=True))

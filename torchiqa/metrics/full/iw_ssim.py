@@ -5,7 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchiqa.core import filters
+from torchiqa.core import devices, filters
 from torchiqa.core.configured import identity
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
@@ -52,7 +52,7 @@ class IWSSIM(Metric):
         x, y = pair.each((key, "iw_ssim"), lambda p: self.pyramid(pair.grey(p)))
         fits = pair.reference.once(
             (key, "iw_ssim fit", pair.color),
-            lambda: [information.fit_band(y[j], y[j + 1] if j < 3 else None) for j in range(4)],
+            lambda: information.fit_bands(y[:4], 4),
         )
         terms = []
         for j, fit in enumerate(fits):
@@ -60,5 +60,5 @@ class IWSSIM(Metric):
             local = LocalMap(ssim.structure(x[j], y[j]))
             terms.append(1 - local.weighted(filters.crop(weight, 4)).mean(local.shortfall()))
         # The remainder has a gain of 16, so its mean is far above the range: use float64.
-        terms.append(ssim.ssim_mean(x[4].double(), y[4].double()).to(x[4].dtype))
+        terms.append(devices.in_float64(ssim.ssim_mean, x[4], y[4]).to(x[4].dtype))
         return torch.stack(terms)

@@ -6,13 +6,48 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import filters, safe
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair
-from torchiqa.maps.gms import PREWITT, gms_map
+from torchiqa.core.picture import Pair, Picture
+from torchiqa.maps import gms
 from torchiqa.transforms import color
 
 _SPACE = ((0.2989, 0.5870, 0.1140), *color.LMN[1:])
+
+
+@on_pixels
+def _local(x: Tensor, y: Tensor, loss: bool) -> Tensor:
+    x, y = color.mix(x, _SPACE), color.mix(y, _SPACE)
+    ours, theirs = gms.slopes(x[:, :1], gms.PREWITT), gms.slopes(y[:, :1], gms.PREWITT)
+    a, b = gms.length(*ours), gms.length(*theirs)
+    between = gms.length(*((p + q) / 2 for p, q in zip(ours, theirs, strict=True)))
+    energy = (x[:, 1:].square() + y[:, 1:].square()).sum(1, keepdim=True) + 550
+    recoloured = (x - y)[:, 1:].square().sum(1, keepdim=True) / energy
+    lost = 0.6 * (1 - safe.similarity(a, b, 140)) + 0.4 * recoloured
+    fused = 0.6 * (safe.similarity(a, between, 55) - safe.similarity(b, between, 55))
+    return lost + fused.abs() if loss else 1 - lost + fused
+
+
+def _root(values: Tensor) -> Tensor:
+    """The principal fourth root's real and imaginary parts. A negative number's is at 45°."""
+    root = safe.sqrt(safe.sqrt(values.abs()))
+    turned = (root * math.sqrt(0.5)).masked_fill(values >= 0, 0)
+    return torch.cat([torch.where(values < 0, turned, root), turned], 1)
+
+
+_roots = on_pixels(_root)
+
+
+@on_pixels
+def _distances(values: Tensor, centre: Tensor) -> Tensor:
+    return safe.sqrt((_root(values) - centre).square().sum(1, keepdim=True))
+
+
+@on_sums
+def _mean(sums: Tensor, count: Tensor, power: float = 1) -> Tensor:
+    return sums / count if power == 1 else safe.power(sums / count, power)
 
 
 class MDSI(Metric):
@@ -29,6 +64,7 @@ class MDSI(Metric):
 
     name = "mdsi"
     higher_is_better = False
+    spreads_nan = True
     default_color = "channels"
     colors = ("channels",)
     about = About("Nafchi et al. 2016", "0 to about 0.8", verified="authors' values")
@@ -37,31 +73,20 @@ class MDSI(Metric):
     def map_direction(self) -> bool:
         return True
 
-    def _terms(self, pair: Pair) -> tuple[Tensor, Tensor]:
-        """The shortfall of the plain similarities, and the term of the averaged image."""
-        factor = filters.automatic_factor(*pair.distorted.data.shape[-2:])
-        x, y = (color.mix(picture.levels(), _SPACE) for picture in pair.pictures(factor, "zeros"))
-        a, b = x[:, :1], y[:, :1].expand_as(x[:, :1])
-        direct, first, second = (
-            gms_map(p, q, side=PREWITT, constant=c)
-            for p, q, c in ((a, b, 140.0), (a, (a + b) / 2, 55.0), (b, (a + b) / 2, 55.0))
-        )
-        energy = (x[:, 1:].square() + y[:, 1:].square()).sum(1, keepdim=True) + 550
-        recoloured = (x - y)[:, 1:].square().sum(1, keepdim=True) / energy
-        return 0.6 * (1 - direct) + 0.4 * recoloured, 0.6 * (first - second)
+    def _pictures(self, pair: Pair) -> tuple[Picture, Picture]:
+        color.require_color(pair.distorted.data)
+        return pair.pictures(filters.automatic_factor(*pair.distorted.data.shape[-2:]), "zeros")
 
     def local(self, pair: Pair) -> LocalMap:
-        lost, fused = self._terms(pair)
-        return LocalMap(1 - lost + fused)
+        return LocalMap(_local(*self._pictures(pair), loss=False))
 
     def score(self, pair: Pair) -> Tensor:
-        values = self.local(pair).values.flatten(1)
-        root, negative = safe.sqrt(safe.sqrt(values.abs())), values < 0
-        turned = root * math.sqrt(0.5)  # The principal root of a negative number is at 45°.
-        z = torch.stack([torch.where(negative, turned, root), turned * negative])
-        distance = safe.sqrt((z - z.mean(-1, keepdim=True)).square().sum(0))
-        return safe.power(distance.mean(1), 0.25)
+        values = self.local(pair).values
+        count = numbers((values.shape[1:].numel(),), values)
+        centre = _mean(_roots(values, summed="later"), count)[..., None, None]
+        return _mean(_distances(values, centre, summed="later"), count, power=0.25)
 
     def loss(self, pair: Pair) -> Tensor:
-        lost, fused = self._terms(pair)
-        return (lost + fused.abs()).mean((1, 2, 3))
+        x, y = self._pictures(pair)
+        sums = _local(x, y, loss=True, summed="later")
+        return _mean(sums, numbers((x.data.shape[2:].numel(),), sums.parts))

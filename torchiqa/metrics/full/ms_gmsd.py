@@ -6,14 +6,21 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import Pair
 from torchiqa.maps.gms import PREWITT, gms_map
-from torchiqa.pooling.deviation import deviation
+from torchiqa.pooling.deviation import error_sums
 from torchiqa.transforms import pyramids
 
 _WEIGHTS = (0.096, 0.596, 0.289, 0.019)
+
+
+@on_sums
+def _root(shares: Tensor, *sums: Tensor) -> Tensor:
+    return safe.sqrt((torch.cat([each[:, :1] for each in sums], 1) * shares).sum(1, keepdim=True))
 
 
 class MSGMSD(Metric):
@@ -41,9 +48,15 @@ class MSGMSD(Metric):
             yield weight, LocalMap(values)
 
     def score(self, pair: Pair) -> Tensor:
-        terms = [w * deviation(m, 1, m.mean(keepdim=True)).square() for w, m in self._maps(pair)]
-        return safe.sqrt(torch.stack(terms).sum(0))
+        return self._deviation(pair, False)
 
     def loss(self, pair: Pair) -> Tensor:
-        terms = [w * m.mean(m.shortfall().square()) for w, m in self._maps(pair)]
-        return safe.sqrt(torch.stack(terms).sum(0))
+        return self._deviation(pair, True)
+
+    def _deviation(self, pair: Pair, loss: bool) -> Tensor:
+        sums, shares = [], []
+        for weight, local in self._maps(pair):
+            found, count = error_sums(local, None if loss else local.mean(keepdim=True))
+            sums.append(found)
+            shares.append(weight / count)
+        return _root(numbers(tuple(shares), local.values), *sums)

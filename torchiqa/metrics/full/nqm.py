@@ -8,14 +8,33 @@ from torch import Tensor
 
 from torchiqa.core import safe
 from torchiqa.core.configured import identity
+from torchiqa.core.fusion import on_pixels
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option, positive
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.transforms import frequency
 
 
-def _threshold(f: Tensor) -> Tensor:
-    return (1 / (200 * frequency.sensitivity(f)))[:, None, None]
+def _threshold(f: float) -> float:
+    """The least contrast that is seen at ``f`` cycles per degree."""
+    return 1 / (200 * 2.6 * (0.0192 + 0.114 * f) * max(math.exp(-((0.114 * f) ** 1.1)), 1e-30))
+
+
+@on_pixels
+def _powers(theirs: Tensor, ours: Tensor, angle: float) -> Tensor:
+    """From each image's low-pass and octaves, the squares of what is seen, and of its error."""
+    below, our_below = theirs[:, :1].detach(), ours[:, :1].detach()
+    signal = seen = below * 0
+    for number in range(1, 6):
+        band, our_band = theirs[:, number : number + 1], ours[:, number : number + 1]
+        e, c = safe.divide(band.detach(), below), safe.divide(our_band.detach(), our_below)
+        # The program takes this threshold at the band's number, not at its frequency.
+        masked = (e.masked_fill(e.abs() > 1, 1) - c).abs() < 0.86 * c - 0.56 * _threshold(number)
+        visible = _threshold(2**number / angle)
+        signal = signal + our_band.masked_fill(c.abs() < visible, 0)
+        seen = seen + torch.where(masked, our_band, band).masked_fill(e.abs() < visible, 0)
+        below, our_below = below + band.detach(), our_below + our_band.detach()
+    return torch.cat([signal.square(), (signal - seen).square()], 1)
 
 
 class NQM(Metric):
@@ -30,7 +49,6 @@ class NQM(Metric):
     """
 
     name = "nqm"
-    needs_float64 = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Damera-Venkata et al. 2000", "dB, up to ∞", verified="authors' values")
 
@@ -48,16 +66,11 @@ class NQM(Metric):
         theirs, ours = pair.each(
             (identity(self.pyramid), "nqm"), lambda p: self.pyramid(pair.grey(p))
         )
-        e, c = (
-            safe.divide(b[:, 1:], b.cumsum(1)[:, :-1]) for b in (theirs.detach(), ours.detach())
-        )
-        number = torch.arange(1, 6, dtype=c.dtype, device=c.device)
-        # The program takes this threshold at the band's number, not at its frequency.
-        masked = (e.masked_fill(e.abs() > 1, 1) - c).abs() < 0.86 * c - 0.56 * _threshold(number)
-        visible = _threshold(2**number / self.angle)
-        signal = (ours[:, 1:] * (c.abs() >= visible)).sum(1)
-        seen = (torch.where(masked, ours[:, 1:], theirs[:, 1:]) * (e.abs() >= visible)).sum(1)
-        return safe.decibels(signal.square().mean((1, 2)), (signal - seen).square().mean((1, 2)))
+        bands = theirs, ours.expand_as(theirs)
+        signal, noise = (
+            _powers(*bands, angle=self.angle, summed=True) / ours[0, 0].numel()
+        ).unbind(1)
+        return safe.decibels(signal, noise)
 
     def loss(self, pair: Pair) -> Tensor:
         x, y = pair.planes()

@@ -1,7 +1,11 @@
 """The spectral residual similarity."""
 
+from torch import Tensor
+
 from torchiqa import pooling
+from torchiqa.core import private
 from torchiqa.core.metric import About
+from torchiqa.core.picture import Pair
 from torchiqa.maps import features
 from torchiqa.pooling.pooled import Pooled
 
@@ -20,7 +24,13 @@ class SRSIM(Pooled):
     name = "sr_sim"
     parts = (features.SRSIM, pooling.ResidualWeighted)
     about = About("Zhang and Li 2012", "0 to 1", verified="authors' values")
+    recipe_form = "with fixed saliency"
 
-    def recipe_share(self) -> float:
-        """The saliency divides by the spectrum, so the gradient has rare spikes."""
-        return 0.25
+    def recipe_loss(self, pair: Pair) -> Tensor:
+        """The saliency divides by the spectrum, so its gradient has spikes that upset training."""
+        source = self.local_map
+        if type(source) is not features.SRSIM or private.is_observed(source):
+            return self.loss(pair)
+        factor = source.factor(pair)
+        salient, edges = source.terms(pair, factor)
+        return self.pooling.loss_of(source.located(salient.detach() * edges, pair, factor))

@@ -1,5 +1,6 @@
 """Visual information fidelity, in the wavelet and in the pixel domain (Sheikh and Bovik 2006)."""
 
+import functools
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -9,11 +10,11 @@ from torch import Tensor, nn
 from torchiqa.core import filters
 from torchiqa.core.configured import identity
 from torchiqa.core.filters import correlate
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.fusion import Sums, on_pixels, on_sums
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import Pair, Picture
 from torchiqa.transforms import mixture
-from torchiqa.transforms.mixture_fit import channel_terms, fit_blocks
+from torchiqa.transforms.mixture_fit import channel_terms, fit_all_blocks
 from torchiqa.transforms.pyramids import FilterPyramid, SteerablePyramid
 
 NO_INFORMATION = 1e-6
@@ -36,9 +37,17 @@ def _wavelet_nats(means: Tensor, multiplier: Tensor, spectrum: Tensor, loss: boo
 
 
 @on_pixels
-def _pixel_nats(means: Tensor, loss: bool) -> Tensor:
+def _pixel_nats(x: Tensor, y: Tensor, window: filters.Stencil, loss: bool) -> Tensor:
+    means = correlate(mixture.terms(x, y), window)
     gain, noise, variance = mixture.channel(means, 1e-10, loss)
     return torch.cat([variance * gain.relu().square() / (noise + 2), variance / 2], 1).log1p()
+
+
+@on_sums
+def _fidelity(*bands: Tensor, loss: bool) -> Tensor:
+    passed, sent = functools.reduce(torch.add, bands).split(1, 1)
+    shortfall = (sent - passed) / (sent + NO_INFORMATION)
+    return shortfall.relu() if loss else 1 - shortfall
 
 
 class VIF(Metric):
@@ -67,30 +76,27 @@ class VIF(Metric):
         return 72
 
     def score(self, pair: Pair) -> Tensor:
-        return 1 - self._shortfall(pair, False)
+        return _fidelity(*self._information(pair, False), loss=False)
 
     def loss(self, pair: Pair) -> Tensor:
-        return self._shortfall(pair, True).relu()
+        return _fidelity(*self._information(pair, True), loss=True)
 
-    def _shortfall(self, pair: Pair, loss: bool) -> Tensor:
-        passed, sent = torch.stack(list(self._information(pair, loss))).sum(0).unbind(1)
-        return (sent - passed) / (sent + NO_INFORMATION)
-
-    def _information(self, pair: Pair, loss: bool) -> Iterator[Tensor]:
-        """Each band's sums of what passes and what is sent: (N, 2)."""
+    def _information(self, pair: Pair, loss: bool) -> Iterator[Sums]:
+        """Each band's sums of what passes and what is sent."""
         key = identity(self.pyramid)
         x, y = pair.each((key, "vif"), lambda p: self.pyramid(_centred(pair, p)))
         fits = pair.reference.once(
             (key, "vif fit", pair.color),
-            lambda: [[fit_blocks(band) for band in level] for level in y],
+            lambda: fit_all_blocks([band for level in y for band in level]),
         )
         for level, (side, trim) in enumerate(self._WINDOWS):
             window, margin = filters.separable(filters.box(side)), 1 + 3 * trim - side // 2
-            for *bands, (multiplier, spectrum) in zip(x[level], y[level], fits[level], strict=True):
+            own = fits[len(y[0]) * level : len(y[0]) * (level + 1)]
+            for *bands, (multiplier, spectrum) in zip(x[level], y[level], own, strict=True):
                 a, b = (filters.crop(mixture.whole_blocks(band), margin) for band in bands)
                 means = correlate(channel_terms(a, b), window, stride=3)
                 inputs = means, filters.crop(multiplier, trim).expand(len(a), -1, -1, -1), spectrum
-                yield _wavelet_nats(*inputs, summed=True, loss=loss)
+                yield _wavelet_nats(*inputs, summed="later", loss=loss)
 
 
 class VIFp(VIF):
@@ -111,7 +117,7 @@ class VIFp(VIF):
     def least_side(self) -> int:
         return 41
 
-    def _information(self, pair: Pair, loss: bool) -> Iterator[Tensor]:
+    def _information(self, pair: Pair, loss: bool) -> Iterator[Sums]:
         scaled = (self.pyramid(_centred(pair, p)) for p in (pair.distorted, pair.reference))
         for window, x, y in zip(_PIXEL_WINDOWS, *scaled, strict=True):
-            yield _pixel_nats(correlate(channel_terms(x, y), window), summed=True, loss=loss)
+            yield _pixel_nats(x, y.expand_as(x), window=window, summed="later", loss=loss)

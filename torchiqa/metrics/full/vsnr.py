@@ -82,7 +82,6 @@ class VSNR(Metric):
     """
 
     name = "vsnr"
-    needs_float64 = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Chandler and Hemami 2007", "dB, up to ∞", verified="authors' values")
 

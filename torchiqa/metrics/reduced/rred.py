@@ -27,6 +27,7 @@ class RRED(ReducedReference):
     """
 
     name = "rred"
+    needs_float64 = False
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Soundararajan and Bovik 2012", "0 up", verified="authors' values")
 

@@ -1,0 +1,57 @@
+"""The formula compiler, as a user meets it."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchiqa
+from tests import kernel_cases as cases
+from torchiqa.core import filters
+
+BOX = filters.separable(filters.box(3))
+
+
+@given(
+    padding=st.sampled_from(["valid", "zeros", "reflect"]),
+    height=st.integers(3, 40),
+    width=st.integers(4, 70),
+)
+def test_windows_of_any_size(padding, height, width):
+    cases.compare_windows((2, 3, height, width), padding)
+
+
+def test_windows_and_sums_have_second_derivatives():
+    def pooled(x, y, weight):
+        sums = cases.windowed(x, y, weight, padding="reflect", summed="later")
+        return cases.ratio(sums, weight[..., :1, :1])
+
+    inputs = [torch.rand(1, c, 3, 4, dtype=torch.float64, requires_grad=True) for c in (3, 3, 1)]
+    assert torch.autograd.gradgradcheck(pooled, inputs, fast_mode=True)
+
+
+GAIN = torch.tensor(2.0)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda x: x * GAIN,
+        lambda x: x.cos(),
+        lambda x: x - x.mean((2, 3), keepdim=True),
+        lambda x: x - x.sum(0, keepdim=True),
+        lambda x: x[..., 1:] - x[..., :-1],
+        lambda x: torch.cat([x, x], 2),
+        lambda x: filters.correlate(filters.correlate(x, BOX), BOX),
+        lambda x: x / x.shape[-1],
+    ],
+)
+def test_what_cannot_be_compiled_runs_as_it_is(formula):
+    x = torch.rand(2, 2, 8, 8)
+    with pytest.warns(UserWarning, match="cannot compile"):
+        torch.testing.assert_close(torchiqa.fused(formula)(x), formula(x))
+
+
+def test_inputs_that_do_not_broadcast_get_torchs_error():
+    with pytest.raises(RuntimeError, match="must match"):
+        torchiqa.fused(lambda x, y: x + y)(torch.rand(1, 1, 8, 8), torch.rand(1, 1, 8, 7))

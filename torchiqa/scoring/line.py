@@ -1,0 +1,111 @@
+"""Keep a device busy: while it scores one batch, the next is uploaded and others are decoded.
+
+Workers stack their batches in pinned memory, and then take turns. A turn only queues work: the
+uploads on a stream of their own, each metric, and one copy of all the scores. The worker waits for
+that copy after its turn, so the next one queues its batch meanwhile. On a CPU, workers need no
+turns and nothing is copied.
+"""
+
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import devices
+from torchiqa.core.picture import Reusable
+from torchiqa.kernels.runtime.loading import family
+
+_AHEAD = 3
+"""Batches that may be on the device at once."""
+
+
+class Line:
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.remote = device, family(device) != "cpu"
+        self.uploads = torch.cuda.Stream(device) if device.type == "cuda" else None
+        self._lock = threading.Lock() if self.remote else nullcontext()
+        self._room = threading.Semaphore(_AHEAD) if self.remote else nullcontext()
+        self._kept: weakref.WeakKeyDictionary[Reusable, Reusable] = weakref.WeakKeyDictionary()
+
+    def stacked(self, images: Sequence[Tensor]) -> Tensor:
+        """One batch on the host, in the files' own dtype."""
+        batch = torch.stack(list(images)) if len(images) > 1 else images[0][None]
+        if self.remote and self.device.type != "mps":
+            with suppress(RuntimeError):  # The system may have no more to lock.
+                return batch.contiguous().pin_memory()
+        return batch
+
+    def holds(self, reference: Reusable | None) -> bool:
+        """Whether the device has this reference already."""
+        return reference is not None and (not self.remote or reference in self._kept)
+
+    def kept(self, reference: Reusable, sent: Reusable | None = None) -> Reusable:
+        """The device's copy, which remembers its work for as long as ``reference`` lives."""
+        if not self.remote:
+            return reference
+        return self._kept[reference] if sent is None else self._kept.setdefault(reference, sent)
+
+    @contextmanager
+    def turn(self) -> Iterator["Turn"]:
+        """When it ends, the scores have arrived."""
+        turn = Turn(self)
+        with self._room, torch.cuda.device(self.device) if self.uploads else nullcontext():
+            with self._lock:
+                yield turn
+                turn.send_back()
+            turn.wait()
+
+
+class Turn:
+    def __init__(self, line: Line) -> None:
+        self.line = line
+        self._runs: dict[str, tuple[Tensor, Any, Any]] = {}
+        self._scores = torch.empty(0)
+        self._arrived: Any = None
+
+    def uploaded(self, batch: Tensor) -> Tensor:
+        line = self.line
+        if line.uploads is None:
+            return devices.moved(batch, line.device)
+        work = torch.cuda.current_stream()
+        with torch.cuda.stream(line.uploads):
+            batch = batch.to(line.device, non_blocking=True)
+        work.wait_stream(line.uploads)
+        batch.record_stream(work)
+        return batch
+
+    def run(self, name: str, metric: Callable[..., Tensor], *inputs: Any) -> None:
+        start, scores = self._now(), metric(*inputs)
+        self._runs[name] = scores, start, self._now()
+
+    def send_back(self) -> None:
+        if self._runs:
+            scores = torch.stack([scores for scores, *_ in self._runs.values()])
+            self._scores = scores.to("cpu", non_blocking=self.line.uploads is not None)
+            self._arrived = self._now()
+
+    def wait(self) -> None:
+        if self.line.uploads is not None and self._runs:
+            self._arrived.synchronize()
+
+    def results(self) -> dict[str, tuple[list[float], float]]:
+        """By each metric's name, its scores and the seconds that the device spent on them."""
+        by_events = self.line.uploads is not None
+        rows = zip(self._runs.items(), self._scores.tolist(), strict=True)
+        return {
+            name: (scores, start.elapsed_time(end) / 1000 if by_events else end - start)
+            for (name, (_, start, end)), scores in rows
+        }
+
+    def _now(self) -> Any:
+        """On CUDA, a mark in the queue. Another accelerator can only be waited for."""
+        if self.line.uploads is not None:
+            return torch.cuda.current_stream().record_event(torch.cuda.Event(enable_timing=True))
+        if self.line.device.type != "cpu":
+            torch.accelerator.synchronize(self.line.device)
+        return time.perf_counter()
