@@ -1,10 +1,12 @@
-"""Devices that have no float64, such as Apple's GPUs."""
+"""What differs between devices: Apple's GPUs have no float64, and a CPU has small caches."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchiqa.core.tracing import is_eager
 
 HOST = torch.device("cpu")
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
@@ -33,3 +35,8 @@ def in_float64(step: Callable[..., Any], *tensors: Tensor) -> Any:
     if has_float64(device):
         return step(*(t.double() for t in tensors))
     return moved(step(*(t.double() for t in moved(tensors, HOST))), device)
+
+
+def pieces(planes: Tensor, dim: int = 0) -> tuple[Tensor, ...]:
+    """One at a time on a CPU, where each then stays in cache; elsewhere all, in few launches."""
+    return planes.split(1, dim) if planes.is_cpu and is_eager() else (planes,)

@@ -71,7 +71,7 @@ def fusable_outer(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 class Sums(NamedTuple):
-    """Each channel's sum over positions, in parts that an ``on_sums`` formula adds: (N, K, 1, B)."""
+    """Each channel's sum over positions, in parts for ``on_sums`` to add: (N, K, 1, B)."""
 
     parts: Tensor
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchiqa.core import safe
 from torchiqa.core.fusion import on_pixels
 from torchiqa.core.options import Option, positive
-from torchiqa.core.picture import Pair
+from torchiqa.core.picture import Pair, Picture
 from torchiqa.core.registry import register
 from torchiqa.maps import phase, residual, sdsp
 from torchiqa.maps.base import Map
@@ -20,9 +20,9 @@ from torchiqa.maps.gms import SCHARR, gms_map
 from torchiqa.transforms import color
 
 
-def _colors(pair: Pair, factor: int) -> list[Tensor]:
+def _colors(pair: Pair, factor: int) -> list[Picture]:
     pictures = (pair.distorted, pair.reference)
-    return [p.shrunk("channels", factor, "zeros").levels() for p in pictures]
+    return [p.shrunk("channels", factor, "zeros") for p in pictures]
 
 
 def _chroma(x: Tensor, y: Tensor, constant: float, exponent: float, loss: bool) -> Tensor:
@@ -58,8 +58,14 @@ def _vsi(
     return values * _chroma(x, y, 130, 0.02, loss)
 
 
+@on_pixels
+def _sr_sim(first: Tensor, second: Tensor, edges: Tensor) -> Tensor:
+    return safe.similarity(first, second, 0.4) * safe.sqrt(edges)
+
+
 class _FeatureMap(Map):
     reach = 1
+    spreads_nan = True
 
     downsample = Map.downsample.but(default="auto")
 
@@ -96,7 +102,7 @@ class FSIM(_FeatureMap):
         super().settle()
 
     def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
-        inputs = [*phase.congruencies(pair, factor), self._edges(pair, factor, self.constant)]
+        inputs: list = [*phase.congruencies(pair, factor), self._edges(pair, factor, self.constant)]
         inputs += _colors(pair, factor) if self.chroma else []
         return _fsim(*inputs, loss=loss, constant=self.phase_constant)
 
@@ -128,9 +134,7 @@ class SRSIM(_FeatureMap):
 
     name = "sr_sim"
 
-    def terms(self, pair: Pair, factor: int) -> tuple[Tensor, Tensor]:
-        salient = safe.similarity(*residual.saliencies(pair, factor), constant=0.4)
-        return salient, safe.sqrt(self._edges(pair, factor, 225))
-
-    def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
-        return torch.mul(*self.terms(pair, factor))
+    def compute(self, pair: Pair, factor: int, loss: bool, fixed: bool = False) -> Tensor:
+        """``fixed`` gives the saliency no gradient."""
+        salient = [t.detach() if fixed else t for t in residual.saliencies(pair, factor)]
+        return _sr_sim(*salient, self._edges(pair, factor, 225))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchiqa.core import fusion, safe
 from torchiqa.core.cache import cached
-from torchiqa.core.fusion import fusable
+from torchiqa.core.fusion import fusable, on_pixels
 from torchiqa.core.picture import Pair
 from torchiqa.transforms import frequency, selection
 
@@ -29,21 +29,35 @@ def _bank(
     return bank, _NOISE_MARGIN**2 * safe.divide(impulse, finest)
 
 
-@fusable
-def phase_congruency(x: Tensor, *, bank: Callable, least: tuple[float, float]) -> Tensor:
-    spectrum, energy = frequency.spectrum(x), torch.zeros_like(x)
-    amplitude = energy
-    for filters, gain in zip(*bank(x.shape[2], x.shape[3], x.dtype, x.device), strict=True):
-        even, odd = torch.view_as_real(torch.fft.ifft2(spectrum * filters)).unbind(-1)
-        power = even.square() + odd.square()
+@on_pixels
+def _finest_powers(even: Tensor, odd: Tensor) -> Tensor:
+    return even.square() + odd.square()
+
+
+@on_pixels
+def _agreement(
+    evens: Tensor, odds: Tensor, medians: Tensor, gains: Tensor, least: tuple[float, float]
+) -> Tensor:
+    """From the responses at each orientation and scale, in that order."""
+    scales, energies = evens.shape[1] // gains.shape[1], []
+    for even, odd in zip(evens.split(scales, 1), odds.split(scales, 1), strict=True):
         sum_even, sum_odd = even.sum(1, keepdim=True), odd.sum(1, keepdim=True)
         length = sum_even.square() + sum_odd.square()
         scatter = (even * sum_odd - odd * sum_even).abs().sum(1, keepdim=True)
-        threshold = safe.sqrt(selection.median(power[:, 0].flatten(1)) * gain)
-        agreed = (length - scatter) / (safe.sqrt(length) + least[0])
-        energy = energy + (agreed - threshold[..., None, None]).relu()
-        amplitude = amplitude + safe.sqrt(power).sum(1, keepdim=True)
+        energies.append((length - scatter) / (safe.sqrt(length) + least[0]))
+    energy = (torch.cat(energies, 1) - safe.sqrt(medians * gains)).relu().sum(1, keepdim=True)
+    amplitude = safe.sqrt(evens.square() + odds.square()).sum(1, keepdim=True)
     return energy / (amplitude + least[1])
+
+
+@fusable
+def phase_congruency(x: Tensor, *, bank: Callable, least: tuple[float, float]) -> Tensor:
+    filters, gains = bank(x.shape[2], x.shape[3], x.dtype, x.device)
+    responses = torch.fft.ifft2(frequency.spectrum(x) * filters.flatten(0, 1))
+    even, odd = torch.view_as_real(responses).unbind(-1)
+    powers = _finest_powers(even[:, :: filters.shape[1]], odd[:, :: filters.shape[1]])
+    medians = selection.median(powers.flatten(0, 1).flatten(1)).view(len(x), -1, 1, 1)
+    return _agreement(even, odd, medians, gains.view(1, -1, 1, 1), least=least)
 
 
 def congruency(x: Tensor) -> Tensor:

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import fusion, safe
+from torchiqa.core import devices, fusion, safe
 from torchiqa.core.cache import cached
 from torchiqa.core.fusion import on_pixels
 from torchiqa.core.picture import Pair, Picture
-from torchiqa.core.tracing import is_eager
 from torchiqa.transforms import color, frequency, selection
 from torchiqa.transforms.resize import resize
 
@@ -24,7 +23,8 @@ def _priors(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 @on_pixels
-def _product(lab: Tensor, passed: Tensor, centre: Tensor, low: Tensor, gain: Tensor) -> Tensor:
+def _product(lab: Tensor, passed: Tensor, centre: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    gain = safe.divide(low.detach() * 0 + 1, high - low)
     contrast = safe.sqrt(passed.square().sum(1, keepdim=True))
     # exp is slow far below 0, where it is 0 in any case.
     warmth = (((lab[:, 1:] - low) * gain).square().sum(1, keepdim=True) / 0.001**2).clamp(max=40)
@@ -32,16 +32,18 @@ def _product(lab: Tensor, passed: Tensor, centre: Tensor, low: Tensor, gain: Ten
 
 
 def _saliency(picture: Picture, factor: int) -> Tensor:
-    small = resize(picture, (SIDE, SIDE), "bilinear")
-    lab = color.lab_d50(small)
+    fits = picture.data.shape[2:] == (SIDE, SIDE)
+    lab = color.lab_d50(picture if fits else resize(picture, (SIDE, SIDE), "bilinear"))
     band, centre = _priors(lab.dtype, lab.device)
-    parts = lab.split(1) if lab.is_cpu and is_eager() else [lab]  # One image stays in cache.
-    passed = torch.cat(
-        [torch.fft.irfft2(torch.fft.rfft2(t - t[..., :1, :1].detach()) * band) for t in parts]
-    )
-    stretching = selection.stretch(lab[:, 1:])
-    product = _product(lab, passed, centre, *stretching)
+    parts = [
+        torch.fft.irfft2(torch.fft.rfft2(t - t[..., :1, :1].detach()) * band)
+        for t in devices.pieces(lab)
+    ]
+    passed = torch.cat(parts) if len(parts) > 1 else parts[0]
+    product = _product(lab, passed, centre, *selection.extremes(lab[:, 1:]))
     full = resize(product, picture.data.shape[2:], "bilinear")
+    if factor == 1:
+        return selection.stretched(full, *selection.extremes(full))
     # Shrinking is linear, so the stretch to [0, 1] can follow it.
     low, gain = selection.stretch(full)
     shrunk, covered = (

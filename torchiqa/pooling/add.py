@@ -1,5 +1,6 @@
 """ADD pooling: the analysis of distortion distribution (Gu et al. 2016)."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import checks, filters, safe
+from torchiqa.core.cache import numbers
 from torchiqa.core.configured import Configured
+from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, at_least, plain, positive, whole
 from torchiqa.core.picture import Pair, Picture
@@ -40,6 +43,12 @@ class MultiScale(Configured):
             yield source.on(here, loss, (by, scale == len(pairs) - 1))
 
 
+@on_sums
+def _adjustment(distorted: Tensor, reference: Tensor, given: Tensor) -> Tensor:
+    z = distorted - reference
+    return z.sign() * safe.power(z.abs(), given[:, :1]) * given[:, 1:]
+
+
 class FrequencyAdjuster(Configured):
     """What is added to the ranking's exponent: ``sign(z) |z| ** power × size``.
 
@@ -57,8 +66,22 @@ class FrequencyAdjuster(Configured):
             return ssim_mean(filters.crop(x, 5), filters.correlate(x, _WINDOW), weight, loss=True)
 
         distorted, reference = pair.each("sdm", blur_damage)
-        z = distorted - reference
-        return z.sign() * safe.power(z.abs(), self.power) * self.size
+        given = numbers((self.power, self.size), distorted)
+        return _adjustment(distorted.view(-1, 1, 1, 1), reference.view(-1, 1, 1, 1), given)
+
+
+@on_pixels
+def _surprises(counts: Tensor) -> Tensor:
+    return torch.cat([counts, counts * counts.masked_fill(counts <= 0, 1).log()], 1)
+
+
+@on_sums
+def _gain(distorted: Tensor, reference: Tensor, given: Tensor) -> Tensor:
+    first, second = (
+        (sums[:, :1].log() - sums[:, 1:] / sums[:, :1]) / math.log(2) + given[:, :1]
+        for sums in (distorted, reference)
+    )
+    return ((first / second).log() * given[:, 1:]).exp()
 
 
 class EntropyGain(Configured):
@@ -74,15 +97,17 @@ class EntropyGain(Configured):
     def forward(self, pair: Pair) -> Tensor:
         factor = filters.automatic_factor(*pair.distorted.data.shape[-2:])
 
-        def entropy(picture: Picture) -> Tensor:
+        def counted(picture: Picture) -> Any:
             x = pair.grey(picture, factor)
             if (weight := pair.grey_weight(factor, 0)) is None:
-                return histograms.entropy(histograms.histogram(x, bins=256))
-            return histograms.entropy(histograms.counts(x.flatten(1), 256, weight.flatten(1)))
+                counts = histograms.histogram(x, bins=256)
+            else:
+                counts = histograms.counts(x.flatten(1), 256, weight.flatten(1))
+            return _surprises(counts[:, None, None], summed="later")
 
-        distorted, reference = pair.each("entropy", entropy)
-        ratio = (distorted + self.offset) / (reference + self.offset)
-        return ratio ** (-self.power if self.printed else self.power)
+        sums = pair.each("entropy", counted)
+        power = -self.power if self.printed else self.power
+        return _gain(*sums, numbers((self.offset, power), sums[0].parts))
 
 
 def _entropy(name: str, value: Any) -> str:
@@ -111,6 +136,7 @@ class ADD(Pooling):
     """
 
     takes_volumes: ClassVar = False
+    spreads_nan: ClassVar = True
     map_defaults: ClassVar = {"color": "luma"}
     map_paper: ClassVar = {"downsample": 1}
 
@@ -148,16 +174,15 @@ class ADD(Pooling):
 
         def term(local: LocalMap) -> Tensor:
             if not self.ranking:
-                return 1 - local.mean(local.shortfall())
-            return (
-                1 - self.ranker.loss_of(local) * self.r if loss else self.ranker(local, adjustment)
-            )
+                return local.mean(local.shortfall())
+            return self.ranker.loss_of(local) if loss else self.ranker(local, adjustment)
 
-        terms = torch.stack([term(local) for local in self.multi_scale(source, pair, loss)])
+        terms = [term(local) for local in self.multi_scale(source, pair, loss)]
         powers = _scales.exponents(len(terms)) if self.weights is None else self.weights
+        unit = (self.r if loss else None) if self.ranking else 1.0
         if loss:
-            return _scales.product_loss(terms, powers) / (self.r if self.ranking else 1)
-        score = _scales.product(terms, powers)
+            return _scales.product_of(terms, powers, True, unit, 1 / unit)
+        score = _scales.product_of(terms, powers, False, unit)
         if not self._gained:
             return score
         gain = self.entropy_gain(pair)

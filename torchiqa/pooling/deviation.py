@@ -28,7 +28,7 @@ def _errors(values: Tensor, *centre: Tensor, perfect: float = 0.0) -> Tensor:
 
 
 def error_sums(local: LocalMap, centre: Tensor | None) -> tuple[Sums | Tensor, int]:
-    """Of the squared and absolute distances from ``centre``, or else from perfect; and the count."""
+    """Of the squared and absolute distances from ``centre`` or from perfect; and the count."""
     values, perfect = local.values, float(local.higher_is_better)
     if local.weight is None:
         given = (values,) if centre is None else (values, centre)

@@ -1,10 +1,13 @@
 """Poolings that stress the worst part of a map."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchiqa.core import safe
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, between, positive
 from torchiqa.core.registry import register
@@ -34,10 +37,22 @@ def _parts(
     return torch.cat(parts, 1)
 
 
-def _blend(local: LocalMap, percent: float, w: float, *r: Tensor, loss: bool = False) -> Tensor:
-    """The mean shortfall, in which the worst ``percent`` weigh ``w`` and are raised to any ``r``.
+@on_sums
+def _blended(sums: Tensor, wanted: Tensor, given: Tensor) -> Tensor:
+    stressed, under, stressed_tied, tied, plain_tied, plain, over = sums.split(1, 1)
+    w, base, gain = given.split(1, 1)
+    part = (wanted - under.detach()) / tied.detach().clamp(min=1e-12)
+    part = safe.with_gradient_of(part.clamp(0, 1), part)
+    total = w * (stressed + part * stressed_tied) + (1 - part) * plain_tied + plain
+    return base + gain * total / (w * (under + part * tied) + (1 - part) * tied + over)
 
-    Values that tie at the edge of that share belong to it in equal parts.
+
+def _blend(
+    local: LocalMap, percent: float, w: float, *r: Tensor, loss: bool, base: float, gain: Any
+) -> Tensor:
+    """``base + gain`` times the mean shortfall, where the worst ``percent`` weigh ``w``.
+
+    Those are raised to any ``r``. Values that tie at their edge belong to them in equal parts.
     """
     values = local.values if local.higher_is_better else -local.values
     rows, weight = (len(values), 1, -1, values.shape[-1]), local.flat_weight()
@@ -47,20 +62,19 @@ def _blend(local: LocalMap, percent: float, w: float, *r: Tensor, loss: bool = F
     inputs = (
         values.reshape(rows),
         edge[..., None, None],
-        values.new_ones(1, 1, 1, 1) if weight is None else weight.view(rows),
+        numbers((1.0,), values) if weight is None else weight.view(rows),
     )
     best = float(local.higher_is_better)
-    sums = _parts(*inputs, *r, summed=True, best=best, loss=loss)
-    stressed, under, stressed_tied, tied, plain_tied, plain, over = sums.split(1, 1)
-    part = (wanted - under.detach()) / tied.detach().clamp(min=1e-12)
-    part = safe.with_gradient_of(part.clamp(0, 1), part)
-    total = w * (stressed + part * stressed_tied) + (1 - part) * plain_tied + plain
-    return (total / (w * (under + part * tied) + (1 - part) * tied + over))[:, 0]
+    sums = _parts(*inputs, *r, summed="later", best=best, loss=loss)
+    count = wanted[..., None, None] if isinstance(wanted, Tensor) else numbers((wanted,), values)
+    return _blended(sums, count, numbers((w, base, gain), values))
 
 
 @register("percentile")
 class Percentile(Pooling):
     """A mean in which the worst ``k`` percent weigh ``w`` (Moorthy and Bovik 2009)."""
+
+    spreads_nan = True
 
     k = Option(
         6, between(0, 100), "The percentage of the map that is its worst part.", learnable=True
@@ -68,7 +82,8 @@ class Percentile(Pooling):
     w = Option(4000, positive, "The weight of that part.", learnable=True)
 
     def forward(self, local: LocalMap) -> Tensor:
-        return local.shortfall(_blend(local, self.k, self.w))
+        base, gain = (1.0, -1.0) if local.higher_is_better else (0.0, 1.0)
+        return _blend(local, self.k, self.w, loss=False, base=base, gain=gain)
 
 
 @register("rw")
@@ -85,14 +100,19 @@ class RankingWeighted(Percentile):
 
     def shortfall(self, local: LocalMap, adjustment: Tensor | None, loss: bool) -> Tensor:
         """``1 - score``, with ``adjustment`` (N,) added to ``r``."""
-        r = (local.values.new_zeros(1) if adjustment is None else adjustment) + self.r
-        return _blend(local, self.k, self.w, r.view(-1, 1, 1, 1), loss=loss)
+        return self._scaled(local, adjustment, loss, 0.0, 1.0)
+
+    def _scaled(
+        self, local: LocalMap, adjustment: Any, loss: bool, base: float, gain: Any
+    ) -> Tensor:
+        r = numbers((self.r,), local.values) if adjustment is None else adjustment + self.r
+        return _blend(local, self.k, self.w, r.view(-1, 1, 1, 1), loss=loss, base=base, gain=gain)
 
     def forward(self, local: LocalMap, adjustment: Tensor | None = None) -> Tensor:
-        return 1 - self.shortfall(local, adjustment, False)
+        return self._scaled(local, adjustment, False, 1.0, -1.0)
 
     def loss(self, local: LocalMap) -> Tensor:
-        return self.shortfall(local, None, True) / self.r
+        return self._scaled(local, None, True, 0.0, 1 / self.r)
 
     def objection(self, source: Map) -> str | None:
         if not source.higher_is_better:

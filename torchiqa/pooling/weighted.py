@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from torchiqa import weights
 from torchiqa.core import safe
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, between, optional, plain
 from torchiqa.core.registry import register
@@ -17,6 +20,39 @@ LOSS_FLOOR = 0.05
 """The share of the mean weight that every position has in a loss."""
 
 
+@on_pixels
+def _products(values: Tensor, weight: Tensor, similarity: bool, loss: bool) -> Tensor:
+    lost = 1 - values if similarity else values  # So identical images get exactly 1.
+    weight = weight.clamp(min=0) if loss else weight
+    parts = lost * weight, weight + 0 * lost.detach(), lost
+    return torch.cat([part.mean(1, keepdim=True) for part in parts], 1)
+
+
+@on_sums
+def _ratio(sums: Tensor, given: Tensor, similarity: bool) -> Tensor:
+    (weighted, total, plain), (count, floor) = sums.split(1, 1), given.split(1, 1)
+    empty = total.abs() < torch.finfo(total.dtype).tiny ** 0.25
+    lost = weighted / total.masked_fill(empty, 1) + floor * plain / count
+    lost = torch.where(empty, plain / count, lost / (1 + floor))
+    return 1 - lost if similarity else lost
+
+
+def weighted_mean(local: LocalMap, weight: Tensor, floor: float | None) -> Tensor:
+    """The score; or the loss, in which each weight gains ``floor`` times their mean."""
+    loss, values = floor is not None, local.values
+    if local.weight is None and values.dim() == 4:
+        sums = _products(
+            values, weight, similarity=local.higher_is_better, loss=loss, summed="later"
+        )
+        given = numbers((values.shape[2:].numel(), floor or 0.0), values)
+        return _ratio(sums, given, similarity=local.higher_is_better and not loss)
+    if floor is not None:
+        weight = weight.clamp(min=0)
+        weight = weight + floor * weight.mean((1, 2, 3), keepdim=True)
+    lost = local.weighted(weight).mean(local.shortfall())
+    return lost if loss else local.shortfall(lost)
+
+
 class _WeightedMean(Pooling):
     """``Σ weight × map / Σ weight``.
 
@@ -25,6 +61,7 @@ class _WeightedMean(Pooling):
     """
 
     takes_volumes: ClassVar = False
+    spreads_nan: ClassVar = True
     weight_type: ClassVar[Callable[[], weights.Weight]]
 
     def assemble(self) -> None:
@@ -35,13 +72,10 @@ class _WeightedMean(Pooling):
         return self.weigher(local)
 
     def forward(self, local: LocalMap) -> Tensor:
-        # Pooling the shortfall gives identical images exactly 1.
-        return local.shortfall(local.weighted(self.weigh(local)).mean(local.shortfall()))
+        return weighted_mean(local, self.weigh(local), None)
 
     def loss(self, local: LocalMap) -> Tensor:
-        weight = self.weigh(local).detach().clamp(min=0)
-        weight = weight + self.loss_floor() * weight.mean((1, 2, 3), keepdim=True)
-        return local.weighted(weight).mean(local.shortfall())
+        return weighted_mean(local, self.weigh(local).detach(), self.loss_floor())
 
     def loss_floor(self) -> float:
         return LOSS_FLOOR

@@ -34,11 +34,12 @@ class Line:
 
     def stacked(self, images: Sequence[Tensor]) -> Tensor:
         """One batch on the host, in the files' own dtype."""
-        batch = torch.stack(list(images)) if len(images) > 1 else images[0][None]
-        if self.remote and self.device.type != "mps":
-            with suppress(RuntimeError):  # The system may have no more to lock.
-                return batch.contiguous().pin_memory()
-        return batch
+        if self.uploads is not None:
+            shape = (len(images), *images[0].shape)
+            with suppress(RuntimeError):  # The system may have no more memory to lock.
+                pinned = torch.empty(shape, dtype=images[0].dtype, pin_memory=True)
+                return torch.stack(list(images), out=pinned)
+        return torch.stack(list(images)) if len(images) > 1 else images[0][None]
 
     def holds(self, reference: Reusable | None) -> bool:
         """Whether the device has this reference already."""

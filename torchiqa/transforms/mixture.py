@@ -44,7 +44,8 @@ def eigenvalues(covariance: Tensor) -> Tensor:
 def decomposed(covariances: Tensor, *, ridge: float) -> Tensor:
     """For (N, 1, K, K), each ``inverse`` above a row of its ``eigenvalues``: (N, 1, K + 1, K)."""
     symmetric = (covariances + covariances.mT) / 2
-    return torch.cat([inverse(symmetric, ridge), eigenvalues(symmetric)[..., None, :, 0, 0]], 2)
+    found = inverse(symmetric, ridge)
+    return torch.cat([(found + found.mT) / 2, eigenvalues(symmetric)[..., None, :, 0, 0]], 2)
 
 
 def terms(distorted: Tensor, reference: Tensor) -> Tensor:

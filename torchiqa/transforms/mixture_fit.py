@@ -1,15 +1,15 @@
 """Fit a Gaussian scale mixture to vectors that are given as one (N, 1, h, w) view per entry.
 
-The sums are in float64, which ill-conditioned covariances need and TF32 leaves alone. On the CPU
-they are formulas that read the views in place. Elsewhere they are matrix products.
+The sums are in float64, which ill-conditioned covariances need and TF32 leaves alone. They are
+formulas that read the views in place; or, if those need a gradient, matrix products.
 """
 
 import torch
 from torch import Tensor
 
 from torchiqa.core import devices, fusion
-from torchiqa.core.cache import constant
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.tracing import is_eager
 from torchiqa.transforms import mixture
 
@@ -20,7 +20,7 @@ Fit = tuple[Tensor, Tensor]
 def _is_fused(views: list[Tensor]) -> bool:
     """A formula's gradient would need a plane for each entry of the matrix."""
     tracked = torch.is_grad_enabled() and any(view.requires_grad for view in views)
-    return views[0].is_cpu and not tracked and is_eager() and fusion.state.backend != "portable"
+    return not tracked and is_eager() and fusion.state.backend != "portable"
 
 
 @on_pixels
@@ -29,46 +29,48 @@ def _upper_products(*views: Tensor) -> Tensor:
     return torch.cat([*(view * vectors[:, k:] for k, view in enumerate(views)), vectors], 1)
 
 
+@on_sums
+def _matrix(sums: Tensor, count: Tensor, size: int, centred: bool) -> Tensor:
+    means = (sums / count).split(1, 1)
+    places = [(i, j) for i in range(size) for j in range(i, size)]
+    entries = {
+        (i, j): mean - means[i - size] * means[j - size] if centred else mean
+        for (i, j), mean in zip(places, means, strict=False)
+    }
+    return torch.cat([entries[min(i, j), max(i, j)] for i in range(size) for j in range(size)], 1)
+
+
 def covariance(views: list[Tensor], centred: bool) -> Tensor:
     """(N, K, K). If not ``centred``, no mean is removed."""
     size, count = len(views), views[0].shape[2:].numel()
     if _is_fused(views):
-        sums = _upper_products(*views, summed=True) / count
-        pairs = [(i, j) for i in range(size) for j in range(i, size)]
-        places = tuple(
-            pairs.index((min(i, j), max(i, j))) for i in range(size) for j in range(size)
-        )
-        moments = sums[:, constant(places, torch.long, sums.device)].view(-1, size, size)
-        mean = sums[:, -size:, None]
-    else:
-        flat = torch.cat(views, 1).flatten(2)
-        moments, mean = flat @ flat.mT / count, flat.mean(-1, keepdim=True)
+        sums, given = _upper_products(*views, summed="later"), numbers((count,), views[0])
+        return _matrix(sums, given, size=size, centred=centred).view(-1, size, size)
+    flat = torch.cat(views, 1).flatten(2)
+    moments, mean = flat @ flat.mT / count, flat.mean(-1, keepdim=True)
     return moments - mean * mean.mT if centred else moments
 
 
 @on_pixels
 def _quadratic(matrix: Tensor, *views: Tensor) -> Tensor:
-    """``vᵀ M v`` from the upper triangle of M, whose entries off the diagonal are doubled."""
+    """``vᵀ M v / K`` from the upper triangle of a symmetric M."""
     vectors, size = torch.cat(views, 1), len(views)
-    rows = [
-        (matrix[:, k * size + k : (k + 1) * size] * vectors[:, k:]).sum(1, keepdim=True)
-        for k in range(size)
-    ]
-    return (torch.cat(rows, 1) * vectors).sum(1, keepdim=True).clamp(min=0)
+    rows = [matrix[:, k * size + k : (k + 1) * size] * vectors[:, k:] for k in range(size)]
+    rows = [2 * row.sum(1, keepdim=True) - row[:, :1] for row in rows]
+    return (torch.cat(rows, 1) * vectors).mean(1, keepdim=True).clamp(min=0)
 
 
 def multipliers(views: list[Tensor], covariance: Tensor) -> Tensor:
     """``vᵀ C⁻¹ v / K`` at each position: (N, 1, h, w)."""
-    return _multipliers(views, mixture.inverse(covariance))
+    inverse = mixture.inverse(covariance)
+    return _multipliers(views, (inverse + inverse.mT) / 2)
 
 
 def _multipliers(views: list[Tensor], inverse: Tensor) -> Tensor:
-    inverse = inverse / len(views)
     if _is_fused(views):
-        upper = (inverse.triu() + inverse.mT.triu(1)).flatten(1)[..., None, None]
-        return _quadratic(upper, *views)
+        return _quadratic(inverse.flatten(1)[..., None, None], *views)
     flat = torch.cat(views, 1).flatten(2)
-    squares = ((inverse @ flat) * flat).sum(1, keepdim=True).clamp(min=0)
+    squares = ((inverse @ flat) * flat).mean(1, keepdim=True).clamp(min=0)
     return squares.unflatten(2, views[0].shape[2:])
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import filters, safe
-from torchiqa.core.fusion import fusable
+from torchiqa.core.fusion import fusable, on_pixels
 
 FLAT = 1e-9
 """A response below this, in levels, is 0 in exact arithmetic. Left alone, its sign would be
@@ -16,7 +16,7 @@ PAIR_OFFSETS = ((0, 1), (1, 0), (1, 1), (1, -1))
 
 def denoised(response: Tensor) -> Tensor:
     """``response`` with rounding noise set to 0. The gradient passes straight through."""
-    return response - response.detach() * (response.abs() < FLAT)
+    return response - response.detach().masked_fill(response.abs() >= FLAT, 0)
 
 
 class Window(NamedTuple):
@@ -29,15 +29,21 @@ class Window(NamedTuple):
 
 def local_deviation(x: Tensor, window: Window) -> tuple[Tensor, Tensor]:
     """The local mean and standard deviation."""
-    mean, square = (filters.blur(t, window.taps(), window.padding) for t in (x, x * x))
+    stencil = filters.separable(window.taps())
+    mean, square = (filters.correlate(t, stencil, window.padding) for t in (x, x * x))
     return mean, safe.sqrt((square - mean.square()).abs())
+
+
+@on_pixels
+def _normalised(x: Tensor, window: Window) -> Tensor:
+    mean, deviation = local_deviation(x, window)
+    return denoised(x - mean) / (deviation + 1)
 
 
 @fusable
 def normalised(x: Tensor, *, window: Window) -> Tensor:
     """``(x - μ) / (σ + 1)`` in a Gaussian window whose side is 6 σ, for levels in float64."""
-    mean, deviation = local_deviation(x, window)
-    return denoised(x - mean) / (deviation + 1)
+    return _normalised(x, window=window)
 
 
 def blocks(x: Tensor, height: int, width: int) -> Tensor:
@@ -49,9 +55,13 @@ def blocks(x: Tensor, height: int, width: int) -> Tensor:
     )
 
 
-def _moments(v: Tensor) -> Tensor:
-    parts = (v.abs(), v.clamp(max=0).square(), v.clamp(min=0).square(), v < 0, v > 0)
-    return torch.stack([part.to(v.dtype).mean(-1) for part in parts], -1)
+@on_pixels
+def _moments(z: Tensor, *neighbours: Tensor) -> Tensor:
+    parts, zero = [], z.detach() * 0
+    for v in (z, *(z * other for other in neighbours)):
+        parts += [v.abs(), v.clamp(max=0).square(), v.clamp(min=0).square()]
+        parts += [zero.masked_fill(v < 0, 1), zero.masked_fill(v > 0, 1)]
+    return torch.cat(parts, 1)
 
 
 @fusable
@@ -62,5 +72,6 @@ def signed_moments(x: Tensor, *, height: int, width: int, pairs: bool) -> Tensor
     and of those two conditions. Neighbours wrap round inside the block.
     """
     z = blocks(x, height, width)
-    products = (z * z.roll(offset, (-2, -1)) for offset in PAIR_OFFSETS * pairs)
-    return torch.stack([_moments(v.flatten(-2)) for v in (z, *products)], -2)
+    each = z.reshape(-1, 1, height, width)
+    sums = _moments(each, *(each.roll(k, (-2, -1)) for k in PAIR_OFFSETS * pairs), summed=True)
+    return sums.reshape(*z.shape[:3], -1, 5) / (height * width)

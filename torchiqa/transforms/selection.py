@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import devices, safe
-from torchiqa.core.fusion import fusable
+from torchiqa.core.fusion import fusable, on_pixels
 from torchiqa.core.tracing import can_read, is_differentiated
 
 
@@ -22,8 +22,6 @@ def ranked(x: Tensor, *, first: int, many: int) -> Tensor:
 
 def _attached(values: Tensor, chosen: Tensor) -> Tensor:
     """``chosen``, with the gradient of the first value that equals it."""
-    if not is_differentiated(values):
-        return chosen
     return values.gather(1, (values == chosen).to(torch.uint8).argmax(1, keepdim=True))
 
 
@@ -41,19 +39,34 @@ def median(values: Tensor, weight: Tensor | None = None) -> Tensor:
         return ordered.gather(1, ends.clamp(max=values.shape[1] - 1)).mean(1, keepdim=True)
     n = values.shape[1]
     middle = ranked(values.detach()[:, None, None], first=(n + 1) // 2, many=2 - n % 2)
+    if not is_differentiated(values):
+        return middle.mean(1, keepdim=True)
     return (_attached(values, middle[:, :1]) + _attached(values, middle[:, -1:])) / 2
 
 
-def stretch(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Each plane's least value, and the gain that takes its span to 1, or 0 if it is flat."""
+def extremes(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each plane's least and greatest value, (N, C, 1, 1). The first of each has the gradient."""
     flat = x.flatten(2)
     if x.is_cpu and can_read(x):
         values = flat.detach().numpy()
         places = torch.from_numpy(np.stack([values.argmin(2), values.argmax(2)], 2))
-    else:
+    elif is_differentiated(x):
         places = torch.stack([flat.argmin(2), flat.argmax(2)], 2)
-    low, high = flat.gather(2, places)[..., None].split(1, 2)
+    else:
+        return flat[..., None].aminmax(dim=2, keepdim=True)
+    return flat.gather(2, places)[..., None].split(1, 2)
+
+
+def stretch(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each plane's least value, and the gain that takes its span to 1, or 0 if it is flat."""
+    low, high = extremes(x)
     return low, safe.divide(torch.ones_like(low), high - low)
+
+
+@on_pixels
+def stretched(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """From between ``low`` and ``high`` to [0, 1]. A flat plane becomes 0."""
+    return (x - low) * safe.divide(low.detach() * 0 + 1, high - low)
 
 
 def lowest(

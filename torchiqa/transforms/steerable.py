@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchiqa.core import devices
 from torchiqa.core.cache import cached
 from torchiqa.core.configured import Configured
 from torchiqa.core.options import Option, whole
@@ -75,6 +76,8 @@ class FrequencySteerablePyramid(Configured):
 
         top, bands = inverse(spectrum * high.to(x.dtype)), []
         for bank in oriented:
-            bands.append(inverse(spectrum * (-1j) ** (self.orientations - 1) * bank.to(x.dtype)))
+            turned = spectrum * (-1j) ** (self.orientations - 1)
+            parts = (inverse(turned * some) for some in devices.pieces(bank.to(x.dtype)))
+            bands.append(torch.cat([part.contiguous() for part in parts], 1))
             spectrum = _middle(spectrum)
         return top, bands

@@ -1,6 +1,7 @@
 """Information content weights (Wang and Li 2011)."""
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -38,7 +39,7 @@ def fit_bands(bands: list[Tensor], count: int) -> list[fits.Fit]:
 
     Each vector holds a patch, and a sample of the next band if there is one.
     """
-    parents = [_enlarged(b, a.shape) for a, b in zip(bands[:count], bands[1:], strict=False)]
+    parents = [_enlarged(b, a.shape) for a, b in pairwise(bands[: count + 1])]
 
     def step(*wide: Tensor) -> list[fits.Fit]:
         vectors = [[*mixture.shifts(wide[k]), *wide[count + k :][:1]] for k in range(count)]

@@ -1,13 +1,14 @@
 """DIIVINE (Moorthy and Bovik 2011)."""
 
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchiqa.core import filters, safe
+from torchiqa.core import devices, filters, safe
 from torchiqa.core.cache import constant
+from torchiqa.core.fusion import on_pixels
 from torchiqa.core.metric import About
 from torchiqa.core.options import Option
 from torchiqa.core.picture import Pair
@@ -25,6 +26,20 @@ _FIT = tuple(map(tuple, np.vstack([_CUBIC, np.eye(len(_DISTANCES)) - _POWERS @ _
 """From the correlations to a cubic's four coefficients, and then to its residuals."""
 
 
+@on_pixels
+def _pair_terms(a: Tensor, b: Tensor) -> Tensor:
+    return torch.cat([a + b, a * a + b * b, 2 * a * b], 1)
+
+
+@on_pixels
+def _sizes(u: Tensor) -> Tensor:
+    return torch.cat([u.abs(), u.square()], 1)
+
+
+def _structure(a: Tensor, b: Tensor) -> Tensor:
+    return ssim.structure(a, b.expand_as(a)).mean((2, 3))
+
+
 def _correlation(u: Tensor, d: int) -> Tensor:
     """Pearson's, over all ordered pairs that lie ``d`` apart in eight directions."""
     pairs = (
@@ -33,9 +48,7 @@ def _correlation(u: Tensor, d: int) -> Tensor:
         (u[..., d:, d:], u[..., :-d, :-d]),
         (u[..., d:, :-d], u[..., :-d, d:]),
     )
-    sums = [
-        torch.stack([t.sum((2, 3)) for t in (a + b, a * a + b * b, 2 * a * b)]) for a, b in pairs
-    ]
+    sums = [_pair_terms(a, b, summed=True).unflatten(1, (3, -1)).movedim(1, 0) for a, b in pairs]
     mean, square, product = torch.stack(sums).sum(0) / sum(
         2 * a.shape[2:].numel() for a, _ in pairs
     )
@@ -44,9 +57,12 @@ def _correlation(u: Tensor, d: int) -> Tensor:
 
 def _spatial(u: Tensor) -> Tensor:
     """For each band, a cubic through its correlation by distance, and the misfit: (N, 30)."""
-    places = safe.unit(u) * _BINS
-    bins = safe.with_gradient_of((places.ceil() - 1).clamp(min=0), places) - _BINS // 2
-    correlations = torch.stack([_correlation(bins, d) for d in _DISTANCES], -1)
+    found = []
+    for bands in devices.pieces(u, 1):
+        places = safe.unit(bands) * _BINS
+        bins = safe.with_gradient_of((places.ceil() - 1).clamp(min=0), places) - _BINS // 2
+        found.append(torch.stack([_correlation(bins, d) for d in _DISTANCES], -1))
+    correlations = torch.cat(found, 1)
     fit = correlations @ constant(_FIT, u.dtype, u.device).T
     return torch.cat([fit[..., :4], fit[..., 4:].square().sum(-1, keepdim=True)], -1).flatten(1)
 
@@ -81,36 +97,40 @@ class DIIVINE(Learned):
 
     def describe(self, pair: Pair) -> Tensor:
         high, (fine, coarse) = self.pyramid(pair.grey(pair.distorted))
-        height, width = high.shape[2:]
-        parents = resize(coarse, [2 * n for n in coarse.shape[2:]], "bicubic")
-        u = self._normalised(fine, parents[:, :5, :height, :width], 16)
-        u_coarse = self._normalised(coarse, parents[:, :0], 8)
-        flat = [t.flatten(2) for t in (u, u_coarse)]
-        shapes, powers = zip(*map(distributions.fit_gaussian, flat), strict=True)
-        pooled = torch.cat(flat, 2)
-        joint = (distributions.fit_gaussian(t)[0] for t in (pooled, pooled.flatten(1)[:, None]))
-        bands = torch.cat([fine, resize(coarse, (height, width), "bicubic")], 1)
-        first, second = (
-            torch.stack([u[:, k] for k in side], 1)
-            for side in zip(*combinations(range(6), 2), strict=True)
+        size = high.shape[2:]
+        enlarged = (resize(some, size, "bicubic") for some in devices.pieces(coarse, 1))
+        across_scales = [_structure(t, high) for t in chain(devices.pieces(fine, 1), enlarged)]
+        u, u_coarse = self._normalised(fine, coarse[:, :5], 16), self._normalised(coarse, None, 8)
+        moments = [_sizes(t, summed=True).unflatten(1, (2, -1)) for t in (u, u_coarse)]
+        counts = [t.shape[2:].numel() for t in (u, u_coarse)]
+        each, both = (
+            [m / n for m, n in zip(moments, counts, strict=True)],
+            sum(moments) / sum(counts),
         )
-        across_scales = ssim.structure(bands, high.expand_as(bands)).mean((2, 3))
-        across_orientations = ssim.structure(first, second).mean((2, 3))
-        groups = (*powers, *shapes, *joint, across_scales, _spatial(u), across_orientations)
-        return torch.cat(groups, 1)
+        shapes = [
+            distributions.gaussian_shape(*m.unbind(1)) for m in (*each, both, both.mean(2, True))
+        ]
+        bands = u.split(1, 1)
+        across_orientations = [_structure(a, b) for a, b in combinations(bands, 2)]
+        powers = (m[:, 1] for m in each)
+        return torch.cat([*powers, *shapes, *across_scales, _spatial(u), *across_orientations], 1)
 
-    def _normalised(self, bands: Tensor, parents: Tensor, margin: int) -> Tensor:
+    def _normalised(self, bands: Tensor, parents: Tensor | None, margin: int) -> Tensor:
         """Each band over the local size of its neighbours, less its mean."""
         inner, found = filters.crop(bands, 1).split(1, 1), []
         for b, own in enumerate(inner):
             near = mixture.shifts(bands[:, b : b + 1])
             views = [*(near[1::3] if self.as_trained else near), *inner[:b], *inner[b + 1 :]]
-            has_parent = b < parents.shape[1]
-            if has_parent:
-                views.append(filters.crop(parents[:, b : b + 1], 1))
+            has_parent = parents is not None and b < parents.shape[1]
+            if parents is not None and has_parent:
+                parent = resize(
+                    parents[:, b : b + 1], [2 * n for n in parents.shape[2:]], "bicubic"
+                )
+                views.append(filters.crop(parent[..., : bands.shape[2], : bands.shape[3]], 1))
             size = multipliers(views, covariance(views, False))
             # The divisor leaves out the other orientations, as in the authors' program.
             size = size * (len(views) / (9 + has_parent))
-            found.append(safe.divide(own - own.mean((2, 3), keepdim=True), safe.sqrt(size)))
-        u = filters.crop(torch.cat(found, 1), margin)
-        return u - u.mean((2, 3), keepdim=True)
+            u = safe.divide(own - own.mean((2, 3), keepdim=True), safe.sqrt(size))
+            u = filters.crop(u, margin)
+            found.append(u - u.mean((2, 3), keepdim=True))
+        return torch.cat(found, 1)

@@ -18,12 +18,16 @@ from torchiqa.models.source import BUILTIN, MODEL
 PATCH, STRIDE = 8, 4
 _BLURS = [filters.separable(filters.gaussian(2 * math.ceil(3 * s) + 1, s)) for s in (0.5, 2, 4)]
 _SOFTNESS = 32
+_STRIP_PIXELS = 2**14
+
+
+def _views(x: Tensor) -> Tensor:
+    return torch.cat([x - correlate(x, blur, "symmetric") for blur in _BLURS], 1)
 
 
 def patch_features(x: Tensor) -> Tensor:
     """Three high-passed views of each 8×8 patch of (N, 1, H, W) levels: (N, patches, 192)."""
-    views = torch.cat([x - correlate(x, blur, "symmetric") for blur in _BLURS], 1)
-    return F.unfold(views, PATCH, stride=STRIDE).mT
+    return F.unfold(_views(x), PATCH, stride=STRIDE).mT
 
 
 class QAC(Modelled):
@@ -46,9 +50,14 @@ class QAC(Modelled):
 
     def local(self, pair: Pair) -> LocalMap:
         x = pair.grey(pair.distorted)
-        book, features = self.loaded().part("codebook", x.device), patch_features(x)
-        nearest = [squared_distances(features, centres).amin(-1) for centres in book["centres"]]
-        quality = (-torch.stack(nearest, -1) / _SOFTNESS).softmax(-1) @ book["levels"]
+        book, views, nearest = self.loaded().part("codebook", x.device), _views(x), []
+        # On a CPU, a strip's patches stay in cache.
+        rows = STRIDE * max(_STRIP_PIXELS // (STRIDE * x.shape[3]), 1) if x.is_cpu else x.shape[2]
+        for top in range(0, x.shape[2] - PATCH + 1, rows):
+            patches = F.unfold(views[:, :, top : top + rows + PATCH - 1], PATCH, stride=STRIDE).mT
+            distances = squared_distances(patches, book["centres"].flatten(0, 1))
+            nearest.append(distances.unflatten(-1, book["centres"].shape[:2]).amin(-1))
+        quality = (-torch.cat(nearest, 1) / _SOFTNESS).softmax(-1) @ book["levels"]
         return LocalMap(quality.view(len(x), 1, (x.shape[2] - PATCH) // STRIDE + 1, -1))
 
     def score(self, pair: Pair) -> Tensor:

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import filters, safe
+from torchiqa.core.cache import numbers
 from torchiqa.core.filters import correlate
+from torchiqa.core.fusion import on_pixels
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.maps.gsm import edge_height
@@ -19,33 +21,54 @@ from torchiqa.transforms.wavelet import CDF_LOW
 
 _C = 7.65**2
 _SEARCH, _PATCH = 10, 3
+_MARGIN = _SEARCH + _PATCH
+_AT_ONCE, _STRIP_PIXELS = 5, 2**16
+"""Neighbours in one pass, and on a CPU the pixels that then stay in cache."""
 _LOWPASS = filters.separable(tuple(tap / sum(CDF_LOW) for tap in CDF_LOW))
 _WINDOW = filters.separable(filters.gaussian(11, 1.5))
 _PATCH_MEAN = filters.separable(filters.box(2 * _PATCH + 1))
 
 
+@on_pixels
+def _gathered(sums: Tensor, *views: Tensor) -> Tensor:
+    """The weighted total, the weights and the pixel's own weight, after some more neighbours.
+
+    The views are the image and its shifts with a patch's margin, then the same with their edges.
+    """
+    (total, weights, own), half = sums.split(1, 1), len(views) // 2
+    for wide, other in zip(views[1:half], views[half + 1 :], strict=True):
+        weight = (correlate((wide - views[0]).square(), _PATCH_MEAN) * (-1 / 800)).exp()
+        weight = torch.where(other[:, 1:] == views[half][:, 1:], 10 * weight, weight)
+        total, weights = total + weight * other[:, :1], weights + weight
+        own = torch.where(weight > own, weights, own)  # The running total, as in the program.
+    return torch.cat([total, weights, own], 1)
+
+
 def _predicted(x: Tensor) -> Tensor:
     """Non-local means that favour neighbours on the same side of an edge, rounded."""
-    margin, (height, width) = _SEARCH + _PATCH, x.shape[-2:]
-    padded = filters.pad(x, (margin, margin), (margin, margin), "symmetric")
-    edges = canny(padded, 0.08, 0.2)
+    padded = filters.pad(x, (_MARGIN, _MARGIN), (_MARGIN, _MARGIN), "symmetric")
+    both = torch.cat([padded, canny(padded, 0.08, 0.2).to(x.dtype)], 1)
+    rows = max(_STRIP_PIXELS // x.shape[3], 32) if x.is_cpu else x.shape[2]
+    strips = (both[:, :, top : top + rows + 2 * _MARGIN] for top in range(0, x.shape[2], rows))
+    return torch.cat([_predicted_strip(strip) for strip in strips], 2)
+
+
+def _predicted_strip(both: Tensor) -> Tensor:
+    padded, (height, width) = both[:, :1], (side - 2 * _MARGIN for side in both.shape[2:])
 
     def shifted(t: Tensor, i: int, j: int, more: int = 0) -> Tensor:
-        top, left = margin + i - more, margin + j - more
+        top, left = _MARGIN + i - more, _MARGIN + j - more
         return t[..., top : top + height + 2 * more, left : left + width + 2 * more]
 
-    total, weights, own = torch.zeros_like(x), torch.zeros_like(x), torch.full_like(x, 0.01)
+    sums = numbers((0.0, 0.0, 0.01), both)
     steps = range(-_SEARCH, _SEARCH + 1)
-    for i, j in ((i, j) for i in steps for j in steps if i or j):
-        distance = correlate(
-            (shifted(padded, i, j, _PATCH) - shifted(padded, 0, 0, _PATCH)).square_(), _PATCH_MEAN
-        )
-        weight = distance.div_(-800).exp_()
-        weight.addcmul_(weight, shifted(edges, i, j) == shifted(edges, 0, 0), value=9)
-        total.addcmul_(weight, shifted(padded, i, j))
-        weights += weight
-        own = torch.where(weight > own, weights, own)  # The running total, as in the program.
-    return safe.rounded((total + own * x) / (weights + own))
+    offsets = [(i, j) for i in steps for j in steps if i or j]
+    for first in range(0, len(offsets), _AT_ONCE):
+        some = [(0, 0), *offsets[first : first + _AT_ONCE]]
+        wide = (shifted(padded, i, j, _PATCH) for i, j in some)
+        sums = _gathered(sums, *wide, *(shifted(both, i, j) for i, j in some))
+    total, weights, own = sums.split(1, 1)
+    return safe.rounded((total + own * shifted(padded, 0, 0)) / (weights + own))
 
 
 class IGM(Metric):

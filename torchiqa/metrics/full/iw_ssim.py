@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from torchiqa.core import devices, filters
@@ -11,6 +10,7 @@ from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import Pair
 from torchiqa.maps import ssim
+from torchiqa.pooling.weighted import weighted_mean
 from torchiqa.transforms import scales
 from torchiqa.transforms.pyramids import LaplacianPyramid
 from torchiqa.weights import information
@@ -23,12 +23,14 @@ class IWSSIM(Metric):
 
     The loss is ``1 - IW-SSIM``, with terms kept positive as for MS-SSIM.
 
+    >>> import torch
     >>> image = torch.rand(1, 3, 176, 176)
     >>> IWSSIM()(image, image)
     tensor([1.])
     """
 
     name = "iw_ssim"
+    spreads_nan = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Wang and Li 2011", "0 to 1", verified="authors' values")
 
@@ -42,12 +44,12 @@ class IWSSIM(Metric):
         return "Use ssim+iw, which weighs one scale the same way, or ms_ssim:scales=3."
 
     def score(self, pair: Pair) -> Tensor:
-        return scales.product(self._terms(pair), _EXPONENTS)
+        return scales.product_of(self._terms(pair), _EXPONENTS, False)
 
     def loss(self, pair: Pair) -> Tensor:
-        return scales.product_loss(self._terms(pair), _EXPONENTS)
+        return scales.product_of(self._terms(pair), _EXPONENTS, True)
 
-    def _terms(self, pair: Pair) -> Tensor:
+    def _terms(self, pair: Pair) -> list[Tensor]:
         key = identity(self.pyramid)
         x, y = pair.each((key, "iw_ssim"), lambda p: self.pyramid(pair.grey(p)))
         fits = pair.reference.once(
@@ -58,7 +60,7 @@ class IWSSIM(Metric):
         for j, fit in enumerate(fits):
             weight = information.band_weight(x[j], y[j], fit)
             local = LocalMap(ssim.structure(x[j], y[j]))
-            terms.append(1 - local.weighted(filters.crop(weight, 4)).mean(local.shortfall()))
+            terms.append(weighted_mean(local, filters.crop(weight, 4), None))
         # The remainder has a gain of 16, so its mean is far above the range: use float64.
         terms.append(devices.in_float64(ssim.ssim_mean, x[4], y[4]).to(x[4].dtype))
-        return torch.stack(terms)
+        return terms

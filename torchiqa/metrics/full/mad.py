@@ -7,9 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchiqa.core import filters, safe
-from torchiqa.core.configured import identity
+from torchiqa.core import devices, filters, safe
+from torchiqa.core.configured import identity, is_plain
 from torchiqa.core.filters import correlate
+from torchiqa.core.fusion import on_pixels
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import Pair, Picture
 from torchiqa.transforms import frequency
@@ -29,23 +30,47 @@ def _block_deviation(x: Tensor, side: int = 16) -> Tensor:
     return safe.sqrt(variance * (side**2 / (side**2 - 1)))
 
 
-def _shape_statistics(x: Tensor) -> Tensor:
-    """Each block's deviation, twice its skewness, and its kurtosis."""
-    height, width = (side // 4 * 4 for side in x.shape[2:])
-    # Moments about each 4×4 cell's own mean are moved to the block's. Raw ones would cancel.
-    cells = F.avg_pool2d(x, 4)
-    d = x[..., :height, :width] - F.interpolate(cells, scale_factor=4)
-    squares = d * d
-    own = (F.avg_pool2d(power, 4) for power in (squares, squares * d, squares.square()))
-    means, c2, c3, c4 = (t.unfold(2, 4, 1).unfold(3, 4, 1).flatten(4) for t in (cells, *own))
-    gap = means - means.mean(4, keepdim=True)
-    m2 = (c2 + gap * gap).mean(4)
-    m3 = (c3 + gap * (3 * c2 + gap * gap)).mean(4)
-    m4 = (c4 + gap * (4 * c3 + gap * (6 * c2 + gap * gap))).mean(4)
-    flat = m2 <= 1e-16 * (means[..., 0].square() + 1)  # There the shape is rounding noise.
+@on_pixels
+def _size(real: Tensor, imaginary: Tensor) -> Tensor:
+    return safe.sqrt(real.square() + imaginary.square())
+
+
+@on_pixels
+def _central_powers(x: Tensor, means: Tensor) -> Tensor:
+    squares = (d := x - means).square()
+    return torch.cat([squares, squares * d, squares.square()], 1)
+
+
+@on_pixels
+def _shape(cells: Tensor) -> Tensor:
+    """From the means of a block's 16 cells, and then their moments about those means."""
+    means, c2, c3, c4 = cells.split(16, 1)
+    gap = means - means.mean(1, keepdim=True)
+    m2 = (c2 + gap * gap).mean(1, keepdim=True)
+    m3 = (c3 + gap * (3 * c2 + gap * gap)).mean(1, keepdim=True)
+    m4 = (c4 + gap * (4 * c3 + gap * (6 * c2 + gap * gap))).mean(1, keepdim=True)
+    flat = m2 <= 1e-16 * (means[:, :1].square() + 1)  # There the shape is rounding noise.
     held = m2.masked_fill(flat, 1)
-    shape = torch.stack([2 * m3 / held**1.5, m4 / held.square()]).masked_fill(flat, 0)
-    return torch.cat([safe.sqrt(m2 * (256 / 255))[None], shape])
+    shape = torch.cat([2 * m3 / (held * held.sqrt()), m4 / held.square()], 1).masked_fill(flat, 0)
+    return torch.cat([safe.sqrt(m2 * (256 / 255)), shape], 1)
+
+
+def _shape_statistics(responses: Tensor) -> Tensor:
+    """Of complex (N, K, H, W), each block's deviation, twice its skewness, and its kurtosis."""
+    height, width = (side // 4 * 4 for side in responses.shape[2:])
+    x = _size(*torch.view_as_real(responses.flatten(0, 1)[:, None, :height, :width]).unbind(-1))
+    # Moments about each 4×4 cell's own mean are moved to the block's. Raw ones would cancel.
+    means = F.avg_pool2d(x, 4)
+    own = F.avg_pool2d(_central_powers(x, F.interpolate(means, scale_factor=4)), 4)
+    blocks = torch.cat([means, own], 1).unfold(2, 4, 1).unfold(3, 4, 1)
+    return _shape(blocks.permute(0, 1, 4, 5, 2, 3).flatten(1, 3)).unflatten(0, responses.shape[:2])
+
+
+@on_pixels
+def _change(x: Tensor, y: Tensor) -> Tensor:
+    """Over the three statistics at each orientation and scale."""
+    changes = zip((x - y).abs().split(3, 1), _SCALE_WEIGHTS * 4, strict=True)
+    return torch.cat([change * weight for change, weight in changes], 1).sum(1, keepdim=True)
 
 
 def _inner_rms(cells: Tensor, size: torch.Size, factor: Tensor | None = None) -> Tensor:
@@ -114,10 +139,13 @@ class MAD(Metric):
         def statistics(picture: Picture) -> Tensor:
             x = pair.grey(picture)
             # On odd sides the grid is off centre, but the mean's bin is 0 in any case.
-            powers = (torch.view_as_real(self.pyramid(x, k)).square().sum(-1) for k in range(4))
-            return torch.cat([_shape_statistics(safe.sqrt(power)) for power in powers])
+            if is_plain(self.pyramid):
+                spectrum, bank = frequency.spectrum(x), self.pyramid.filters(x).flatten(0, 1)
+                parts = (torch.fft.ifft2(spectrum * some) for some in devices.pieces(bank))
+            else:
+                parts = (self.pyramid(x, k) for k in range(4))
+            return torch.cat([_shape_statistics(part) for part in parts], 1)
 
         x, y = pair.each((identity(self.pyramid), "mad"), statistics)
-        change = (x - y).abs().sum(0)
-        cells = torch.stack([w * change[:, s : s + 1] for s, w in enumerate(_SCALE_WEIGHTS)]).sum(0)
+        cells = _change(x.flatten(1, 2), y.flatten(1, 2))
         return _inner_rms(cells, pair.distorted.data.shape)

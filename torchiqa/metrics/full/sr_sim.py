@@ -32,5 +32,5 @@ class SRSIM(Pooled):
         if type(source) is not features.SRSIM or private.is_observed(source):
             return self.loss(pair)
         factor = source.factor(pair)
-        salient, edges = source.terms(pair, factor)
-        return self.pooling.loss_of(source.located(salient.detach() * edges, pair, factor))
+        values = source.compute(pair, factor, True, fixed=True)
+        return self.pooling.loss_of(source.located(values, pair, factor))

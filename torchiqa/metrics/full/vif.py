@@ -106,6 +106,7 @@ class VIFp(VIF):
     """
 
     name = "vifp"
+    spreads_nan = True
 
     def assemble(self) -> None:
         self.pyramid = FilterPyramid(_PIXEL_WINDOWS[1:], "valid")

@@ -8,6 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchiqa.core import filters, safe
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import on_sums
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.transforms.wavelet import CDFPyramid
@@ -53,20 +55,38 @@ def _length(vectors: Tensor) -> Tensor:
     return safe.sqrt(vectors.square().sum(1))
 
 
-def _preferred(contrasts: Tensor, visibility: Tensor) -> Tensor:
+def _preferences(contrasts: Tensor, v: Tensor) -> Tensor:
     """The band contrasts of an error that would leave global precedence intact."""
-    levels = torch.arange(1, 6, dtype=contrasts.dtype, device=contrasts.device)
-    f, v = _PIXELS_PER_DEGREE / 2**levels, visibility[:, None]
-    exponent = (-0.1087 - 0.8913 * v) * f.log() - 0.1258 + 1.1258 * v
-    return contrasts / (59.8 * (1 - v) * f**exponent)
+    logs = [math.log(_PIXELS_PER_DEGREE / 2**level) for level in range(1, 6)]
+    powers = [(((-0.1087 - 0.8913 * v) * f - 0.1258 + 1.1258 * v) * f).exp() for f in logs]
+    return contrasts / (59.8 * (1 - v) * torch.cat(powers, 1))
+
+
+_each_preference = on_sums(_preferences)
+
+
+def _preferred(contrasts: Tensor, visibility: Tensor) -> Tensor:
+    return _each_preference(contrasts[..., None, None], visibility.view(-1, 1, 1, 1))
+
+
+@on_sums
+def _bisected(contrasts: Tensor, error: Tensor, visibility: Tensor, steps: Tensor) -> Tensor:
+    for step in steps.split(1, 1):
+        size = safe.sqrt(_preferences(contrasts, visibility).square().sum(1, keepdim=True))
+        gap = size - error
+        visibility = visibility - (gap.sign() * step).masked_fill(gap.abs() < 0.01 * error, 0)
+    return visibility
 
 
 def _visibility(contrasts: Tensor, error: Tensor) -> Tensor:
     """Bisection that stops within 1%. That early stop is part of the authors' number."""
     visibility = torch.full_like(error, 0.5)
-    for step in range(_BISECTIONS):
-        gap = _length(_preferred(contrasts, visibility)) - error
-        visibility = visibility - gap.sign() * (gap.abs() >= 0.01 * error) / 2 ** (step + 2)
+    # A smaller step would round a visibility near 1 up to it.
+    count = _BISECTIONS if error.dtype == torch.float64 else 22
+    for first in range(0, count, 2):
+        steps = numbers((2.0 ** -(first + 2), 2.0 ** -(first + 3)), error)
+        given = (t.view(len(t), -1, 1, 1) for t in (contrasts.contiguous(), error, visibility))
+        visibility = _bisected(*given, steps)
     return visibility
 
 

@@ -22,6 +22,7 @@ class WSNR(Metric):
     """
 
     name = "wsnr"
+    spreads_nan = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Damera-Venkata et al. 2000", "dB, up to ∞", verified="authors' values")
 

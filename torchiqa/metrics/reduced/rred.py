@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchiqa.core.fusion import on_pixels
 from torchiqa.core.metric import About
 from torchiqa.core.picture import Pair, Picture
 from torchiqa.models.reduced import ReducedReference
@@ -13,6 +14,14 @@ from torchiqa.transforms.mixture_fit import fit_blocks
 from torchiqa.transforms.pyramids import SteerablePyramid
 
 _NOISE = 0.1
+
+
+@on_pixels
+def _entropies(multiplier: Tensor, eigenvalues: Tensor) -> Tensor:
+    # The mix of bases, and the missing half, are the authors'.
+    bits = mixture.information(multiplier / _NOISE, eigenvalues) / math.log(2)
+    entropy = bits + 9 * (math.log2(_NOISE) + math.log(2 * math.pi * math.e))
+    return multiplier.log1p() / math.log(2) * entropy
 
 
 class RRED(ReducedReference):
@@ -39,11 +48,7 @@ class RRED(ReducedReference):
 
     def describe(self, pair: Pair, picture: Picture) -> Tensor:
         band = self.pyramid(pair.grey(picture))[1][0]
-        multiplier, eigenvalues = fit_blocks(band)
-        # The mix of bases, and the missing half, are the authors'.
-        bits = mixture.information(multiplier / _NOISE, eigenvalues) / math.log(2)
-        entropy = bits + 9 * (math.log2(_NOISE) + math.log(2 * math.pi * math.e))
-        return ((1 + multiplier).log2() * entropy)[:, 0]
+        return _entropies(*fit_blocks(band))[:, 0]
 
     def compare(self, pair: Pair, features: Tensor) -> Tensor:
         ours = self.describe(pair, pair.distorted)
