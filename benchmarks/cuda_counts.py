@@ -19,7 +19,8 @@ from tests import ptx
 from torchiqa.kernels.runtime import loading
 
 TRAINING, FULL_HD = (8, 3, 256, 256), (1, 3, 1080, 1920)
-CALLS = ("mse", "psnr", "ssim", "ms_ssim", "gmsd", "gsim")
+CALLS = [name for name in torchiqa.list_metrics("full") if name not in ("svd_q", "lpips", "igm")]
+CALLS += ["rred", "gms+dd", "ssim+ht"]
 SWEEPS = [(spec, l1) for spec in ("ssim", "ssim:padding=zeros") for l1 in (0, 0.8)]
 STREAMS = {
     "mse.sweep": "psnr",

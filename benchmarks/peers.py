@@ -157,6 +157,21 @@ WORKS = {
         analytics("iw_ssim", 1e-2, data_range=1.0, luma="bt601"),
         piq("information_weighted_ssim", 5e-3),
     ]),
+    "FSIMc": Work("fsimc", 3, 3, [
+        analytics("fsimc", 5e-3, data_range=1.0), piq("fsim", 5e-3), piqa("FSIM", 5e-3),
+    ]),
+    "SR-SIM": Work("sr_sim", 3, 3, [analytics("srsim", 1e-2, data_range=1.0), piq("srsim", 1e-2)]),
+    "MDSI": Work("mdsi", 3, 3, [
+        analytics("mdsi", 1e-2, data_range=1.0), piq("mdsi", 1e-2), piqa("MDSI", 5e-2),
+    ]),
+    "HaarPSI": Work("haarpsi", 3, 3, [
+        analytics("haarpsi", 1e-2, data_range=1.0), piq("haarpsi", 1e-2), piqa("HaarPSI", 1e-2),
+    ]),
+    "MS-GMSD": Work("ms_gmsd", 3, 3, [
+        analytics("ms_gmsd", 1e-2, data_range=1.0, luma="bt601"),
+        piq("multi_scale_gmsd", 1e-2), piqa("MS_GMSD", 2e-2),
+    ]),
+    "VIFp": Work("vifp", 3, 3, [analytics("vifp", 1e-2, data_range=1.0), piq("vif_p", 1e-2)]),
     "VIF": Work("vif", 3, 3, [pyiqa("vif", 5e-3)]),
     # VMAF's ADM is another metric of about the same work, nearest to our dlm.
     "ADM": Work("adm", 5, 5, [Peer("vmaf-torch", "vmaf_torch", vmaf_adm, "dlm", 0.1)]),
@@ -169,6 +184,9 @@ WORKS = {
     ]),
     "MSE": Work("mse", 1, 1, [
         analytics("mse"), Peer("torch", "torch.nn.functional", lambda m: m.mse_loss),
+    ]),
+    "L1": Work("l1", 1, 1, [
+        analytics("l1"), Peer("torch", "torch.nn.functional", lambda m: m.l1_loss),
     ]),
     "BRISQUE": Work(BRISQUE, 3, None, [
         Peer("piq", "piq.brisque", piq_brisque, None, 2e-2),

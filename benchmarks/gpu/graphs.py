@@ -4,6 +4,7 @@ from functools import partial
 
 import torch
 
+import torchiqa
 from benchmarks.gpu import rows
 from torchiqa.core import cache
 from torchiqa.kernels.runtime import loading
@@ -89,6 +90,9 @@ def graphs(plan):
         yield f"{label}: cold reduce-overhead", partial(_compiled, loss, x, y)
     for label, loss in fused.items():
         yield f"{label}: compiles to its kernel", partial(_keeps_the_kernels, loss, x, y)
+    others = set(torchiqa.list_metrics("full")) - {*fused, *with_constants, "svd_q", "lpips"}
+    for name in plan.pick(sorted(others), ["mdsi"]):
+        yield f"{name}: warm capture", partial(_captured, rows.loss_of(name), x, y)
     for label, loss in (fused | with_constants).items():
         yield f"{label}: warm capture", partial(_captured, loss, x, y)
         yield f"{label}: replay after 600 constants", partial(_captured, loss, x, y, crowd=600)

@@ -74,6 +74,9 @@ def kernels(plan):
             f"formula, summed={summed}",
             partial(cases.compare_formula, ragged, summed, plan.device),
         )
+    for padding in plan.pick(("valid", "zeros", "symmetric", "reflect"), ("zeros",)):
+        yield f"windows, {padding}", partial(cases.compare_windows, ragged, padding, plan.device)
+    yield "small spectra", partial(cases.compare_spectrum, 10, plan.device)
     size = 5000 if plan.tiny else 300_001
     yield "selection", partial(cases.compare_selection, size, torch.float32, plan.device)
     yield "masked SSIM", partial(compare, "ssim_mean-0", ragged, weighted=True, alike=True)

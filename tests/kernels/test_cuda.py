@@ -18,6 +18,7 @@ from tests import ptx
 from tests.kernel_cases import compare
 from tests.metrics.test_authors_values import expected
 from tests.ptx.memory import Fault
+from torchiqa.competition import Synthesis
 
 pytestmark = pytest.mark.filterwarnings("error:.*portable path")
 ALIGNED, RAGGED = (2, 3, 36, 132), (1, 3, 37, 131)
@@ -99,7 +100,8 @@ def test_extremes_and_dtypes(spec, pair):
 
 
 @pytest.mark.parametrize(
-    "spec", ["adm", "gmsd:downsample=3", "gmsd:color=y601", "gms+mean", "gms+dev:center=median"]
+    "spec",
+    ["adm", "mdsi", "gmsd:downsample=3", "gmsd:color=y601", "gms+mean", "gms+dev:center=median"],
 )
 def test_whole_metrics(spec):
     with ptx.emulated():
@@ -182,6 +184,7 @@ def test_compiles_for_older_and_newer_cards(architecture):
         (("mse", "psnr", "ssim"), (2, 8), (6, 21)),
         (("ms_ssim",), (6, 16), (14, 32)),
         (("gmsd", "gsim"), (3, 12), (8, 21)),
+        (("mdsi", "haarpsi"), (8, 24), (18, 50)),
     ],
 )
 def test_launches_and_bytes(specs, forward, step):
@@ -190,6 +193,36 @@ def test_launches_and_bytes(specs, forward, step):
             launches, moved = cuda_counts.traffic(spec, is_step)
             assert launches <= budget[0]
             assert 8 <= round(moved, 1) <= budget[1]
+
+
+@pytest.mark.parametrize("pooling", ["sd", "mad", "dd", "ht"])
+def test_deviations_add_three_launches_to_their_maps(pooling):
+    record = cuda_counts.Record(f"ssim+{pooling}", ALIGNED, False)
+    assert len(record.launches) + len(record.operations) <= 1 + 3
+
+
+@pytest.mark.parametrize(
+    "name", [*(n for n in torchiqa.list_metrics("full") if n not in ("svd_q", "lpips")), "rred"]
+)
+def test_no_warm_step_waits_or_uploads(name):
+    side = max(torchiqa.create(name).least_side(), 32)
+    done = " ".join(cuda_counts.Record(name, (2, 3, side, side), True).operations)
+    assert not re.search("_local_scalar|linalg|nonzero|equal|lift_fresh|index_add", done)
+
+
+def test_a_synthesis_on_a_gpu_goes_where_the_cpus_does(pair, monkeypatch):
+    reference = pair[1][..., 100:116, 100:120]
+    start = (reference + 0.1 * torch.randn_like(reference)).clamp(0, 1)
+    expected = Synthesis(reference, start, "psnr", "mse:color=luma", ["best"]).run(2)
+    with ptx.emulated() as launches:
+        found = Synthesis(reference, start, "psnr", "mse:color=luma", ["best"])
+        monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+        monkeypatch.setattr(torch, "equal", None)  # It would wait.
+        found.run(2)
+    monkeypatch.undo()
+    assert launches
+    torch.testing.assert_close(found.image, expected.image, rtol=0, atol=1e-3)
+    assert found.history["vary"][-1] > found.history["vary"][0]
 
 
 @pytest.mark.parametrize("step", [False, True])

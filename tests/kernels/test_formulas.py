@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 import torchiqa
 from tests import kernel_cases as cases
 from torchiqa.core import filters
+from torchiqa.kernels import prediction
+from torchiqa.kernels.runtime import dispatch
+from torchiqa.kernels.runtime.kernel import Operands
 
 BOX = filters.separable(filters.box(3))
 
@@ -28,6 +31,15 @@ def test_windows_and_sums_have_second_derivatives():
 
     inputs = [torch.rand(1, c, 3, 4, dtype=torch.float64, requires_grad=True) for c in (3, 3, 1)]
     assert torch.autograd.gradgradcheck(pooled, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (50, 131)])
+def test_the_prediction_of_igm(size):
+    both = 255 * torch.rand(2, 2, size[0] + 26, size[1] + 26, dtype=torch.float64)
+    both[:, 1] = both[:, 1] > 200
+    operands, settings = Operands.plain(both), prediction.Settings(8000.0)
+    found = dispatch.run(prediction.PREDICTION, operands, settings)
+    torch.testing.assert_close(found, prediction.PREDICTION.portable(operands, settings))
 
 
 GAIN = torch.tensor(2.0)

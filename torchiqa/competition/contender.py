@@ -1,8 +1,9 @@
-"""A metric against a fixed reference, as a function of flat images on [0, 1]."""
+"""A metric against a fixed reference, as a function of images on [0, 1]."""
 
 import torch
 from torch import Tensor
 
+from torchiqa.core.cache import constant
 from torchiqa.core.metric import Metric
 from torchiqa.core.picture import Reusable
 
@@ -29,7 +30,7 @@ class Contender:
     def __init__(
         self, metric: Metric, reference: Tensor, like: Tensor, span: tuple[float, float]
     ) -> None:
-        self.metric, self.shape = metric, like.shape
+        self.metric = metric
         self.span = metric.value_range(like.dtype)
         if reference.is_floating_point() and span != self.span:
             reference = in_range((reference - span[0]) / (span[1] - span[0]), self.span)
@@ -41,7 +42,7 @@ class Contender:
 
     def _scores(self, x: Tensor, guided: Tensor | None) -> Tensor:
         """``guided`` marks the images that get the metric's guide in place of its score."""
-        metric, images = self.metric, in_range(x.view(self.shape), self.span)
+        metric, images = self.metric, in_range(x, self.span)
         scores = metric(images, self.reference)
         if guided is None:
             return scores
@@ -51,10 +52,10 @@ class Contender:
 
     def value(self, x: Tensor, guided: Tensor | None = None) -> Tensor:
         with torch.no_grad():
-            return self._scores(x, guided)[:, None]
+            return self._scores(x, guided).view(-1, 1, 1, 1)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.with_gradient(x, None)[1]
+        return self.with_gradient(x, None)[1].nan_to_num(0, 0, 0)
 
     def with_gradient(self, x: Tensor, guided: Tensor | None) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
@@ -65,5 +66,6 @@ class Contender:
                     f"{self.metric.spec} has no gradient. Use it in a search: torchiqa "
                     "compete SCORES.csv."
                 )
-            (gradient,) = torch.autograd.grad(scores.sum(), leaf)
-            return scores.detach()[:, None], gradient.nan_to_num(0, 0, 0)
+            ones = constant((1.0,), scores.dtype, scores.device).expand_as(scores)
+            (gradient,) = torch.autograd.grad(scores, leaf, ones)
+            return scores.detach().view(-1, 1, 1, 1), gradient

@@ -1,84 +1,77 @@
 """Moving along a metric's level set, inside the pixel range [0, 1].
 
-Images are rows of a matrix here, and numbers are columns with one entry per image.
+Images are (B, C, H, W), and each image's numbers are the channels of a (B, K, 1, 1) tensor.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-_TINY = 1e-30
+from torchiqa.core.fusion import on_sums
+
+TINY = 1e-30
 _SINGLE_STEPS = 60
 
 
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(1, keepdim=True)
-
-
-def normalised(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Rows with a root mean square of 1, and what they were divided by."""
-    size = torch.linalg.vector_norm(x, dim=1, keepdim=True) / x.shape[1] ** 0.5
-    return x / size.clamp(min=_TINY), size
+def root_mean_square(x: Tensor) -> Tensor:
+    return x.square().mean((1, 2, 3), keepdim=True).sqrt()
 
 
 def can_move(x: Tensor, direction: Tensor) -> Tensor:
     """1 where a pixel has room in that direction, and 0 where it presses on the range's end."""
-    return ((direction.sign() + 1) / 2 - x).sign_().abs_()
+    return ((direction.sign() + 1) / 2 - x).sign().abs()
 
 
-def tangent(x: Tensor, direction: Tensor, normal: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """``direction`` less its part along ``normal``, and the pixels that are free to follow it.
+def first_guess(t: Tensor, slope: Tensor, tolerance: Tensor) -> Tensor:
+    """The state of ``correct``, for an error that rises by about ``slope`` per unit of t.
 
-    Which pixels are free depends on the result, so the two are found in turns. ``scale`` weighs
-    the pixels, so that ``scale * free * result`` leaves the held metric unchanged to first order.
+    It holds the next t to try; the last one and its error; a bracket; the slope; the tolerance.
     """
-    lean, result = scale * normal, direction
-    along, length = lean * direction, lean * normal
-    free = x.sub(0.5).abs_().mul_(2).floor_().neg_().add_(1)
-    for _ in range(2):
-        result = torch.addcmul(
-            direction, normal, dot(free, along) / dot(free, length).clamp(min=_TINY), value=-1
-        )
-        free = can_move(x, result)
-    return result, free
+    zero = slope * 0
+    return torch.cat([t, t, zero, zero - math.inf, zero + math.inf, slope, tolerance], 1)
+
+
+@on_sums
+def _secant(state: Tensor, value: Tensor, target: Tensor) -> Tensor:
+    t, last, before, low, high, slope, tolerance = state.split(1, 1)
+    error = value - target
+    secant = (error - before) / (t - last)
+    slope = torch.where(t == last, slope, torch.where(secant > slope / 8, secant, slope / 8))
+    low, high = torch.where(error < 0, t, low), torch.where(error > 0, t, high)
+    guess = t - error / slope.clamp(min=TINY)
+    guess = torch.where((guess > low) & (guess < high), guess, (low + high) / 2)
+    guess = torch.where((error.abs() > tolerance) & (guess.abs() < math.inf), guess, t)
+    return torch.cat([guess, t, error, low, high, slope, tolerance], 1)
 
 
 def correct(
     place: Callable[[Tensor], Tensor],
-    error_of: Callable[[Tensor], Tensor],
-    first: Tensor,
-    slope: Tensor,
-    tolerance: Tensor,
+    value_of: Callable[[Tensor], Tensor],
+    target: Tensor,
+    state: Tensor,
     tries: int,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Find t at which ``error_of(place(t))`` is within tolerance: (images, t, error).
+    may_wait: bool = True,
+) -> tuple[Tensor, Tensor]:
+    """Find t at which ``value_of(place(t))`` is near enough the target: the images, and the state.
 
-    The search starts at ``first``, takes the error to rise by about ``slope`` per unit of t, and
-    goes on by secants, kept inside the bracket once there is one.
+    It goes by secants, kept inside the bracket once there is one. Unless it ``may_wait`` for the
+    device to see whether it is done, it makes every try.
     """
-    t, low, high = first, torch.full_like(first, -torch.inf), torch.full_like(first, torch.inf)
-    images = place(t)
-    error = error_of(images)
-    for _ in range(tries):
-        open_ = error.abs() > tolerance
-        if not open_.any():
+    for _ in range(tries + 1):
+        images = place(state[:, :1])
+        state = _secant(state, value_of(images), target)[..., None, None]
+        if may_wait and torch.equal(state[:, 0], state[:, 1]):
             break
-        low, high = torch.where(error < 0, t, low), torch.where(error > 0, t, high)
-        guess = t - error / slope.clamp(min=_TINY)
-        guess = torch.where((guess > low) & (guess < high), guess, (low + high) / 2)
-        guess = torch.where(open_ & guess.isfinite(), guess, t)
-        images = place(guess)
-        found = error_of(images)
-        secant = (found - error) / (guess - t)
-        slope, t, error = torch.where(secant > slope / 8, secant, slope / 8), guess, found
-    return images, t, error
+    return images, state
 
 
 def rounded(
     x: Tensor,
-    error_of: Callable[[Tensor], Tensor],
+    value_of: Callable[[Tensor], Tensor],
     gradient_of: Callable[[Tensor], Tensor],
+    target: Tensor,
     tolerance: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Images on 256 levels that lie near ``x`` and near the level set, and their error's size.
@@ -86,32 +79,29 @@ def rounded(
     A shift along the gradient before rounding does most. It moves the pixels of largest effect
     first, which is too coarse for a weak distortion, so single pixels then step by one level.
     """
-    normal, steepness = normalised(gradient_of(x))
+    steepness = root_mean_square(normal := gradient_of(x))
+    normal, count = normal / steepness.clamp(min=TINY), x.shape[1:].numel()
     # Without a dither, pixels that sit on whole levels would all step at once.
-    dither = torch.rand(x.shape[1], generator=torch.Generator().manual_seed(0)).to(x) - 0.5
+    dither = torch.rand(x.shape[1:], generator=torch.Generator().manual_seed(0)).to(x) - 0.5
 
     def place(t: Tensor) -> Tensor:
         return (torch.addcmul(x + dither / 512, normal, t).clamp_(0, 1) * 255).round_() / 255
 
-    start = torch.zeros_like(steepness)
-    best, _, error = correct(place, error_of, start, steepness * x.shape[1], tolerance, tries=30)
-    tried = torch.zeros_like(x, dtype=torch.bool)
+    start = first_guess(torch.zeros_like(steepness), steepness * count, tolerance)
+    best, state = correct(place, value_of, target, start, tries=30)
+    error, tried = state[:, 2:3], torch.zeros(len(x), count, dtype=torch.bool, device=x.device)
     for _ in range(_SINGLE_STEPS):
         if not (open_ := error.abs() > tolerance).any():
             break
         effect = gradient_of(best) / 255
         step = -(effect * error).sign()
-        left = (
-            (error + step * effect)
-            .abs()
-            .masked_fill(tried | (can_move(best, step) == 0), torch.inf)
-        )
-        pixel = left.argmin(1, keepdim=True)
-        trial = (best * 255).round().scatter_add(1, pixel, step.gather(1, pixel)).clamp(
-            0, 255
-        ) / 255
-        found = error_of(trial)
+        left = (error + step * effect).abs().masked_fill(can_move(best, step) == 0, torch.inf)
+        pixel = left.flatten(1).masked_fill(tried, torch.inf).argmin(1, keepdim=True)
+        levels = (best * 255).round().flatten(1)
+        levels = levels.scatter_add(1, pixel, step.flatten(1).gather(1, pixel))
+        trial = levels.clamp(0, 255).view(x.shape) / 255
+        found = value_of(trial) - target
         better = open_ & (found.abs() < error.abs())
-        tried.scatter_(1, pixel, ~better)
+        tried.scatter_(1, pixel, ~better.flatten(1))
         best, error = torch.where(better, trial, best), torch.where(better, found, error)
     return best, error.abs()

@@ -13,6 +13,7 @@ from torchiqa.kernels import (  # noqa: F401
     ms_ssim,
     mse,
     phase,
+    prediction,
     resize,
     scene,
     selection,

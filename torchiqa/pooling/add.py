@@ -179,7 +179,7 @@ class ADD(Pooling):
 
         terms = [term(local) for local in self.multi_scale(source, pair, loss)]
         powers = _scales.exponents(len(terms)) if self.weights is None else self.weights
-        unit = (self.r if loss else None) if self.ranking else 1.0
+        unit: Any = (self.r if loss else None) if self.ranking else 1.0
         if loss:
             return _scales.product_of(terms, powers, True, unit, 1 / unit)
         score = _scales.product_of(terms, powers, False, unit)

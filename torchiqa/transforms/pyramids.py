@@ -96,7 +96,7 @@ def _even(x: Tensor, padding: str) -> Tensor:
 
 def _even_for_any_size(x: Tensor, padding: str) -> Tensor:
     """The same, with no branch on a side."""
-    odd = [side % 2 for side in x.shape[2:]]
+    odd: list[Any] = [side % 2 for side in x.shape[2:]]
     shifts = [functools.reduce(torch.sym_max, odd)] * len(odd) if padding == "replicate" else odd
     for dim, shift in enumerate(shifts, -len(odd)):
         side = x.shape[dim]

@@ -9,6 +9,9 @@ from torchiqa.core.filters import Stencil, Taps
 from torchiqa.kernels.runtime.cuda.launch import BLOCK, kernel, programs, source
 from torchiqa.kernels.runtime.cuda.reading import place, read
 
+_MOST_READS = 25
+"""Up to so many for each input sample, a separable filter takes one pass and not two."""
+
 
 @kernel
 def _correlate(
@@ -83,6 +86,10 @@ def correlate(
         _pass(x, stencil.rows, padding, (stride, stride, above, before), out)
         return
     down, across = stencil.rows
+    if len(down) * len(across) <= _MOST_READS * stride**2:
+        rows = tuple(tuple(a * b for b in across) for a in down)
+        _pass(x, rows, padding, (stride, stride, above, before), out)
+        return
     middle = out.new_empty(*out.shape[:3], x.shape[3])
     _pass(x, tuple((tap,) for tap in down), padding, (stride, 1, above, 0), middle)
     _pass(middle, (across,), padding, (1, stride, 0, before), out)

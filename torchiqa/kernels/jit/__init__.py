@@ -102,7 +102,9 @@ class _Compiled:
         if spread:
             given, (n, planes, out) = [*inputs, slopes], sizes
             if finish:
-                padded = tuple(side + sum(m) for side, m in zip(planes, how.margins, strict=True))
+                padded: Any = tuple(
+                    side + sum(m) for side, m in zip(planes, how.margins, strict=True)
+                )
                 stacked = spread(given, Sizes(n, out, padded), [])
                 given.append(filtering.folded(stacked, how.margins, self.value.plan.padding))
                 stacked = finish(given, Sizes(n, planes, planes), [])
@@ -204,7 +206,8 @@ def run(
     formula: Callable, inputs: Sequence[Any], options: dict[str, Any], mode: str
 ) -> Tensor | None:
     """The formula's result, or ``None`` if it must run as it is: under ``torch.compile``, say."""
-    inputs, scaled = list(inputs), {}
+    inputs = list(inputs)
+    scaled: dict[int, tuple[float, float]] = {}
     for t, given in enumerate(inputs):
         if isinstance(given, Picture):
             if private.mode(given.data) != private.EAGER:

@@ -145,16 +145,17 @@ def _module(program: Program, wide: bool, summed: bool) -> Any:
     return module
 
 
-def assemble(program: Program, wide: bool, summed: bool) -> tuple[int, Any]:
+def assemble(program: Program, wide: bool, summed: bool, tuned: bool) -> tuple[int, Any]:
     """The address of ``row(table, count)``, and the engine that must outlive its use.
 
     ``table`` holds an address and a step in bytes for each input and then each result. A step of 0
-    stays on one vector: a repeated number, or with ``summed`` a result's running sums.
+    stays on one vector: a repeated number, or with ``summed`` a result's running sums. Code that
+    is not ``tuned`` compiles many times sooner.
     """
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_default_triple().create_target_machine(
-        binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), jit=True
+        binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), 2 * tuned, jit=True
     )
     module = _module(program, wide, summed)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.kernels.jit.assembly import assemble
-from torchiqa.kernels.jit.passes import PARTS, Sizes
+from torchiqa.kernels.jit.passes import PARTS, TOTALS, Sizes
 from torchiqa.kernels.jit.plans import Plan
 from torchiqa.kernels.jit.tape import Program
 from torchiqa.kernels.runtime import pages
@@ -59,9 +59,11 @@ def _described(tensor: Tensor) -> tuple[int, ...]:
 
 
 class _Compiled:
-    def __init__(self, program: Program, dtype: torch.dtype, summed: bool) -> None:
-        self.summed, self.results = summed, len(program.results)
-        self.code, self._engine = assemble(program, dtype == torch.float64, summed)
+    def __init__(self, program: Program, dtype: torch.dtype, mode: int) -> None:
+        self.summed, self.results = mode == PARTS, len(program.results)
+        self.code, self._engine = assemble(
+            program, dtype == torch.float64, self.summed, mode != TOTALS
+        )
         inputs = [step[1:] for step in program.steps if step[0] == "input"]
         self.reads = {t for t, _ in inputs}
         self.slots = np.array([*inputs, *((-1, k) for k in range(self.results))])
@@ -94,4 +96,4 @@ class _Compiled:
 
 def compiled(plan: Plan, dtype: torch.dtype, mode: int) -> _Compiled | None:
     """A CPU's filter is a stage of its own. Its sums have one part, so they are totals already."""
-    return None if plan.windows else _Compiled(plan.after, dtype, mode == PARTS)
+    return None if plan.windows else _Compiled(plan.after, dtype, mode)

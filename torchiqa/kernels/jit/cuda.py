@@ -92,7 +92,7 @@ def _pushed(k: int, window: Window, before: Program, reach: list[tuple[int, int]
     """Add the newest row to window k's open sums, and close the oldest."""
     (_, last), (first, _) = reach
     stencil, delays = window.stencil, _delays(window, last)
-    for c in range(window.count):
+    for c in range(window.planes):
         plane, start = before.results[window.first + c], -window.left - first
         row = [f"p{start + b}_{plane}" for b in range(stencil.size[1])]
         if stencil.separable:
@@ -113,7 +113,7 @@ def _walk(plan: Plan, mode: int) -> Iterator[str]:
     for b in range(right - left + 1):
         yield f"column{b}, there{b} = inside(j + {b + left}, wide, {padding})"
     for k, window in enumerate(plan.windows):
-        for c in range(window.count):
+        for c in range(window.planes):
             for delay in range(1, _delays(window, bottom)[0] + 1):
                 yield f"w{k}_{c}_{delay} = {_ZEROS}"
     yield f"for step in range({top - bottom}, ROWS):"
@@ -207,6 +207,6 @@ class _Compiled:
 def compiled(plan: Plan, dtype: torch.dtype, mode: int) -> _Compiled | None:
     if plan.windows:
         bottom = plans.reach(plan.windows)[0][1]
-        if sum(w.count * _delays(w, bottom)[0] for w in plan.windows) > MOST_OPEN_SUMS:
+        if sum(w.planes * _delays(w, bottom)[0] for w in plan.windows) > MOST_OPEN_SUMS:
             return None
     return _Compiled(plan, mode)

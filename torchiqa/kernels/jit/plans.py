@@ -9,10 +9,10 @@ from torchiqa.kernels.jit.tape import Program, Recording, Symbol
 
 
 class Window(NamedTuple):
-    """``count`` planes from ``first`` under a stencil that starts ``top`` and ``left`` back."""
+    """So many ``planes`` from ``first`` under a stencil that starts ``top`` and ``left`` back."""
 
     first: int
-    count: int
+    planes: int
     stencil: Stencil
     top: int
     left: int
@@ -103,10 +103,10 @@ def gradient(recording: Recording, wanted: Sequence[bool]) -> Gradient:
         _, _, stencil, top, left = forward.windows[k]
         start = stencil.size[0] - 1 - top + down[0], stencil.size[1] - 1 - left + across[0]
         if place and live[place - 1][0] == k:
-            turned[-1] = turned[-1]._replace(count=turned[-1].count + 1)
+            turned[-1] = turned[-1]._replace(planes=turned[-1].planes + 1)
         else:
             turned.append(Window(place, 1, stencil.flipped(), *start))
-        part = Symbol(tape, [tape.add("input", -len(turned), turned[-1].count - 1)])
+        part = Symbol(tape, [tape.add("input", -len(turned), turned[-1].planes - 1)])
         by_plane[plane] = part if by_plane[plane] is zero else by_plane[plane] + part
     given = tape.tensor(extra, len(results))
     planes, sums = list(by_plane), [symbol.channels[0] for symbol in by_plane.values()]

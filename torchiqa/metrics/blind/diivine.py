@@ -105,7 +105,7 @@ class DIIVINE(Learned):
         counts = [t.shape[2:].numel() for t in (u, u_coarse)]
         each, both = (
             [m / n for m, n in zip(moments, counts, strict=True)],
-            sum(moments) / sum(counts),
+            torch.add(*moments) / sum(counts),
         )
         shapes = [
             distributions.gaussian_shape(*m.unbind(1)) for m in (*each, both, both.mean(2, True))

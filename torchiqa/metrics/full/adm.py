@@ -274,8 +274,8 @@ class ADM(Metric):
         height = pair.distorted.data.shape[-2]
         return (low, our_low), (
             (
-                t[:, 0],
-                o[:, 0].expand_as(t[:, 0]),
+                t.squeeze(1),
+                o.expand_as(t).squeeze(1),
                 numbers(self._sensitivities(height / 2**level), t),
             )
             for level, (t, o) in enumerate(zip(theirs, ours, strict=True), 1)

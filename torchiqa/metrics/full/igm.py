@@ -9,7 +9,7 @@ from torch import Tensor
 from torchiqa.core import filters, safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.filters import correlate
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.fusion import fusable, on_pixels
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.maps.gsm import edge_height
@@ -22,22 +22,22 @@ from torchiqa.transforms.wavelet import CDF_LOW
 _C = 7.65**2
 _SEARCH, _PATCH = 10, 3
 _MARGIN = _SEARCH + _PATCH
-_AT_ONCE, _STRIP_PIXELS = 5, 2**16
-"""Neighbours in one pass, and on a CPU the pixels that then stay in cache."""
+_AT_ONCE = 5
+"""Neighbours in one pass."""
 _LOWPASS = filters.separable(tuple(tap / sum(CDF_LOW) for tap in CDF_LOW))
 _WINDOW = filters.separable(filters.gaussian(11, 1.5))
 _PATCH_MEAN = filters.separable(filters.box(2 * _PATCH + 1))
 
 
 @on_pixels
-def _gathered(sums: Tensor, *views: Tensor) -> Tensor:
+def _gathered(sums: Tensor, *views: Tensor, spread: float) -> Tensor:
     """The weighted total, the weights and the pixel's own weight, after some more neighbours.
 
     The views are the image and its shifts with a patch's margin, then the same with their edges.
     """
     (total, weights, own), half = sums.split(1, 1), len(views) // 2
     for wide, other in zip(views[1:half], views[half + 1 :], strict=True):
-        weight = (correlate((wide - views[0]).square(), _PATCH_MEAN) * (-1 / 800)).exp()
+        weight = (correlate((wide - views[0]).square(), _PATCH_MEAN) * (-1 / spread)).exp()
         weight = torch.where(other[:, 1:] == views[half][:, 1:], 10 * weight, weight)
         total, weights = total + weight * other[:, :1], weights + weight
         own = torch.where(weight > own, weights, own)  # The running total, as in the program.
@@ -48,12 +48,12 @@ def _predicted(x: Tensor) -> Tensor:
     """Non-local means that favour neighbours on the same side of an edge, rounded."""
     padded = filters.pad(x, (_MARGIN, _MARGIN), (_MARGIN, _MARGIN), "symmetric")
     both = torch.cat([padded, canny(padded, 0.08, 0.2).to(x.dtype)], 1)
-    rows = max(_STRIP_PIXELS // x.shape[3], 32) if x.is_cpu else x.shape[2]
-    strips = (both[:, :, top : top + rows + 2 * _MARGIN] for top in range(0, x.shape[2], rows))
-    return torch.cat([_predicted_strip(strip) for strip in strips], 2)
+    return safe.rounded(patch_means(both, spread=800.0))
 
 
-def _predicted_strip(both: Tensor) -> Tensor:
+@fusable
+def patch_means(both: Tensor, *, spread: float) -> Tensor:
+    """For a padded image and its edges. A patch weighs ``exp(-mean square distance / spread)``."""
     padded, (height, width) = both[:, :1], (side - 2 * _MARGIN for side in both.shape[2:])
 
     def shifted(t: Tensor, i: int, j: int, more: int = 0) -> Tensor:
@@ -66,9 +66,9 @@ def _predicted_strip(both: Tensor) -> Tensor:
     for first in range(0, len(offsets), _AT_ONCE):
         some = [(0, 0), *offsets[first : first + _AT_ONCE]]
         wide = (shifted(padded, i, j, _PATCH) for i, j in some)
-        sums = _gathered(sums, *wide, *(shifted(both, i, j) for i, j in some))
+        sums = _gathered(sums, *wide, *(shifted(both, i, j) for i, j in some), spread=spread)
     total, weights, own = sums.split(1, 1)
-    return safe.rounded((total + own * shifted(padded, 0, 0)) / (weights + own))
+    return (total + own * shifted(padded, 0, 0)) / (weights + own)
 
 
 class IGM(Metric):

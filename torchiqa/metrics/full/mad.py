@@ -20,6 +20,11 @@ _SCALE_WEIGHTS = tuple(weight / 13.25 for weight in (0.5, 0.75, 1, 5, 6))
 _BLEND = (math.exp(-2.55 / 3.35), 1 / (3.35 * math.log(10)))
 
 
+@on_pixels
+def _lightness(x: Tensor) -> Tensor:
+    return 0.02874 * safe.power(x.clamp(max=254), 2.2 / 3)  # The authors' table ends at 254.
+
+
 def _block_mean(x: Tensor, side: int = 16) -> Tensor:
     """Means of the blocks whose corners lie 4 apart."""
     return F.avg_pool2d(F.avg_pool2d(x, 4), side // 4, 1)
@@ -42,9 +47,9 @@ def _central_powers(x: Tensor, means: Tensor) -> Tensor:
 
 
 @on_pixels
-def _shape(cells: Tensor) -> Tensor:
-    """From the means of a block's 16 cells, and then their moments about those means."""
-    means, c2, c3, c4 = cells.split(16, 1)
+def _shape(*cells: Tensor) -> Tensor:
+    """From a block's 16 cells: each one's mean, and its three moments about that mean."""
+    means, c2, c3, c4 = (torch.cat([cell[:, k : k + 1] for cell in cells], 1) for k in range(4))
     gap = means - means.mean(1, keepdim=True)
     m2 = (c2 + gap * gap).mean(1, keepdim=True)
     m3 = (c3 + gap * (3 * c2 + gap * gap)).mean(1, keepdim=True)
@@ -63,7 +68,8 @@ def _shape_statistics(responses: Tensor) -> Tensor:
     means = F.avg_pool2d(x, 4)
     own = F.avg_pool2d(_central_powers(x, F.interpolate(means, scale_factor=4)), 4)
     blocks = torch.cat([means, own], 1).unfold(2, 4, 1).unfold(3, 4, 1)
-    return _shape(blocks.permute(0, 1, 4, 5, 2, 3).flatten(1, 3)).unflatten(0, responses.shape[:2])
+    cells = (cell for row in blocks.unbind(4) for cell in row.unbind(4))
+    return _shape(*cells).unflatten(0, responses.shape[:2])
 
 
 @on_pixels
@@ -116,11 +122,10 @@ class MAD(Metric):
     def _detection(self, pair: Pair, floor: float) -> Tensor:
         def seen(picture: Picture) -> Tensor:
             x = pair.grey(picture)
-            lightness = 0.02874 * safe.power(x.clamp(max=254), 2.2 / 3)  # Their table ends at 254.
             weights = frequency.sensitivity_weights(
                 x.shape[2], x.shape[3], 64 / x.shape[-1], x.dtype, x.device
             )
-            return torch.fft.ifft2(torch.fft.fft2(lightness) * weights).real
+            return torch.fft.ifft2(torch.fft.fft2(_lightness(x)) * weights).real
 
         x, y = pair.each("mad seen", seen)
         mean, error = _block_mean(y), _block_deviation(x - y)

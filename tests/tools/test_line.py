@@ -1,0 +1,75 @@
+"""How scoring feeds a GPU, with stand-ins for its streams."""
+
+import threading
+from unittest import mock
+
+import pytest
+import torch
+
+import torchiqa
+from torchiqa.core.picture import Reusable
+from torchiqa.scoring.batches import Loaded, score_loaded
+from torchiqa.scoring.line import Line
+from torchiqa.scoring.rows import Item, Row
+
+METRICS = {name: torchiqa.create(name) for name in ("psnr", "gmsd")}
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """A line that takes the CUDA branch on CPU tensors, and the record of what it asks for."""
+    asked, empty = mock.MagicMock(), torch.empty
+    work = asked.work = mock.create_autospec(torch.cuda.Stream, instance=True)
+    work.record_event.return_value = asked.event
+    asked.event.elapsed_time.return_value = 8.0
+    for name in ("Stream", "Event", "stream", "device"):
+        monkeypatch.setattr(torch.cuda, name, getattr(asked, name))
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda: work)
+    monkeypatch.setattr(torch.Tensor, "record_stream", lambda t, _: asked.sent(t.dtype, len(t)))
+
+    def pinning(*shape, pin_memory=False, **options):
+        asked.pinned(pin_memory)
+        return empty(*shape, **options)
+
+    monkeypatch.setattr(torch, "empty", pinning)
+    line = Line(torch.device("cuda"))
+    line.device = torch.device("cpu")
+    return line, asked
+
+
+def batch(pair8, reference=None):
+    x, y = (t[..., :32, :32] for t in pair8)
+    return [
+        Loaded(Row(Item(f"{k}.png", "r.png")), x[0] // (k + 1), reference or Reusable(y))
+        for k in range(4)
+    ]
+
+
+def test_a_batch_takes_two_pinned_uploads_and_one_wait(card, pair8):
+    line, asked = card
+    score_loaded(loaded := batch(pair8), METRICS, line, True)
+    assert asked.sent.call_args_list == [mock.call(torch.uint8, 4)] * 2
+    assert asked.pinned.call_args_list.count(mock.call(True)) == 2
+    assert asked.event.synchronize.call_count == 1
+    for one in loaded:
+        inputs = one.distorted, one.reference.images
+        assert one.row.scores == pytest.approx({k: m(*inputs).item() for k, m in METRICS.items()})
+        assert one.row.seconds["psnr"] == 0.002
+
+
+def test_a_shared_reference_is_uploaded_once(card, pair8):
+    (line, asked), reference = card, Reusable(pair8[1][..., :32, :32])
+    for _ in range(2):
+        score_loaded(batch(pair8, reference), METRICS, line, True)
+    assert [call.args[1] for call in asked.sent.call_args_list] == [4, 1, 4]
+
+
+def test_the_next_batch_is_queued_while_one_is_awaited(card, pair8):
+    line, asked = card
+    both = threading.Barrier(2, timeout=60)  # It breaks if one waits within its turn.
+    asked.event.synchronize.side_effect = both.wait
+    other = threading.Thread(target=score_loaded, args=(batch(pair8), METRICS, line, True))
+    other.start()
+    score_loaded(loaded := batch(pair8), METRICS, line, True)
+    other.join()
+    assert all(len(one.row.scores) == 2 for one in loaded)
