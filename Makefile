@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test test-oldest lint bench gpu-check
+.PHONY: demo test test-all test-oldest lint bench gpu-check
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py
 
 test: .venv/dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not slow"
+
+test-all: .venv/dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 test-oldest:

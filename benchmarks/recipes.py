@@ -76,10 +76,12 @@ def tried(spec):
     }
 
 
-def result(spec):
-    """``None`` for a metric whose weights cannot be had."""
+def result(spec, may_try=True):
+    """``None`` if it is untried, as a metric is whose weights cannot be had."""
     path = KEPT / f"{spec}.pt"
     if not path.exists():
+        if not may_try:
+            return None
         try:
             torchiqa.loss(spec)
         except (ValueError, ImportError):
@@ -92,6 +94,8 @@ def result(spec):
 
 def failure(spec, found):
     """What went wrong with either seed, if anything."""
+    if found is None:
+        return ""
     sign, faults = 1 if found["rises"] else -1, []
     if not 1 / 3 <= found["gradient"] <= 3:
         faults.append(f"its gradient is {found['gradient']:.2g} times L1's")
@@ -108,7 +112,7 @@ def failure(spec, found):
 
 def named_row(spec, found):
     if found is None:
-        return [f"`{spec}`", *[""] * 5, "not tried: its weights could not be downloaded"]
+        return [f"`{spec}`", *[""] * 5, "not tried"]
     scores = "; ".join(
         f"{a:.4g} → {b:.4g}" for a, b in zip(found["l1"], found["ours"], strict=True)
     )
@@ -123,7 +127,10 @@ def named_row(spec, found):
 
 def grid(results):
     sources = list(dict.fromkeys(spec.split("+")[0] for spec in results))
-    verdicts = {spec: "**fails**" if failure(spec, r) else "passes" for spec, r in results.items()}
+    verdicts = {
+        spec: "**fails**" if failure(spec, r) else "passes" if r else "not tried"
+        for spec, r in results.items()
+    }
     rows = [[f"`{p}`", *(verdicts.get(f"{m}+{p}", "") for m in sources)] for p in POOLINGS]
     faults = [[f"`{spec}`", failure(spec, r)] for spec, r in results.items() if failure(spec, r)]
     text = timing.table(["Pooling", *(f"`{source}`" for source in sources)], rows)
@@ -146,6 +153,7 @@ def sheet(results, path, columns=8):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("specs", nargs="*", help="Try only these, and write nothing.")
+    parser.add_argument("--kept", action="store_true", help="Try nothing; report what is kept.")
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -156,7 +164,8 @@ def main():
             print(*named_row(spec, result(spec)), sep=" | ", flush=True)
         return
     named, paired = (
-        {s: result(s) for s in specs} for specs in (torchiqa.list_metrics("full"), pairs())
+        {s: result(s, not arguments.kept) for s in specs}
+        for specs in (torchiqa.list_metrics("full"), pairs())
     )
     header = ["Metric", "Recipe", "Gradient", "From noise, dB", "Score: L1's net → its own"]
     text = timing.table(
@@ -166,7 +175,7 @@ def main():
     timing.publish("recipes.md", "pairs", grid(paired), arguments.write)
     if arguments.write:
         sheet(named, timing.DOCS / "images" / "recipes.jpg")
-        faults = {spec: r and failure(spec, r) for spec, r in (named | paired).items()}
+        faults = {spec: failure(spec, r) for spec, r in (named | paired).items()}
         text = json.dumps({spec: fault for spec, fault in faults.items() if fault}, indent=1)
         recipes.FAILURES.write_text(text + "\n")
 

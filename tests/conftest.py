@@ -6,6 +6,7 @@ import torch
 from hypothesis import settings
 from typer.testing import CliRunner
 
+from tests.slow import SLOW
 from torchiqa import read_image
 from torchiqa.cli import app
 from torchiqa.factory import MAPS, METRICS, POOLINGS
@@ -19,6 +20,13 @@ SHARED = ROOT.parent / "shared"
 ALONE = {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
 """The environment of a test's own process."""
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.name.startswith(SLOW):
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

@@ -197,7 +197,8 @@ def test_a_plane_too_large_for_32_bits_takes_the_portable_path(spec, small, monk
     monkeypatch.setattr(launch, "MOST_PIXELS", 1)
     with ptx.emulated() as launches:
         torch.testing.assert_close(torchiqa.create(spec)(*small), expected)
-    assert not launches
+    # Only the arithmetic on each image's sums is left to kernels.
+    assert all(each.named()["width"] == each.named()["height"] == 1 for each in launches)
 
 
 def test_the_real_limit_on_a_plane():

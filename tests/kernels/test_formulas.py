@@ -33,6 +33,22 @@ def test_windows_and_sums_have_second_derivatives():
     assert torch.autograd.gradgradcheck(pooled, inputs, fast_mode=True)
 
 
+@pytest.mark.parametrize("padding", ["valid", "zeros"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda x, k, padding: filters.correlate(x * k, BOX, padding).square() / (1 + k),
+        lambda x, k, padding: (
+            filters.correlate(x, BOX, "zeros") * filters.correlate(k, BOX, "zeros")
+        ),
+    ],
+)
+def test_a_learned_number_on_either_side_of_a_filter(formula, padding):
+    inputs = [torch.rand(s, requires_grad=True) for s in ((2, 1, 6, 7), (1, 1, 1, 1))]
+    outs = [f(*inputs, padding=padding) for f in (torchiqa.fused(formula), formula)]
+    torch.testing.assert_close(*((out, *torch.autograd.grad(out.sum(), inputs)) for out in outs))
+
+
 @pytest.mark.parametrize("size", [(1, 1), (50, 131)])
 def test_the_prediction_of_igm(size):
     both = 255 * torch.rand(2, 2, size[0] + 26, size[1] + 26, dtype=torch.float64)

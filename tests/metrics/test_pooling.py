@@ -16,7 +16,8 @@ from torchiqa.io import distortions
 
 SAMPLES = st.lists(st.integers(-20, 100), min_size=2, max_size=60).map(lambda v: np.array(v) / 100)
 WITH_REFERENCE = [name for name, kind in maps.MAPS.items() if kind.needs_reference]
-REFUSED = {"se+ht", "se+rw", "se+add"}
+REFUSED = {f"{m}+{p}" for m in ("ae", "charbonnier") for p in ("ht", "rw", "add")}
+REFUSED |= {"se+ht", "se+rw", "se+add"}
 
 
 def pooled(module, values, **options):

@@ -220,7 +220,7 @@ class Reader(Configured):
             x, y = sources = [t.abs() if t.is_complex() else t for t in (x, y)]
         if isinstance(span, spans.PerImage):
             low, width = span.of(x, batch, dtype)
-            x, y = sources = [_on_unit_range(t, low, width) for t in (x, y)]
+            x, y = sources = [spans.on_unit_range(t, low, width) for t in (x, y)]
             span = 1.0
         watched = not torch.compiler.is_compiling() and can_read(x)
         if watched and (x.is_cpu or self._checked[0] != (x.dtype, y.dtype)):
@@ -368,15 +368,7 @@ class Reader(Configured):
             raise ValueError(
                 "The mask holds negative or NaN weights. Use finite weights of 0 or more."
             )
-        extents = []
-        for source, data in given:
-            data = self._cropped(data)
-            if mask is not None and data.is_floating_point():
-                data = data.float().where(mask > 0, max(spans.ends(span, data.dtype)[0], 0))
-            known = source.extents if isinstance(source, Reusable) and mask is None else {}
-            if data.shape not in known:
-                known[data.shape] = ranges.extent(data)
-            extents.append(known[data.shape])
+        extents = [_extent(source, self._cropped(data), mask, span) for source, data in given]
         stated = [spans.ends(span, data.dtype) for _, data in given]
         remote = max(map(ranges.overshoot, extents, stated)) > ranges.REMOTE and not self.pointwise
         self._checked = (given[0][1].dtype, given[-1][1].dtype), remote
@@ -396,12 +388,13 @@ class Reader(Configured):
             warnings.warn(text, stacklevel=2)
 
 
-def _on_unit_range(images: Tensor, low: Any, width: Tensor) -> Tensor:
-    """An image with no range becomes 0."""
-    images = images if images.is_complex() else images.to(width.dtype)
-    return (images - low if isinstance(low, Tensor) or low else images) / width.where(
-        width != 0, torch.inf
-    )
+def _extent(source: Any, data: Tensor, mask: Tensor | None, span: Span) -> ranges.Extent:
+    if mask is not None and data.is_floating_point():
+        data = data.float().where(mask > 0, max(spans.ends(span, data.dtype)[0], 0))
+    known = source.extents if isinstance(source, Reusable) and mask is None else {}
+    if data.shape not in known:
+        known[data.shape] = ranges.extent(data)
+    return known[data.shape]
 
 
 def _shown(size: Sequence[int]) -> str:

@@ -53,6 +53,14 @@ def _shaped(end: Any, images: Tensor, batch: torch.Size, dtype: torch.dtype) -> 
     return end.reshape(leading).expand(batch).reshape(-1, *[1] * (images.dim() - 1))
 
 
+def on_unit_range(images: Tensor, low: Any, width: Tensor) -> Tensor:
+    """An image with no range becomes 0."""
+    images = images if images.is_complex() else images.to(width.dtype)
+    return (images - low if isinstance(low, Tensor) or low else images) / width.where(
+        width != 0, torch.inf
+    )
+
+
 Span = float | tuple[float, float] | PerImage | None
 
 

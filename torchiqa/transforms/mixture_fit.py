@@ -91,7 +91,7 @@ def fits(vectors: list[list[Tensor]], covariances: list[Tensor], dtype: torch.dt
 def fit_all_blocks(bands: list[Tensor]) -> list[Fit]:
     """For each band, each whole 3×3 block's multiplier, and the spectrum of all its patches."""
 
-    def step(*wide: Tensor) -> list[Fit]:
+    def step(*wide: Tensor) -> list:
         moments = [covariance(mixture.shifts(band), True) for band in wide]
         return fits([mixture.shifts(band, 3) for band in wide], moments, bands[0].dtype)
 

@@ -83,7 +83,7 @@ def lowest(
     weight = torch.ones_like(values) if weight is None else weight
     ordered, order = values.detach().sort(1)
 
-    def find(weights: Tensor, *learned: Tensor) -> tuple[Tensor, Tensor]:
+    def find(weights: Tensor, *learned: Tensor) -> tuple:
         cumulative = weights.cumsum(1)
         total = cumulative[:, -1:]
         wanted = (

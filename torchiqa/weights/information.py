@@ -41,7 +41,7 @@ def fit_bands(bands: list[Tensor], count: int) -> list[fits.Fit]:
     """
     parents = [_enlarged(b, a.shape) for a, b in pairwise(bands[: count + 1])]
 
-    def step(*wide: Tensor) -> list[fits.Fit]:
+    def step(*wide: Tensor) -> list:
         vectors = [[*mixture.shifts(wide[k]), *wide[count + k :][:1]] for k in range(count)]
         return fits.fits(vectors, [fits.covariance(v, False) for v in vectors], bands[0].dtype)
 

@@ -57,9 +57,10 @@ class Gradient(NamedTuple):
     ``slopes`` takes the upstream gradient. It gives the slopes by the windows' results, and then
     by each input that it reads itself; ``direct`` has those inputs' first channels there.
 
-    ``spread`` takes the slopes, and gives the gradients of the inputs in ``windowed``. Under
-    padding that copies pixels, it stops at the padded planes' gradient, whose ``margins`` are
-    folded back; ``finish`` then takes the slopes and that gradient.
+    ``spread`` takes the slopes, and gives the gradients of the inputs in ``windowed``. Those
+    include the direct ones, but for valid padding, where the sizes differ. Under padding that
+    copies pixels, it stops at the padded planes' gradient, whose ``margins`` are folded back;
+    ``finish`` then takes the slopes and that gradient.
     """
 
     slopes: Plan
@@ -111,12 +112,14 @@ def gradient(recording: Recording, wanted: Sequence[bool]) -> Gradient:
     given = tape.tensor(extra, len(results))
     planes, sums = list(by_plane), [symbol.channels[0] for symbol in by_plane.values()]
 
+    joined = {} if tape.padding == "valid" else direct
+
     def through_planes(upstream: Sequence[int]) -> Program:
         found, totals = tape.gradients(planes, upstream), []
         for t in windowed:
             for c, number in enumerate(inputs[t].channels):
                 total = Symbol(tape, [found.get(number, zero.channels[0])])
-                own = given[:, direct[t] + c : direct[t] + c + 1] if t in direct else zero
+                own = given[:, direct[t] + c : direct[t] + c + 1] if t in joined else zero
                 totals += (total + own).channels
         return tape.program(totals)
 

@@ -1,0 +1,24 @@
+"""Tests that only ``make test-all`` runs, which keeps ``make test`` and CI short.
+
+Each is a costly case of a test whose other cases still run, or a long check of what seldom changes.
+A name matches every test that starts with it.
+"""
+
+SLOW = (
+    "test_a_rehearsal_passes_every_stage_and_gives_tables",
+    "test_a_fit_on_the_authors_live_features",
+    "test_adam_moves_a_noisy_photograph_toward_the_reference",
+    "test_the_command_gives_the_authors_values",
+    "test_no_kernel_divides_in_64_bits",
+    "test_any_size",
+    "test_each_family[sm_80",
+    "test_whole_metrics[mdsi]",
+    "test_extremes_and_dtypes[ms_ssim",
+    "test_exports_for_any_size[ms_ssim:scales=2,window=3,preset=pytorch",
+    "test_gradients_are_finite_on_awkward_images[il_niqe",
+    "test_loss_stays_on_the_device_and_never_reads_it[il_niqe",
+    "test_scores_and_gradients_are_the_cpus[igm]",
+    "test_fit_on_pristine_photographs[qac]",
+    *(f"test_fit_then_evaluate[{name}]" for name in ("cornia", "diivine", "nferm", "tclt")),
+    *(f"test_compiles_with_no_graph_break[gms+{name}]" for name in ("snw", "sr")),
+)
