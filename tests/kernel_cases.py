@@ -43,6 +43,7 @@ CASES = {
     "ssim_narrow": (ssim.SSIM_MAP, ssim.Settings(window=3, padding="symmetric")),
     "ssim_scales": (ms_ssim.SHORTFALLS, ms_ssim.ScaleSettings(2, 5)),
     "ssim_scales-2": (ms_ssim.SHORTFALLS, ms_ssim.ScaleSettings(3, 3, padding="symmetric")),
+    "ssim_scales-3": (ms_ssim.SHORTFALLS, ms_ssim.ScaleSettings(3, 3, padding="reflect")),
     "ms_ssim": (ms_ssim.MS_SSIM, ms_ssim.Settings(False, 5)),
     "ms_ssim-loss": (
         ms_ssim.MS_SSIM,

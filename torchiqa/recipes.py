@@ -71,6 +71,10 @@ def loss(
 
 
 def _metric(spec: MetricLike, options: dict[str, Any]) -> Metric:
+    if isinstance(spec, list | tuple):
+        raise TypeError('Give each term its weight, as in torchiqa.loss({"l1": 0.8, "ssim": 0.2}).')
+    if isinstance(spec, Loss | LossSum):
+        raise TypeError("That is a loss already. Losses add and scale, as in 0.8 * a + 0.2 * b.")
     if isinstance(spec, str):
         return create(spec, **options)
     if options:

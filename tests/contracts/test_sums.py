@@ -141,6 +141,8 @@ def test_a_sum_never_reads_the_device():
         (lambda a: a + create("l1").as_loss("sum"), "mean and sum"),
         (lambda a: a * float("nan"), "finite"),
         (lambda a: torchiqa.loss({}), "needs a term"),
+        (lambda a: torchiqa.loss(["l1", "ssim"]), "each term its weight"),
+        (lambda a: torchiqa.loss({a: 1}), "a loss already"),
         (lambda a: (a + a)(torch.rand(3, 16, 16)), "needs a reference"),
         (lambda a: torchiqa.loss({"l1": 1, "ssim": 1})(*torch.rand(2, 3, 8, 8)), "too small"),
         (lambda a: torchiqa.loss({"ssim": 1, "ms_ssim": 1})(*torch.rand(2, 3, 32, 32)), "176"),

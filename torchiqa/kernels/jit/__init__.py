@@ -9,10 +9,8 @@ from torch import Tensor
 
 from torchiqa.core import cache, filters, fusion, private, safe
 from torchiqa.core.picture import Picture
-from torchiqa.kernels import filter as filtering
-from torchiqa.kernels.jit import plans as plans, tape as tape
 from torchiqa.kernels.jit.calls import Call, Compiled, compiled_call
-from torchiqa.kernels.jit.passes import EACH, PARTS, TOTALS, Pass as Pass, Sizes
+from torchiqa.kernels.jit.passes import EACH, PARTS, TOTALS, Sizes
 from torchiqa.kernels.runtime import loading
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, portable_gradients
 
