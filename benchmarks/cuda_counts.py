@@ -6,6 +6,7 @@ what is counted.
 
 import argparse
 import math
+import warnings
 from unittest import mock
 
 import torch
@@ -51,7 +52,11 @@ class Record(TorchDispatchMode):
         def call():
             return rows.step(loss, x, y) if step else (loss if l1 else metric)(x, y)
 
-        with ptx.cuda_route(self.launches.append), mock.patch.object(loading, "_check"):
+        with (
+            ptx.cuda_route(self.launches.append),
+            mock.patch.object(loading, "_check"),
+            mock.patch.object(torch.Tensor, "is_cpu", False),
+        ):
             for _ in range(2):
                 self.bytes, self.operations[:], self.launches[:] = 0, [], []
                 with ptx.watched(self):
@@ -96,6 +101,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true")
     write, layouts = parser.parse_args().write, {"contiguous": False, "permuted": True}
+
+    warnings.filterwarnings("ignore", ".* cannot see colour")
 
     def both(pair, key):
         return " / ".join(f"{key(one):.0f}" for one in pair)

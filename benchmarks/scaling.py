@@ -61,11 +61,11 @@ def main():
     torch.set_num_threads(1)
     for name, size in zip(arguments.names, costs.apart(memory, arguments.names), strict=True):
         growth, large = measured(name)
-        rows.append([f"`{name}`", f"{1000 * large:.3g}", f"{growth:.1f}×", f"{size:.0f}"])
+        rows.append(
+            [f"`{name}`", f"{float(f'{1000 * large:.3g}'):g}", f"{growth:.1f}×", f"{size:.0f}"]
+        )
     header = ["Metric", f"ms at {LARGE}²", f"Time a pixel, over {SMALL}²", "Bytes a pixel"]
-    timing.publish(
-        "speed.md", "scaling", timing.table(header, rows).replace("e+03", "e3"), arguments.write
-    )
+    timing.publish("speed.md", "scaling", timing.table(header, rows), arguments.write)
 
 
 if __name__ == "__main__":

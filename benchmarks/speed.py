@@ -54,7 +54,10 @@ def checked_peers(label, candidates, x, y, notes):
             function = peers.load(peer, x.device)
             with torch.no_grad():
                 theirs = float(function(x, y).mean())
-        except Exception as error:  # A missing or failing peer is reported, not fatal.
+        except ModuleNotFoundError:
+            notes.add(f"{peer.name} is not installed")
+            continue
+        except Exception as error:  # A failing peer is reported, not fatal.
             if x.shape != SMALL:
                 size = "×".join(map(str, x.shape))
                 notes.add(f"{peer.name} did not run {label} at {size} ({type(error).__name__})")

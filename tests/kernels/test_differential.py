@@ -11,7 +11,8 @@ import torchiqa
 
 CASES = int(os.environ.get("TORCHIQA_CASES", 300))
 PHOTO = torch.from_numpy(skimage.data.astronaut()).permute(2, 0, 1)
-PADDINGS, GREYS = ["valid", "zeros", "symmetric"], ["luma", "luma8", "y601", "y709"]
+PADDINGS = ["valid", "zeros", "symmetric", "reflect"]
+GREYS = ["luma", "luma8", "y601", "y709"]
 ANY_COLOR = {"color": ["channels", *GREYS], "crop_border": [0, 0, 3]}
 OPTIONS = {
     "ssim": ANY_COLOR | {"padding": PADDINGS, "window": [7, 11], "downsample": [1, 2, 3]},
