@@ -134,12 +134,17 @@ class Pair:
         """From a result for ``folded``, (N C, K, ...), to (N, C K, ...)."""
         return planes.unflatten(0, self.distorted.data.shape[:2]).flatten(1, 2)
 
-    def channel_mean(self, values: Tensor) -> Tensor:
-        """Of (N, C) values. Under a mask for each channel, each weighs as much as is valid."""
+    def channel_shares(self) -> Tensor | None:
+        """Under a mask for each channel, how much is valid in each: (N, C). All 1 if none is."""
         if self.mask is None or self.mask.shape[1] == 1:
-            return values.mean(1)
+            return None
         share = self.mask.flatten(2).mean(2)
-        share = share + (share.sum(1, keepdim=True) == 0)
+        return share + (share.sum(1, keepdim=True) == 0)
+
+    def channel_mean(self, values: Tensor) -> Tensor:
+        """Of (N, C) values, weighted by any ``channel_shares``."""
+        if (share := self.channel_shares()) is None:
+            return values.mean(1)
         return (values.where(share > 0, 0) * share).sum(1) / share.sum(1)
 
     def weight(self, factor: int, reach: Any, border: Any) -> Tensor | None:

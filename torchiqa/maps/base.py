@@ -43,9 +43,8 @@ _asked = _Asked()
 def _unfolded(local: LocalMap, pair: Pair) -> LocalMap:
     """The maps of a pair's channels, as one."""
     weight = None if local.weight is None else pair.unfolded(local.weight)
-    if weight is not None and pair.mask is not None and pair.mask.shape[1] > 1:
-        share = pair.mask.mean((2, 3), keepdim=True)
-        weight = weight * (share + (share.sum(1, keepdim=True) == 0))
+    if weight is not None and (share := pair.channel_shares()) is not None:
+        weight = weight * share[..., None, None]
     return replace(local, values=pair.unfolded(local.values), weight=weight, pair=pair)
 
 

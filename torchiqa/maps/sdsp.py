@@ -24,7 +24,7 @@ def _priors(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
 
 @on_pixels
 def _product(lab: Tensor, passed: Tensor, centre: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    gain = safe.divide(low.detach() * 0 + 1, high - low)
+    gain = selection.unit_gain(low, high)
     contrast = safe.sqrt(passed.square().sum(1, keepdim=True))
     # exp is slow far below 0, where it is 0 in any case.
     warmth = (((lab[:, 1:] - low) * gain).square().sum(1, keepdim=True) / 0.001**2).clamp(max=40)

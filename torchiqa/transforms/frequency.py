@@ -1,7 +1,7 @@
 """Frequency grids, log-Gabor filters and the contrast sensitivity function."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -122,9 +122,10 @@ def dct_matrix(side: int, device: torch.device) -> Tensor:
     return torch.kron(waves, waves)
 
 
-def sensitivity(f: Tensor) -> Tensor:
-    """Mannos and Sakrison's curve, at ``f`` cycles per degree."""
-    return 2.6 * (0.0192 + 0.114 * f) * (-((0.114 * f) ** 1.1)).exp()
+def sensitivity(f: Any) -> Any:
+    """Mannos and Sakrison's curve, at ``f`` cycles per degree: a tensor or a number."""
+    fall = -((0.114 * f) ** 1.1)
+    return 2.6 * (0.0192 + 0.114 * f) * (fall.exp() if isinstance(f, Tensor) else math.exp(fall))
 
 
 @cached

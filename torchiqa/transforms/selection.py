@@ -57,16 +57,21 @@ def extremes(x: Tensor) -> tuple[Tensor, Tensor]:
     return flat.gather(2, places)[..., None].split(1, 2)
 
 
+def unit_gain(low: Tensor, high: Tensor) -> Tensor:
+    """What takes the span between them to 1, or 0 if there is none."""
+    return safe.divide(low.detach() * 0 + 1, high - low)
+
+
 def stretch(x: Tensor) -> tuple[Tensor, Tensor]:
     """Each plane's least value, and the gain that takes its span to 1, or 0 if it is flat."""
     low, high = extremes(x)
-    return low, safe.divide(torch.ones_like(low), high - low)
+    return low, unit_gain(low, high)
 
 
 @on_pixels
 def stretched(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """From between ``low`` and ``high`` to [0, 1]. A flat plane becomes 0."""
-    return (x - low) * safe.divide(low.detach() * 0 + 1, high - low)
+    return (x - low) * unit_gain(low, high)
 
 
 def lowest(

@@ -30,6 +30,8 @@ class _Fused(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple:
         saved, wanted, compiled = ctx.saved_tensors, ctx.needs_input_grad[2:], ctx.compiled
         inputs, filtered = saved[: len(wanted)], list(saved[len(wanted) :])
+        # Every part of a sum has the same upstream gradient.
+        upstream = upstream[..., :1] if compiled.call.mode == PARTS else upstream
         if not torch.is_grad_enabled() and private.mode(upstream) <= private.TRACED:
             with suppress(loading.Unavailable):
                 return (
@@ -37,7 +39,6 @@ class _Fused(torch.autograd.Function):
                     None,
                     *compiled.gradients(inputs, ctx.sizes, filtered, upstream, wanted),
                 )
-        upstream = upstream[..., :1] if compiled.call.mode == PARTS else upstream
         return None, None, *portable_gradients(compiled.call.portable, inputs, upstream, wanted)
 
 

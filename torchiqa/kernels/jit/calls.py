@@ -95,10 +95,7 @@ class Compiled:
                 *(p and Pass(self.code, p, self.dtype, m) for p, m in steps),
             )
         how, first, spread, finish = self._gradients[wanted]
-        # Every part of a sum has the same upstream gradient.
-        slopes = first(
-            [*inputs, upstream[..., :1] if self.call.mode == PARTS else upstream], sizes, filtered
-        )
+        slopes = first([*inputs, upstream], sizes, filtered)
         found = {t: slopes[:, at : at + self.channels[t]] for t, at in how.direct.items()}
         if spread:
             given, (n, planes, out) = [*inputs, slopes], sizes

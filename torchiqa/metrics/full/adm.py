@@ -305,7 +305,7 @@ class ADM(Metric):
         return _visible((t, o, gains), contrasts, hidden, self.masking != "reference", form)
 
     def _least(self, pair: Pair, form: str) -> Any:
-        return LEAST_DETAIL.get(form, 0.0) * self._noise_detail(*pair.distorted.data.shape[2:])
+        return LEAST_DETAIL[form] * self._noise_detail(*pair.distorted.data.shape[2:])
 
     def _orders(self) -> dict[str, Any]:
         return {"order": self.spatial_order, "band_order": self.band_order}
@@ -324,7 +324,8 @@ class ADM(Metric):
         (low, _), found = self._bands(pair)
         levels = list(found)
         count = low.shape[1:].numel() + sum(bands[0].shape[1:].numel() for bands in levels)
-        given = numbers((count, self._least(pair, form), self.aim_slope), low)
+        least = 0.0 if form == "score" else self._least(pair, form)
+        given = numbers((count, least, self.aim_slope), low)
         sums = (self._sums(pair, bands, form) for bands in levels)
         return _parts(given, *sums, form=form, **self._orders()).unbind(1)
 

@@ -17,7 +17,7 @@ from torchiqa.transforms import frequency
 
 def _threshold(f: float) -> float:
     """The least contrast that is seen at ``f`` cycles per degree."""
-    return 1 / (200 * 2.6 * (0.0192 + 0.114 * f) * max(math.exp(-((0.114 * f) ** 1.1)), 1e-30))
+    return 1 / (200 * max(frequency.sensitivity(f), 1e-30))
 
 
 @on_pixels
