@@ -66,8 +66,9 @@ class Record(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
         if "empty" in str(function):
-            return result.uniform_(0.2, 0.8)  # What the launch that is not run would have written.
-        if not function.is_view:
+            # What the launch that is not run would have written.
+            return result.uniform_(0.2, 0.8) if result.is_floating_point() else result
+        if not function.is_view and "_unsafe_view" not in str(function):
             self.operations.append(function.overloadpacket.__name__)
             self.bytes += _bytes((args, result)) + _bytes(args[:1]) * function._schema.is_mutable
         return result

@@ -188,6 +188,14 @@ WORKS = {
     "L1": Work("l1", 1, 1, [
         analytics("l1"), Peer("torch", "torch.nn.functional", lambda m: m.l1_loss),
     ]),
+    "Charbonnier": Work("charbonnier", 1, 1, [analytics("charbonnier", 2e-3)]),
+    "TV": Work("tv", 3, None, [
+        Peer("kornia", "kornia.losses", lambda m: lambda x, y: m.total_variation(x, "mean")),
+    ]),
+    "MAD": Work("mad", 3, None, [pyiqa("mad", 5e-2)]),
+    "PIQE": Work("piqe", 3, None, [
+        Peer("pyiqa", "pyiqa.archs.piqe_arch", lambda m: lambda x, y: m.PIQE()(x), None, 5e-2),
+    ]),
     "BRISQUE": Work(BRISQUE, 3, None, [
         Peer("piq", "piq.brisque", piq_brisque, None, 2e-2),
         pyiqa_blind("brisque", "BRISQUE", saved_brisque),

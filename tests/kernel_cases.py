@@ -1,11 +1,12 @@
 """Each kernel against its portable definition in float64. Shared by the CPU and CUDA tests."""
 
 import math
+from functools import partial
 
 import torch
 
 import torchiqa
-from torchiqa.core import filters, fusion
+from torchiqa.core import devices, filters, fusion
 from torchiqa.kernels import (
     filter,
     gms,
@@ -20,8 +21,8 @@ from torchiqa.kernels import (
 )
 from torchiqa.kernels.runtime import dispatch
 from torchiqa.kernels.runtime.kernel import Operands
-from torchiqa.transforms import mixture, scales
-from torchiqa.transforms.resize import Axis
+from torchiqa.transforms import histograms, mixture, scales
+from torchiqa.transforms.resize import Axis, resize_each
 
 RAMP = filters.Stencil(((1.0, 2.0, 0.0, -1.0), (0.5, -3.0, 2.0, 4.0), (1.0, 0.0, 0.0, 2.0)))
 PADDED = list(enumerate(filters.PADDINGS[:3]))
@@ -183,6 +184,32 @@ def compare_windows(shape, padding, device="cpu", dtype=torch.float32):
         out = local + pooled[:, None, None, None] / local[0].numel()
         results.append((out, *torch.autograd.grad(out.square().sum(), inputs)))
     assert_agreement(results, dtype)
+
+
+def compare_together(shape, device="cpu"):
+    """Calls of several sizes and kinds in one launch. One needs no gradient, and one is unused."""
+    generator, results = torch.Generator().manual_seed(0), []
+    given = [torch.rand(shape, generator=generator), torch.rand(1, 3, 9, 14, generator=generator)]
+    for backend, kind in (("auto", torch.float32), ("portable", torch.float64)):
+        big, small = (t.to(device, kind).detach().requires_grad_() for t in given)
+        weight = small[:, :1, :1, :1]
+        with fusion.using(backend):
+            *found, fixed, _ = fusion.together([
+                partial(windowed, big, big.detach()[:1], weight, padding="zeros"),
+                partial(windowed, small, small.detach(), weight, padding="zeros"),
+                partial(windowed, small, small.detach(), weight, padding="symmetric"),
+                partial(filters.correlation, big, stencil=RAMP, padding="replicate", stride=3),
+                partial(filters.stuffed, small, height=17, width=28),
+                partial(filters.difference, small.detach(), small.detach()[:, :1]),
+                partial(filters.difference, big, big),
+            ])  # fmt: skip
+            found += resize_each([big, small], [(7, 9), (12, 14)], "bilinear")
+            found += devices.converted([big, small], torch.float64)
+            counts = fusion.each(histograms.histogram, [t.to(device) * 9 for t in given], bins=7)
+        assert not fixed.requires_grad
+        out = torch.cat([t.flatten() for t in (*found, fixed, *(c / 1e4 for c in counts))])
+        results.append((out, *torch.autograd.grad(out.square().sum(), [big, small])))
+    assert_agreement(results, torch.float32)
 
 
 def compare_spectrum(size, device="cpu"):

@@ -76,6 +76,7 @@ def kernels(plan):
         )
     for padding in plan.pick(("valid", "zeros", "symmetric", "reflect"), ("zeros",)):
         yield f"windows, {padding}", partial(cases.compare_windows, ragged, padding, plan.device)
+    yield "calls together", partial(cases.compare_together, ragged, plan.device)
     yield "small spectra", partial(cases.compare_spectrum, 10, plan.device)
     size = 5000 if plan.tiny else 300_001
     yield "selection", partial(cases.compare_selection, size, torch.float32, plan.device)

@@ -19,6 +19,7 @@ from tests.kernel_cases import compare
 from tests.metrics.test_authors_values import expected
 from tests.ptx.memory import Fault
 from torchiqa.competition import Synthesis
+from torchiqa.kernels.runtime import loading
 
 pytestmark = pytest.mark.filterwarnings("error:.*portable path")
 ALIGNED, RAGGED = (2, 3, 36, 132), (1, 3, 37, 131)
@@ -66,6 +67,22 @@ def test_a_formula_with_too_many_windows_runs_in_stages(monkeypatch):
     with ptx.emulated() as launches:
         cases.compare_windows((1, 3, 9, 11), "replicate", dtype=torch.float64)
     assert "filter.correlate" in {launch.name for launch in launches}
+
+
+def test_independent_calls_share_launches():
+    with ptx.emulated() as launches:
+        cases.compare_together((2, 3, 21, 35))
+    assert max(launch.members for launch in launches) == 7
+
+
+def test_calls_go_one_by_one_if_their_merged_kernel_fails(monkeypatch):
+    def fail(launches):
+        raise loading.Unavailable("it does not build")
+
+    monkeypatch.setattr("torchiqa.kernels.runtime.cuda.merged._as_one", fail)
+    with ptx.emulated() as launches:
+        cases.compare_together((1, 3, 9, 11))
+    assert {launch.members for launch in launches} == {1}
 
 
 @pytest.mark.parametrize("size", [9, 10])
@@ -185,6 +202,8 @@ def test_compiles_for_older_and_newer_cards(architecture):
         (("ms_ssim",), (6, 16), (14, 32)),
         (("gmsd", "gsim"), (3, 12), (8, 21)),
         (("mdsi", "haarpsi"), (8, 24), (18, 50)),
+        (("adm", "vifp"), (12, 25), (26, 50)),
+        (("sr_sim",), (30, 100), (60, 220)),
     ],
 )
 def test_launches_and_bytes(specs, forward, step):
@@ -193,6 +212,27 @@ def test_launches_and_bytes(specs, forward, step):
             launches, moved = cuda_counts.traffic(spec, is_step)
             assert launches <= budget[0]
             assert 8 <= round(moved, 1) <= budget[1]
+
+
+@pytest.mark.parametrize(
+    ("spec", "forward", "step"),
+    [("add_ssim", 30, 45), ("iw_ssim", 35, 80), ("vif", 35, 80), ("rred", 35, 80), ("vsi", 30, 60)],
+)
+def test_launches(spec, forward, step):
+    for is_step, budget in enumerate((forward, step)):
+        record = cuda_counts.Record(spec, (1, 3, 256, 256), is_step)
+        assert len(record.launches) + len(record.operations) <= budget
+
+
+@pytest.mark.parametrize(
+    ("spec", "side"),
+    [("vifp", 45), ("ms_gmsd", 21), ("add_ssim:scales=2", 27), ("sr_sim", 21), ("fsim", 12),
+     ("vif", 73), ("rred", 73), ("iw_ssim", 163)],
+)  # fmt: skip
+def test_metrics_that_take_both_images_and_all_scales_at_once(spec, side, monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    with ptx.emulated():
+        cases.compare_metric(spec, (2, 3, side, side + 2))
 
 
 @pytest.mark.parametrize("pooling", ["sd", "mad", "dd", "ht"])

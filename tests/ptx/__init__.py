@@ -21,7 +21,7 @@ def cuda_route(launch):
     """Send CPU tensors to the CUDA kernels, and each of their launches to ``launch``."""
 
     def run(function, *arguments, grid, warmup, **constants):
-        launch(compiler.Launch(function, grid[0], arguments, constants))
+        launch(compiler.Launch(function, grid[0], arguments, constants, *grid[1:]))
 
     with (
         mock.patch.dict(os.environ, TORCHIQA_INTERPRET_TRITON="1"),
@@ -43,7 +43,9 @@ def emulate(launch, architecture=90, edit=None):
     kernel = compiler.compiled(launch, architecture)
     ptx = edit(kernel.asm["ptx"]) if edit else kernel.asm["ptx"]
     threads = 32 * kernel.metadata.num_warps
-    machine.run(ptx, launch.programs, threads, launch.arguments, kernel.metadata.shared)
+    machine.run(
+        ptx, (launch.programs, launch.members), threads, launch.arguments, kernel.metadata.shared
+    )
 
 
 @contextlib.contextmanager

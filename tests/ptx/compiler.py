@@ -15,11 +15,12 @@ class Launch(NamedTuple):
     programs: int
     arguments: tuple
     constants: dict
+    members: int = 1
 
     @property
     def name(self):
         folder = self.function.__module__.removesuffix(".cuda").split(".")[-1]
-        return f"{folder}.{self.function.__name__.lstrip('_')}"
+        return f"{folder}.{self.function.__name__.lstrip('_').partition('__')[0]}"
 
     def named(self):
         return dict(zip(self.function.arg_names, self.arguments, strict=False)) | self.constants

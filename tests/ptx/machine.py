@@ -4,6 +4,7 @@ Where lanes part ways, those at the lowest address run first, so they meet again
 """
 
 import functools
+import itertools
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ _SPACE = 40
 """Each storage gets addresses of its own, 2 to this power apart."""
 
 
-def run(ptx, programs, block_size, values, shared_bytes):
+def run(ptx, grid, block_size, values, shared_bytes):
     """``values`` are CPU tensors and numbers. Triton adds unused parameters after them."""
     program, storages, memories, given = parse(ptx), {}, {}, {}
     for (name, dtype), value in zip(program.parameters.items(), [*values, 0, 0], strict=False):
@@ -30,10 +31,10 @@ def run(ptx, programs, block_size, values, shared_bytes):
             memories.setdefault(number, (start, Memory(data, value.element_size())))
             value = start + value.data_ptr() - storage.data_ptr()
         given[name] = np.array([value], dtype if dtype.kind == "f" else "i8").astype(dtype)
-    given["%nctaid.x"] = np.array([programs], U32)
+    given["%nctaid.x"] = np.array([grid[0]], U32)
     step, time = max(LANES // block_size, 1), 0
-    for first in range(0, programs, step):
-        blocks = range(first, min(first + step, programs))
+    for member, first in itertools.product(range(grid[1]), range(0, grid[0], step)):
+        blocks = range(member * grid[0] + first, member * grid[0] + min(first + step, grid[0]))
         group = _Blocks(program, blocks, block_size, given, memories, shared_bytes, time)
         with np.errstate(all="ignore"):
             time = group.run()
@@ -66,7 +67,8 @@ class _Blocks:
         self.registers = {
             "%tid.x": (self.threads % size).astype(U32),
             "%laneid": (self.threads % 32).astype(U32),
-            "%ctaid.x": (self.threads // size).astype(U32),
+            "%ctaid.x": (self.threads // size % given["%nctaid.x"]).astype(U32),
+            "%ctaid.y": (self.threads // size // given["%nctaid.x"]).astype(U32),
             **{name: value.view(f"u{value.itemsize}") for name, value in given.items()},
         }
         self.on = None
@@ -81,10 +83,12 @@ class _Blocks:
             at, self.time = at + 1, self.time + 1
             if instruction.guard:
                 self.on = _simplified(self.mask(live) & self.read(instruction.guard, BOOL))
-            if instruction.name in ("bra", "ret"):
-                goal = self.program.labels[instruction.operands[0]] if instruction.operands else 1e9
+            if instruction.name in ("bra", "brx", "ret"):
                 taken = self.mask(self.on)
-                for place, lanes in ((goal, taken), (at, self.mask(live) & ~taken)):
+                for place, lanes in (
+                    *self.goals(instruction, taken),
+                    (at, self.mask(live) & ~taken),
+                ):
                     if lanes.any():
                         waiting[place] = lanes | waiting.get(place, False)
                 at = min(waiting)
@@ -95,6 +99,14 @@ class _Blocks:
                 except (Fault, Exception) as error:
                     raise Fault(f"{error!r} in `{instruction.text}`") from error
         return self.time
+
+    def goals(self, instruction, taken):
+        """Each place that a jump may lead to, and the lanes that go there."""
+        labels, operands = self.program.labels, instruction.operands
+        if instruction.name != "brx":
+            return [(labels[operands[0]] if operands else 1e9, taken)]
+        index = self.each(operands[0], U32)
+        return [(labels[to], taken & (index == k)) for k, to in enumerate(labels[operands[1]])]
 
     def mask(self, lanes):
         return np.ones(len(self.lanes), bool) if lanes is None else lanes

@@ -56,7 +56,10 @@ def parse(ptx):
         while label := re.match(r"([\w$]+):(?!:)[{}\s]*", text):
             program.labels[label[1]] = len(program.instructions)
             text = text[label.end() :]
-        if declared := re.match(r"\.reg\s*\.(\w+)\s+(.*)", text, re.S):
+        if text.startswith(".branchtargets"):  # A table, under the label that was just read.
+            table = next(reversed(program.labels))
+            program.labels[table] = members(text.removeprefix(".branchtargets").strip())
+        elif declared := re.match(r"\.reg\s*\.(\w+)\s+(.*)", text, re.S):
             dtype = TYPES[declared[1]]
             for name in members(declared[2]):
                 family = name.partition("<")[0].rstrip("0123456789")

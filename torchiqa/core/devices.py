@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchiqa.core.fusion import each, fusable
 from torchiqa.core.tracing import is_eager
 
 HOST = torch.device("cpu")
@@ -29,11 +30,23 @@ def moved(value: Any, device: torch.device) -> Any:
     return value.to(device)
 
 
+@fusable
+def conversion(x: Tensor, *, wide: bool) -> Tensor:
+    return x.to(torch.float64 if wide else torch.float32)
+
+
+def converted(tensors: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    """Each in ``dtype``. Several batches of images take one launch."""
+    if len(tensors) < 2 or not all(t.is_floating_point() and t.dtype != dtype for t in tensors):
+        return [t.to(dtype) for t in tensors]
+    return each(conversion, tensors, wide=dtype == torch.float64)
+
+
 def in_float64(step: Callable[..., Any], *tensors: Tensor) -> Any:
     """``step`` on these tensors in float64. For a device that has none, the host runs it."""
     device = tensors[0].device
     if has_float64(device):
-        return step(*(t.double() for t in tensors))
+        return step(*converted(list(tensors), torch.float64))
     return moved(step(*(t.double() for t in moved(tensors, HOST))), device)
 
 

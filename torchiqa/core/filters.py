@@ -5,13 +5,14 @@ autocast, and for one channel on a CPU it is also several times faster.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchiqa.core.fusion import fusable
+from torchiqa.core.fusion import each, fusable, on_pixels, together
 
 Taps = tuple[float, ...]
 Margins = tuple[int, int]
@@ -180,6 +181,14 @@ def correlate(x: Tensor, stencil: Stencil, padding: str = "valid", stride: int =
     return correlation(x, stencil=stencil, padding=padding, stride=stride)
 
 
+def correlate_each(
+    filtered: list[tuple[Tensor, Stencil]], padding: str = "valid", stride: int = 1
+) -> list[Tensor]:
+    """``correlate`` for each image and its stencil, in one launch."""
+    options: dict[str, Any] = {"padding": padding, "stride": stride}
+    return together([partial(correlation, x, stencil=s, **options) for x, s in filtered])
+
+
 @fusable
 def correlation(x: Tensor, *, stencil: Stencil, padding: str, stride: int) -> Tensor:
     height, width = _size(stencil)  # torch 2.8 cannot compile a NamedTuple's property.
@@ -192,6 +201,24 @@ def correlation(x: Tensor, *, stencil: Stencil, padding: str, stride: int) -> Te
         rows = window(x, -2, i, height, stride)
         total = total + correlate_axis(rows, stencil.rows[i], -1, stride)
     return total
+
+
+@fusable
+def stuffed(x: Tensor, *, height: int, width: int) -> Tensor:
+    """Planes of this size, with x at the even rows and columns and zeros between."""
+    out = x.new_zeros(*x.shape[:2], height, width)
+    out[..., ::2, ::2] = x
+    return out
+
+
+@on_pixels
+def difference(a: Tensor, b: Tensor) -> Tensor:
+    return a - b
+
+
+def centred(planes: list[Tensor]) -> list[Tensor]:
+    """Each less its first pixel. That keeps float32 accurate, and makes a flat one exactly 0."""
+    return each(difference, planes, [x[..., :1, :1].detach() for x in planes])
 
 
 def blur(x: Tensor, taps: Taps, padding: str, stride: int = 1) -> Tensor:

@@ -6,7 +6,7 @@ A formula is a plain torch function, and defines its result. It knows no kernel:
 
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -14,10 +14,13 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 BACKENDS = ("auto", "portable", "fused")
-KERNELS: dict[str, Callable[..., Tensor | None]] = {}
+KERNELS: dict[str, Callable[..., Any]] = {}
 """By the formula's path within the package. One that cannot serve a call returns ``None``."""
 ON_PIXELS = "on_pixels"
 """The key of the compiler for any formula on pixels."""
+TOGETHER = "together"
+"""The key of what runs several calls at once. It asks each formula's ``route`` for its kernel's
+key and arguments, and for what makes the formula's result of the kernel's."""
 
 
 class _State(threading.local):
@@ -62,6 +65,7 @@ def fusable(formula: Callable[..., Tensor], hands_on: bool = False) -> Callable[
         tensors = [i if i is None or isinstance(i, Tensor) else i.levels() for i in images]
         return formula(*tensors, **numbers)
 
+    vars(call)["route"] = lambda *images, **numbers: (name, (images, numbers), lambda out: out)
     return call
 
 
@@ -80,6 +84,14 @@ def _compiled(formula: Callable, inputs: Any, options: dict[str, Any], mode: str
     if state.backend == "portable" or ON_PIXELS not in KERNELS:
         return None
     return KERNELS[ON_PIXELS](formula, inputs, options, mode)
+
+
+def _as_asked(summed: bool | str, result: Tensor) -> Any:
+    if summed == "later":
+        return Sums(result)
+    if summed:
+        return result[..., 0, 0] if result.shape[3] == 1 else result.sum((2, 3))
+    return result
 
 
 def on_pixels(formula: Callable[..., Tensor]) -> Callable[..., Any]:
@@ -101,12 +113,13 @@ def on_pixels(formula: Callable[..., Tensor]) -> Callable[..., Any]:
                 *(i if isinstance(i, Tensor) else i.levels() for i in inputs), **options
             )
             result = result.flatten(2).sum(2)[..., None, None] if summed else result
-        if summed == "later":
-            return Sums(result)
-        if summed:
-            return result[..., 0, 0] if result.shape[3] == 1 else result.sum((2, 3))
-        return result
+        return _as_asked(summed, result) if summed else result
 
+    def route(*inputs: Any, summed: bool | str = False, **options: Any) -> tuple:
+        arguments = formula, inputs, options, "parts" if summed else "each"
+        return ON_PIXELS, arguments, functools.partial(_as_asked, summed)
+
+    vars(call)["route"] = route
     return call
 
 
@@ -131,4 +144,30 @@ def on_sums(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
             result = formula(*(t.sum(3, keepdim=True) for t in parts), **options)
         return result.flatten(1).squeeze(1)
 
+    def route(*inputs: Sums | Tensor, **options: Any) -> tuple:
+        parts = [t.parts if isinstance(t, Sums) else t for t in inputs]
+        return ON_PIXELS, (formula, parts, options, "totals"), lambda out: out.flatten(1).squeeze(1)
+
+    vars(call)["route"] = route
     return call
+
+
+@on_sums
+def quotient(sums: Tensor, divisor: Tensor) -> Tensor:
+    return sums / divisor
+
+
+def together(calls: Iterable[functools.partial]) -> list:
+    """The results of independent calls of marked formulas. On a GPU they share their launches."""
+    listed = list(calls)
+    if len(listed) > 1 and state.backend != "portable" and TOGETHER in KERNELS:
+        results = KERNELS[TOGETHER](listed)
+        if results is not None:
+            return results
+    return [call() for call in listed]
+
+
+def each(formula: Callable[..., Any], *columns: Iterable, **options: Any) -> list:
+    """``together`` for one formula, as ``map`` would call it: on each scale, say, or each image."""
+    rows = zip(*columns, strict=True)
+    return together([functools.partial(formula, *row, **options) for row in rows])

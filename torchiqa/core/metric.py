@@ -188,10 +188,10 @@ class Metric(Reader):
             result = work(pair)
         else:
             result = self.run_on(work, pair)
-        for data in () if self.spreads_nan else (pair.distorted.data, pair.reference.data):
+        for data in () if self.spreads_nan else pair.tensors():
             if data.is_floating_point():
                 total = data.detach().sum(tuple(range(1, data.dim())), dtype=result.dtype)
-                result = result + (total * 0).view(-1, *[1] * (result.dim() - 1))
+                result = result.add(total.view(-1, *[1] * (result.dim() - 1)), alpha=0)
         if pair.mask is not None and not pair.mask.is_cpu:  # There it is checked only once.
             result = result + (pair.mask.detach().flatten(1).amin(1).sqrt() * 0)
         if marks_blanks and pair.mask is not None:

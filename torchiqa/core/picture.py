@@ -1,6 +1,6 @@
 """Checked inputs, and the work that has been done on them."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchiqa.core import color as colors
 from torchiqa.core import devices, masks
+from torchiqa.core.fusion import each
 
 PEAK = 255.0
 """Metrics work on levels from 0 to this, the scale of the papers' constants."""
@@ -60,24 +61,46 @@ class Picture:
 
     def shrunk(self, color: str, factor: int = 1, padding: str = "symmetric") -> "Picture":
         """In ``color``, and smaller by ``factor``. It is not copied if nothing changes."""
-        color = self.conversion(color)
-        if color == "channels" and factor == 1:
+        if factor == 1 and self.conversion(color) == "channels":
             return self
-        key = (color, factor, padding if factor > 1 else None)
-        if key not in self._done:
-            source = self
-            if self.mask is not None and factor > 1:
-                source = Picture(masks.smoothed(self.levels(), self.mask), self.dtype)
-            device = self.data.device
-            if color != "channels" and colors.GREYS[color].rounded:
-                # float32 would round some pixels the other way than MATLAB does.
-                data = source.data if devices.has_float64(device) else source.data.to(devices.HOST)
-                source = Picture(data, torch.float64, source.gain, source.offset)
-            levels = colors.shrunk(source, color=color, factor=factor, padding=padding)
-            self._done[key] = Picture(levels.to(self.dtype).to(device), self.dtype)
-            if factor == 1 and self.mask is not None:
-                self._done[key].mask = self.mask.amin(1, keepdim=True)
-        return self._done[key]
+        return shrunk_each([self], color, factor, padding)[0]
+
+    def _source(self, color: str, factor: int) -> "Picture":
+        """What ``colors.shrunk`` is to read."""
+        source = self
+        if self.mask is not None and factor > 1:
+            source = Picture(masks.smoothed(self.levels(), self.mask), self.dtype)
+        if color == "channels" or not colors.GREYS[color].rounded:
+            return source
+        # float32 would round some pixels the other way than MATLAB does.
+        data = source.data
+        data = data if devices.has_float64(data.device) else data.to(devices.HOST)
+        return Picture(data, torch.float64, source.gain, source.offset)
+
+
+def shrunk_each(
+    pictures: Sequence[Picture], color: str, factor: int = 1, padding: str = "symmetric"
+) -> list[Picture]:
+    """``Picture.shrunk`` of pictures with equally many channels, in one launch."""
+    color = pictures[0].conversion(color)
+    if color == "channels" and factor == 1:
+        return list(pictures)
+    key = (color, factor, padding if factor > 1 else None)
+    todo = _lacking(pictures, key)
+    sources = [picture._source(color, factor) for picture in todo]
+    found = each(colors.shrunk, sources, color=color, factor=factor, padding=padding)
+    for picture, levels in zip(todo, found, strict=True):
+        made = Picture(levels.to(picture.dtype).to(picture.data.device), picture.dtype)
+        if factor == 1 and picture.mask is not None:
+            made.mask = picture.mask.amin(1, keepdim=True)
+        picture._done[key] = made
+    return [picture._done[key] for picture in pictures]
+
+
+def _lacking(pictures: Sequence[Picture], key: Hashable) -> list[Picture]:
+    """The one or two pictures that have nothing under ``key``."""
+    distinct = pictures[:1] if pictures[0] is pictures[-1] else pictures
+    return [picture for picture in distinct if key not in picture._done]
 
 
 class Pair:
@@ -110,6 +133,11 @@ class Pair:
         pair = Pair(distorted, reference, self.mask, self.color, self.backend, self.unit)
         pair.holes = self.holes
         return pair
+
+    def tensors(self) -> list[Tensor]:
+        """The pictures' data, with no repeat."""
+        x, y = self.distorted.data, self.reference.data
+        return [x] if x is y else [x, y]
 
     def folded(self) -> "Pair":
         """Each channel as a grey image of its own: (N C, 1, H, W)."""
@@ -164,7 +192,8 @@ class Pair:
         x, y = self.distorted, self.reference
         if factor == 1 and self.color == "channels":
             return x, y
-        return x.shrunk(self.color, factor, padding), y.shrunk(self.color, factor, padding)
+        x, y = shrunk_each([x, y], self.color, factor, padding)
+        return x, y
 
     def planes(self, factor: int = 1, padding: str = "symmetric") -> tuple[Tensor, Tensor]:
         """The same as (N, C, H, W) floats on 0..255. One reference may serve the whole batch."""
@@ -173,13 +202,20 @@ class Pair:
 
     def grey(self, picture: Picture, factor: int = 1, padding: str = "symmetric") -> Tensor:
         """Levels of one of the pictures in the pair's grey, or in luma if it has none."""
+        return self._greys([picture], factor, padding)[0]
+
+    def greys(self, factor: int = 1, padding: str = "symmetric") -> list[Tensor]:
+        """``grey`` of both pictures, in one launch."""
+        return self._greys([self.distorted, self.reference], factor, padding)
+
+    def _greys(self, pictures: list[Picture], *shrinking: Any) -> list[Tensor]:
         color = "luma" if self.color == "channels" else self.color
-        return picture.shrunk(color, factor, padding).levels()
+        return [picture.levels() for picture in shrunk_each(pictures, color, *shrinking)]
 
     def smaller(self, factor: int, keep_color: bool = False) -> "Pair":
         """The pair and its mask shrunk with mirror padding: its planes, or the whole images."""
         taken, left = ("channels", self.color) if keep_color else (self.color, "channels")
-        x, y = self.distorted.shrunk(taken, factor), self.reference.shrunk(taken, factor)
+        x, y = shrunk_each([self.distorted, self.reference], taken, factor)
         pair = Pair(x, y, None, left, self.backend, self.unit)
         if self.mask is not None:
             pair.mask, pair.holes = masks.shrink_both(self.mask, self.holes, factor)
@@ -193,6 +229,20 @@ class Pair:
             distorted.once(key, lambda: work(distorted)),
             reference.once(key, lambda: work(reference)),
         )
+
+    def both(self, key: tuple, work: Callable[[list[Picture]], list[_T]]) -> tuple[_T, _T]:
+        """``each`` for ``work`` on a list. A GPU takes both pictures at once, and a CPU in turn."""
+        pictures = [self.distorted, self.reference]
+        if self.distorted.data.is_cpu or len(_lacking(pictures, (*key, self.color))) < 2:
+            return self.each(key, lambda picture: work([picture])[0])
+        x, y = work(pictures)
+        return self.each(key, lambda picture: x if picture is self.distorted else y)
+
+    def on_greys(
+        self, key: tuple, work: Callable[[list[Tensor]], list[_T]], *shrinking: Any
+    ) -> tuple[_T, _T]:
+        """``both``, for ``work`` on the pictures' ``grey``."""
+        return self.both(key, lambda pictures: work(self._greys(pictures, *shrinking)))
 
 
 class Reusable:

@@ -6,6 +6,7 @@ and ``jit`` compiles formulas on pixels.
 """
 
 from torchiqa.kernels import (  # noqa: F401
+    conversion,
     filter,
     gms,
     histogram,

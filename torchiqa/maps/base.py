@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -106,6 +107,10 @@ class Map(Reader):
     def detail_values(self, pair: Pair, factor: int, loss: bool) -> Tensor:
         """The map at all but the coarsest scale of a multi-scale model."""
         return self.loss_values(pair, factor) if loss else self.values(pair, factor)
+
+    def at_scales(self, scaled: list[tuple[Pair, int]], loss: bool) -> list[partial] | None:
+        """Calls of formulas that give a multi-scale model's maps, if a plain map can list them."""
+        return None
 
     def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
         """The mean (or mean shortfall, mixed with L1), if there is a way that skips the map."""

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchiqa import data
 from torchiqa.core import filters, masks, safe
+from torchiqa.core.cache import constant
+from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import Pair
 from torchiqa.core.registry import register
@@ -22,6 +24,9 @@ from torchiqa.models.source import BUILTIN, MODEL
 from torchiqa.transforms import scene
 
 _ACTIVE, _RUN = 0.1, 6
+_COLUMNS = ((1,) * 16, (0,) * 7 + (1, 1) + (0,) * 7, (1,) * 7 + (0, 1, 0) + (1,) * 6)
+"""Of a block, its centre and their surround. Column 8 is in both parts and column 9 in neither,
+as in MathWorks' listing."""
 
 
 class _BlockMap(Map):
@@ -48,8 +53,24 @@ class _BlockMap(Map):
         return LocalMap(values, False, weight, factor, 0, pair, self)
 
 
-def _deviation(values: Tensor) -> Tensor:
-    return values.flatten(-2).std(-1)
+@on_pixels
+def _piqe_moments(z: Tensor, columns: Tensor) -> Tensor:
+    return torch.cat([z * columns, z.square() * columns], 1)
+
+
+@on_sums
+def _piqe_verdict(sums: Tensor, flattest: Tensor) -> Tensor:
+    """A block's distortion and 1 if it is active, given the least deviation along its edges."""
+    counts = (16 * sum(columns) for columns in _COLUMNS)
+    variance, centre, surround = (
+        (sums[:, 3 + k : 4 + k] - sums[:, k : k + 1].square() / n) / (n - 1)
+        for k, n in enumerate(counts)
+    )
+    ratio, spread = safe.divide(safe.sqrt(centre), safe.sqrt(surround)), safe.sqrt(variance)
+    noisy = spread * spread.maximum(ratio) > 2 * (spread - ratio).abs()
+    distortion = torch.where(flattest < _ACTIVE, 1 - variance, 0) + torch.where(noisy, variance, 0)
+    active = (variance.detach() * 0).masked_fill(variance > _ACTIVE, 1)
+    return torch.cat([distortion * active, active], 1)
 
 
 def piqe_blocks(pair: Pair, factor: int = 1) -> tuple[Tensor, Tensor]:
@@ -59,17 +80,14 @@ def piqe_blocks(pair: Pair, factor: int = 1) -> tuple[Tensor, Tensor]:
         x = pair.grey(pair.distorted, factor)
         x = filters.pad(x, (0, -x.shape[2] % 16), (0, -x.shape[3] % 16), "replicate")
         blocks = scene.blocks(scene.normalised(x, window=NIQE_WINDOW), 16, 16)
-        centred = blocks - blocks.mean((-2, -1), keepdim=True)
-        variance, z = centred.square().sum((-2, -1)) / 255, blocks.detach()
-        edges = torch.stack([z[..., 0, :], z[..., -1, :], z[..., 0], z[..., -1]], -2)
-        blocky = (edges.unfold(-1, _RUN, 1).std(-1) < _ACTIVE).flatten(-2).any(-1)
-        # Column 8 is in both parts and column 9 in neither, as in MathWorks' listing.
-        surround = torch.cat([z[..., :7], z[..., 8:9], z[..., 10:]], -1)
-        ratio, spread = safe.divide(_deviation(z[..., 7:9]), _deviation(surround)), _deviation(z)
-        noisy = spread * spread.maximum(ratio) > 2 * (spread - ratio).abs()
-        active, size = variance > _ACTIVE, (-1, 1, x.shape[2] // 16, x.shape[3] // 16)
-        distortion = (blocky * (1 - variance) + noisy * variance) * active
-        return distortion.view(size), active.view(size)
+        z = blocks.flatten(0, 2)[:, None]
+        fixed = z.detach()
+        edges = torch.stack([fixed[..., 0, :], fixed[..., -1, :], fixed[..., 0], fixed[..., -1]], 2)
+        flattest = edges.unfold(-1, _RUN, 1).std(-1).amin((2, 3), keepdim=True)
+        columns = constant(_COLUMNS, z.dtype, z.device)[None, :, None]
+        found = _piqe_verdict(_piqe_moments(z, columns, summed="later"), flattest)
+        size = (-1, 1, x.shape[2] // 16, x.shape[3] // 16)
+        return found[:, 0].view(size), found[:, 1].view(size) > 0
 
     return pair.distorted.once(("piqe", factor, pair.color), work)
 

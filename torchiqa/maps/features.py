@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.fusion import each, on_pixels
 from torchiqa.core.options import Option, positive
-from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.picture import Pair, Picture, shrunk_each
 from torchiqa.core.registry import register
 from torchiqa.maps import phase, residual, sdsp
 from torchiqa.maps.base import Map
@@ -21,8 +21,7 @@ from torchiqa.transforms import color
 
 
 def _colors(pair: Pair, factor: int) -> list[Picture]:
-    pictures = (pair.distorted, pair.reference)
-    return [p.shrunk("channels", factor, "zeros") for p in pictures]
+    return shrunk_each([pair.distorted, pair.reference], "channels", factor, "zeros")
 
 
 def _chroma(x: Tensor, y: Tensor, constant: float, exponent: float, loss: bool) -> Tensor:
@@ -82,8 +81,7 @@ class _FeatureMap(Map):
         return self.side_for(4)
 
     def _edges(self, pair: Pair, factor: int, constant: float) -> Tensor:
-        x, y = (pair.grey(p, factor, "zeros") for p in (pair.distorted, pair.reference))
-        return gms_map(x, y, side=SCHARR, constant=constant)
+        return gms_map(*pair.greys(factor, "zeros"), side=SCHARR, constant=constant)
 
 
 @register("fsim")
@@ -123,7 +121,7 @@ class VSI(_FeatureMap):
 
     def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
         rgb = _colors(pair, factor)
-        x, y = (color.mixed(t, rows=color.LMN[:1]) for t in rgb)
+        x, y = each(color.mixed, rgb, rows=color.LMN[:1])
         edges = gms_map(x, y, side=SCHARR, constant=self.constant)
         salient = sdsp.saliencies(pair, factor)
         return _vsi(*salient, edges, *rgb, loss=loss, constant=self.saliency_constant)

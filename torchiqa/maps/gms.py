@@ -1,5 +1,6 @@
 """Gradient magnitude similarity (Xue, Zhang, Mou and Bovik 2014, doi:10.1109/TIP.2013.2293423)."""
 
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -98,8 +99,16 @@ class GMS(Map):
         return self.downsample if isinstance(self.downsample, int) else 2
 
     def values(self, pair: Pair, factor: int) -> Tensor:
+        return self._call(pair, factor)()
+
+    def at_scales(self, scaled: list[tuple[Pair, int]], loss: bool) -> list[partial] | None:
+        return [self._call(pair, factor) for pair, factor in scaled]
+
+    def _call(self, pair: Pair, factor: int) -> partial:
         x, y = pair.pictures(factor, self._edge())
-        return gms_map(x, y, side=self.operator, constant=self.constant, padding=self.padding)
+        return partial(
+            gms_map, x, y, side=self.operator, constant=self.constant, padding=self.padding
+        )
 
     def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
         return None if l1 else self._pooled(pair, False, False, loss)

@@ -10,6 +10,7 @@ from torchiqa.core import fusion, safe
 from torchiqa.core.cache import cached
 from torchiqa.core.fusion import fusable, on_pixels
 from torchiqa.core.picture import Pair
+from torchiqa.core.tracing import is_differentiated
 from torchiqa.transforms import frequency, selection
 
 # Noise energy is Rayleigh: its mean plus two deviations, scaled by Kovesi's empirical 1.7.
@@ -36,10 +37,12 @@ def _finest_powers(even: Tensor, odd: Tensor) -> Tensor:
 
 @on_pixels
 def _agreement(
-    evens: Tensor, odds: Tensor, medians: Tensor, gains: Tensor, least: tuple[float, float]
+    evens: Tensor, odds: Tensor, middles: Tensor, gains: Tensor, least: tuple[float, float]
 ) -> Tensor:
     """From the responses at each orientation and scale, in that order."""
     scales, energies = evens.shape[1] // gains.shape[1], []
+    each = middles.split(middles.shape[1] // gains.shape[1], 1)
+    medians = torch.cat([own.mean(1, keepdim=True) for own in each], 1)
     for even, odd in zip(evens.split(scales, 1), odds.split(scales, 1), strict=True):
         sum_even, sum_odd = even.sum(1, keepdim=True), odd.sum(1, keepdim=True)
         length = sum_even.square() + sum_odd.square()
@@ -56,8 +59,8 @@ def phase_congruency(x: Tensor, *, bank: Callable, least: tuple[float, float]) -
     responses = torch.fft.ifft2(frequency.spectrum(x) * filters.flatten(0, 1))
     even, odd = torch.view_as_real(responses).unbind(-1)
     powers = _finest_powers(even[:, :: filters.shape[1]], odd[:, :: filters.shape[1]])
-    medians = selection.median(powers.flatten(0, 1).flatten(1)).view(len(x), -1, 1, 1)
-    return _agreement(even, odd, medians, gains.view(1, -1, 1, 1), least=least)
+    middles = selection.middles(powers.flatten(0, 1).flatten(1)).view(len(x), -1, 1, 1)
+    return _agreement(even, odd, middles, gains.view(1, -1, 1, 1), least=least)
 
 
 def congruency(x: Tensor) -> Tensor:
@@ -75,4 +78,10 @@ class PhaseCongruency(nn.Module):
 
 def congruencies(pair: Pair, factor: int) -> tuple[Tensor, Tensor]:
     """Of both pictures, computed once for the map and its weights."""
-    return pair.each(("pc", factor), lambda p: congruency(pair.grey(p, factor, "zeros")))
+
+    def work(greys: list[Tensor]) -> list[Tensor]:
+        if len(greys) == 1 or any(map(is_differentiated, greys)):
+            return [congruency(x) for x in greys]
+        return list(congruency(torch.cat(greys)).split([len(x) for x in greys]))
+
+    return pair.on_greys(("pc", factor), work, factor, "zeros")

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchiqa.core import filters
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.fusion import each, on_pixels
 from torchiqa.core.picture import Pair
 from torchiqa.transforms import selection
-from torchiqa.transforms.resize import rescale, resize
+from torchiqa.transforms.resize import resize_each
 
 _LEAST_POWER = 1e-6
 """Keeps the logarithm finite where a spectrum has exact zeros, and hides rounding noise there."""
@@ -29,23 +29,29 @@ def _smoothed_power(real: Tensor, imaginary: Tensor, correlate: Callable) -> Ten
     return correlate(real.square() + imaginary.square(), _SMOOTH, "zeros")
 
 
+def _saliencies(greys: list[Tensor], correlate: Callable = filters.correlate) -> list[Tensor]:
+    def on_parts(formula: Any, planes: list[Tensor]) -> list[Tensor]:
+        parts = [torch.view_as_real(t).unbind(-1) for t in planes]
+        if correlate is not filters.correlate:
+            return [formula.__wrapped__(*both, correlate=correlate) for both in parts]
+        return each(formula, *zip(*parts, strict=True), correlate=correlate)
+
+    sizes = [x.shape[2:] for x in greys]
+    quarters = [[-(-side // 4) for side in size] for size in sizes]
+    spectra = [torch.fft.fft2(x) for x in resize_each(greys, quarters, "bicubic", 1 / 4)]
+    gains = on_parts(_flattening, spectra)
+    rest = [torch.fft.ifft2(spectrum * gain) for spectrum, gain in zip(spectra, gains, strict=True)]
+    found = on_parts(_smoothed_power, rest)
+    found = each(selection.stretched, found, *zip(*map(selection.extremes, found), strict=True))
+    return resize_each(found, sizes, "bicubic")
+
+
 class SpectralResidual(nn.Module):
     """What remains of (N, 1, H, W) levels when their spectrum's trend is removed; about 0 to 1."""
 
     def forward(self, x: Tensor, correlate: Callable = filters.correlate) -> Tensor:
-        def on_parts(formula: Any, planes: Tensor) -> Tensor:
-            formula = formula if correlate is filters.correlate else formula.__wrapped__
-            return formula(*torch.view_as_real(planes).unbind(-1), correlate=correlate)
-
-        spectrum = torch.fft.fft2(rescale(x, 4))
-        rest = torch.fft.ifft2(spectrum * on_parts(_flattening, spectrum))
-        saliency = on_parts(_smoothed_power, rest)
-        saliency = selection.stretched(saliency, *selection.extremes(saliency))
-        return resize(saliency, (x.shape[-2], x.shape[-1]), "bicubic")
-
-
-_MODULE = SpectralResidual()
+        return _saliencies([x], correlate)[0]
 
 
 def saliencies(pair: Pair, factor: int) -> tuple[Tensor, Tensor]:
-    return pair.each(("sr", factor), lambda p: _MODULE(pair.grey(p, factor, "zeros")))
+    return pair.on_greys(("sr", factor), _saliencies, factor, "zeros")

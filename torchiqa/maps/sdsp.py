@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import devices, fusion, safe
+from torchiqa.core import devices, filters, fusion, safe
 from torchiqa.core.cache import cached
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.fusion import each, on_pixels
 from torchiqa.core.picture import Pair, Picture
 from torchiqa.transforms import color, frequency, selection
-from torchiqa.transforms.resize import resize
+from torchiqa.transforms.resize import resize_each
 
 SIDE = 256
 
@@ -31,20 +31,13 @@ def _product(lab: Tensor, passed: Tensor, centre: Tensor, low: Tensor, high: Ten
     return contrast * centre * (1 - (-warmth).exp())
 
 
-def _saliency(picture: Picture, factor: int) -> Tensor:
-    fits = picture.data.shape[2:] == (SIDE, SIDE)
-    lab = color.lab_d50(picture if fits else resize(picture, (SIDE, SIDE), "bilinear"))
-    band, centre = _priors(lab.dtype, lab.device)
-    parts = [
-        torch.fft.irfft2(torch.fft.rfft2(t - t[..., :1, :1].detach()) * band)
-        for t in devices.pieces(lab)
-    ]
-    passed = torch.cat(parts) if len(parts) > 1 else parts[0]
-    product = _product(lab, passed, centre, *selection.extremes(lab[:, 1:]))
-    full = resize(product, picture.data.shape[2:], "bilinear")
-    if factor == 1:
-        return selection.stretched(full, *selection.extremes(full))
-    # Shrinking is linear, so the stretch to [0, 1] can follow it.
+def _passed(lab: Tensor, band: Tensor) -> Tensor:
+    parts = [torch.fft.irfft2(torch.fft.rfft2(t) * band) for t in devices.pieces(lab)]
+    return torch.cat(parts) if len(parts) > 1 else parts[0]
+
+
+def _shrunk(full: Tensor, factor: int) -> Tensor:
+    """Shrinking is linear, so the stretch to [0, 1] can follow it."""
     low, gain = selection.stretch(full)
     shrunk, covered = (
         Picture(t, t.dtype).shrunk("channels", factor, "zeros").data
@@ -53,14 +46,30 @@ def _saliency(picture: Picture, factor: int) -> Tensor:
     return (shrunk - low * covered) * gain
 
 
+def _saliencies(pictures: list[Picture], factor: int) -> list[Tensor]:
+    size, count = pictures[0].data.shape[2:], len(pictures)
+    square = [(SIDE, SIDE)] * count
+    labs = each(
+        color.lab_d50, pictures if size == square[0] else resize_each(pictures, square, "bilinear")
+    )
+    band, centre = _priors(labs[0].dtype, labs[0].device)
+    passed = [_passed(lab, band) for lab in filters.centred(labs)]
+    ends = zip(*(selection.extremes(lab[:, 1:]) for lab in labs), strict=True)
+    products = each(_product, labs, passed, [centre] * count, *ends)
+    full = resize_each(products, [size] * count, "bilinear")
+    if factor > 1:
+        return [_shrunk(t, factor) for t in full]
+    return each(selection.stretched, full, *zip(*map(selection.extremes, full), strict=True))
+
+
 class SDSP(nn.Module):
     """Saliency from band-pass contrast, warm colour and nearness to the centre, from 0 to 1."""
 
     def forward(self, rgb: Tensor, backend: str | None = None) -> Tensor:
         with fusion.using(backend or fusion.state.backend):
-            return _saliency(Picture(rgb, rgb.dtype), 1)
+            return _saliencies([Picture(rgb, rgb.dtype)], 1)[0]
 
 
 def saliencies(pair: Pair, factor: int) -> tuple[Tensor, Tensor]:
     """Of both pictures, shrunk by ``factor``; computed once for the map and its weights."""
-    return pair.each(("sdsp", factor), lambda picture: _saliency(picture, factor))
+    return pair.both(("sdsp", factor), lambda pictures: _saliencies(pictures, factor))

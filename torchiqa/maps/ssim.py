@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import filters, safe
-from torchiqa.core.fusion import fusable
+from torchiqa.core.fusion import each, fusable
 from torchiqa.core.options import Option, at_least, for_axes, odd, positive
 from torchiqa.core.picture import PEAK, Pair, Picture
 from torchiqa.core.reader import COLORS
@@ -93,8 +93,13 @@ def ssim_with_l1(x: Tensor, y: Tensor, *, l1: float, **constants: Any) -> Tensor
 
 def structure(x: Tensor, y: Tensor) -> Tensor:
     """The contrast-structure map of two bands, which vary about 0 on the scale of levels."""
+    return structures([x], [y])[0]
+
+
+def structures(distorted: list[Tensor], reference: list[Tensor]) -> list[Tensor]:
     # The term ignores an offset; this one centres the sums.
-    return ssim_map(*(Picture(t, t.dtype, 1.0, PEAK / 2) for t in (x, y)), luminance=False)
+    x, y = ([Picture(t, t.dtype, 1.0, PEAK / 2) for t in side] for side in (distorted, reference))
+    return each(ssim_map, x, y, luminance=False)
 
 
 @register("ssim")
@@ -159,6 +164,14 @@ class SSIM(Map):
 
     def detail_values(self, pair: Pair, factor: int, loss: bool) -> Tensor:
         return ssim_map(*pair.pictures(factor), luminance=False, **self.constants(pair))
+
+    def at_scales(self, scaled: list[tuple[Pair, int]], loss: bool) -> list[partial] | None:
+        return [
+            partial(
+                ssim_map, *pair.pictures(factor), luminance=k == len(scaled), **self.constants(pair)
+            )
+            for k, (pair, factor) in enumerate(scaled, 1)
+        ]
 
     def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
         factor = self.factor(pair)

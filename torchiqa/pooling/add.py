@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchiqa.core import checks, filters, safe
 from torchiqa.core.cache import numbers
-from torchiqa.core.configured import Configured
-from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.configured import Configured, is_plain
+from torchiqa.core.fusion import each, on_pixels, on_sums, together
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, at_least, plain, positive, whole
-from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.picture import Pair
 from torchiqa.core.registry import register
 from torchiqa.maps import GSIM, SSIM, Map
 from torchiqa.maps.ssim import ssim_mean
@@ -38,9 +38,13 @@ class MultiScale(Configured):
         factor = source.factor(pair)
         shrunk = pair.smaller(factor, source.sees_color) if factor > 1 else pair
         pairs = pyramids.scaled_pairs(self.pyramid, shrunk, source.sees_color)
-        for scale, smaller in enumerate(pairs):
-            here, by = (pair, factor) if scale == 0 and factor > 1 else (smaller, 1)
-            yield source.on(here, loss, (by, scale == len(pairs) - 1))
+        scaled = [(pair, factor) if factor > 1 else (pairs[0], 1), *((p, 1) for p in pairs[1:])]
+        if (calls := source.at_scales(scaled, loss) if is_plain(source) else None) is not None:
+            for values, (here, by) in zip(together(calls), scaled, strict=True):
+                yield source.located(values, here, by)
+            return
+        for scale, (here, by) in enumerate(scaled, 1):
+            yield source.on(here, loss, (by, scale == len(pairs)))
 
 
 @on_sums
@@ -60,12 +64,13 @@ class FrequencyAdjuster(Configured):
     size = Option(0.005, at_least(0), "The most that the adjuster moves r.", learnable=True)
 
     def forward(self, pair: Pair) -> Tensor:
-        def blur_damage(picture: Picture) -> Tensor:
-            x = pair.grey(picture).detach()
-            weight = pair.grey_weight(1, 10)
-            return ssim_mean(filters.crop(x, 5), filters.correlate(x, _WINDOW), weight, loss=True)
+        def blur_damage(greys: list[Tensor]) -> list[Tensor]:
+            inner = [filters.crop(x.detach(), 5) for x in greys]
+            blurred = filters.correlate_each([(x.detach(), _WINDOW) for x in greys])
+            weights = [pair.grey_weight(1, 10)] * len(greys)
+            return each(ssim_mean, inner, blurred, weights, loss=True)
 
-        distorted, reference = pair.each("sdm", blur_damage)
+        distorted, reference = pair.on_greys(("sdm",), blur_damage)
         given = numbers((self.power, self.size), distorted)
         return _adjustment(distorted.view(-1, 1, 1, 1), reference.view(-1, 1, 1, 1), given)
 
@@ -97,15 +102,14 @@ class EntropyGain(Configured):
     def forward(self, pair: Pair) -> Tensor:
         factor = filters.automatic_factor(*pair.distorted.data.shape[-2:])
 
-        def counted(picture: Picture) -> Any:
-            x = pair.grey(picture, factor)
+        def counted(greys: list[Tensor]) -> list:
             if (weight := pair.grey_weight(factor, 0)) is None:
-                counts = histograms.histogram(x, bins=256)
+                counts = each(histograms.histogram, greys, bins=256)
             else:
-                counts = histograms.counts(x.flatten(1), 256, weight.flatten(1))
-            return _surprises(counts[:, None, None], summed="later")
+                counts = [histograms.counts(x.flatten(1), 256, weight.flatten(1)) for x in greys]
+            return each(_surprises, [t[:, None, None] for t in counts], summed="later")
 
-        sums = pair.each("entropy", counted)
+        sums = pair.on_greys(("entropy",), counted, factor)
         power = -self.power if self.printed else self.power
         return _gain(*sums, numbers((self.offset, power), sums[0].parts))
 
@@ -177,7 +181,9 @@ class ADD(Pooling):
                 return local.mean(local.shortfall())
             return self.ranker.loss_of(local) if loss else self.ranker(local, adjustment)
 
-        terms = [term(local) for local in self.multi_scale(source, pair, loss)]
+        found = list(self.multi_scale(source, pair, loss))
+        at_once = self.ranking and is_plain(self.ranker)
+        terms = self.ranker.terms(found, adjustment, loss) if at_once else list(map(term, found))
         powers = _scales.exponents(len(terms)) if self.weights is None else self.weights
         unit: Any = (self.r if loss else None) if self.ranking else 1.0
         if loss:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchiqa.core import safe
 from torchiqa.core.cache import numbers
-from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.fusion import each, on_pixels, on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, between, positive
 from torchiqa.core.registry import register
@@ -48,26 +48,34 @@ def _blended(sums: Tensor, wanted: Tensor, given: Tensor) -> Tensor:
 
 
 def _blend(
-    local: LocalMap, percent: float, w: float, *r: Tensor, loss: bool, base: float, gain: Any
-) -> Tensor:
-    """``base + gain`` times the mean shortfall, where the worst ``percent`` weigh ``w``.
+    maps: list[LocalMap], percent: Any, w: float, *r: Tensor, loss: bool, base: float, gain: Any
+) -> list[Tensor]:
+    """For each map, ``base + gain`` times the mean shortfall where the worst ``percent`` weigh w.
 
     Those are raised to any ``r``. Values that tie at their edge belong to them in equal parts.
     """
-    values = local.values if local.higher_is_better else -local.values
-    rows, weight = (len(values), 1, -1, values.shape[-1]), local.flat_weight()
-    if weight is not None:
-        weight = weight / weight.detach().amax(1, keepdim=True)
-    edge, wanted = selection.lowest(values.flatten(1), percent / 100, weight)
-    inputs = (
-        values.reshape(rows),
-        edge[..., None, None],
-        numbers((1.0,), values) if weight is None else weight.view(rows),
+    turned = [local.values if local.higher_is_better else -local.values for local in maps]
+    rows, like = (
+        [values.reshape(len(values), 1, -1, values.shape[-1]) for values in turned],
+        turned[0],
     )
-    best = float(local.higher_is_better)
-    sums = _parts(*inputs, *r, summed="later", best=best, loss=loss)
-    count = wanted[..., None, None] if isinstance(wanted, Tensor) else numbers((wanted,), values)
-    return _blended(sums, count, numbers((w, base, gain), values))
+    if maps[0].weight is None and not isinstance(percent, Tensor):
+        found: list = selection.lowest_each([t.flatten(1) for t in rows], percent / 100)
+        weights = [numbers((1.0,), like)] * len(maps)
+    else:
+        found, weights = [], []
+        for local, values in zip(maps, rows, strict=True):
+            if (weight := local.flat_weight()) is not None:
+                weight = weight / weight.detach().amax(1, keepdim=True)
+            found.append(selection.lowest(values.flatten(1), percent / 100, weight))
+            weights.append(numbers((1.0,), like) if weight is None else weight.view_as(values))
+    edges = [edge[..., None, None] for edge, _ in found]
+    counts = [
+        k[..., None, None] if isinstance(k, Tensor) else numbers((k,), like) for _, k in found
+    ]
+    best, powers = float(maps[0].higher_is_better), ([power] * len(maps) for power in r)
+    sums = each(_parts, rows, edges, weights, *powers, summed="later", best=best, loss=loss)
+    return each(_blended, sums, counts, [numbers((w, base, gain), like)] * len(maps))
 
 
 @register("percentile")
@@ -83,7 +91,7 @@ class Percentile(Pooling):
 
     def forward(self, local: LocalMap) -> Tensor:
         base, gain = (1.0, -1.0) if local.higher_is_better else (0.0, 1.0)
-        return _blend(local, self.k, self.w, loss=False, base=base, gain=gain)
+        return _blend([local], self.k, self.w, loss=False, base=base, gain=gain)[0]
 
 
 @register("rw")
@@ -100,19 +108,23 @@ class RankingWeighted(Percentile):
 
     def shortfall(self, local: LocalMap, adjustment: Tensor | None, loss: bool) -> Tensor:
         """``1 - score``, with ``adjustment`` (N,) added to ``r``."""
-        return self._scaled(local, adjustment, loss, 0.0, 1.0)
+        return self._scaled([local], adjustment, loss, 0.0, 1.0)[0]
 
     def _scaled(
-        self, local: LocalMap, adjustment: Any, loss: bool, base: float, gain: Any
-    ) -> Tensor:
-        r = numbers((self.r,), local.values) if adjustment is None else adjustment + self.r
-        return _blend(local, self.k, self.w, r.view(-1, 1, 1, 1), loss=loss, base=base, gain=gain)
+        self, maps: list[LocalMap], adjustment: Any, loss: bool, base: float, gain: Any
+    ) -> list[Tensor]:
+        r = numbers((self.r,), maps[0].values) if adjustment is None else adjustment + self.r
+        return _blend(maps, self.k, self.w, r.view(-1, 1, 1, 1), loss=loss, base=base, gain=gain)
 
     def forward(self, local: LocalMap, adjustment: Tensor | None = None) -> Tensor:
-        return self._scaled(local, adjustment, False, 1.0, -1.0)
+        return self.terms([local], adjustment, False)[0]
 
     def loss(self, local: LocalMap) -> Tensor:
-        return self._scaled(local, None, True, 0.0, 1 / self.r)
+        return self.terms([local], None, True)[0]
+
+    def terms(self, maps: list[LocalMap], adjustment: Tensor | None, loss: bool) -> list[Tensor]:
+        """The score or the loss of each map, in the launches of one."""
+        return self._scaled(maps, adjustment, loss, *((0.0, 1 / self.r) if loss else (1.0, -1.0)))
 
     def objection(self, source: Map) -> str | None:
         if not source.higher_is_better:

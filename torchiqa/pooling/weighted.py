@@ -9,7 +9,7 @@ from torch import Tensor
 from torchiqa import weights
 from torchiqa.core import safe
 from torchiqa.core.cache import numbers
-from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.fusion import each, on_pixels, on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, between, optional, plain
 from torchiqa.core.registry import register
@@ -37,15 +37,21 @@ def _ratio(sums: Tensor, given: Tensor, similarity: bool) -> Tensor:
     return 1 - lost if similarity else lost
 
 
+def weighted_means(
+    maps: list[Tensor], weights: list[Tensor], similarity: bool, floor: float | None
+) -> list[Tensor]:
+    """``weighted_mean`` of each of some (N, C, h, w) maps that have no mask."""
+    loss = floor is not None
+    sums = each(_products, maps, weights, similarity=similarity, loss=loss, summed="later")
+    given = [numbers((values.shape[2:].numel(), floor or 0.0), values) for values in maps]
+    return each(_ratio, sums, given, similarity=similarity and not loss)
+
+
 def weighted_mean(local: LocalMap, weight: Tensor, floor: float | None) -> Tensor:
     """The score; or the loss, in which each weight gains ``floor`` times their mean."""
     loss, values = floor is not None, local.values
     if local.weight is None and values.dim() == 4:
-        sums = _products(
-            values, weight, similarity=local.higher_is_better, loss=loss, summed="later"
-        )
-        given = numbers((values.shape[2:].numel(), floor or 0.0), values)
-        return _ratio(sums, given, similarity=local.higher_is_better and not loss)
+        return weighted_means([values], [weight], local.higher_is_better, floor)[0]
     if floor is not None:
         weight = weight.clamp(min=0)
         weight = weight + floor * weight.mean((1, 2, 3), keepdim=True)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchiqa.core import devices
 from torchiqa.core.cache import cached
 
 
@@ -110,7 +111,9 @@ class Octaves(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         bank = _octaves(x.shape[2], x.shape[3], x.dtype, x.device)
-        return torch.fft.irfft2(torch.fft.rfft2(x) * bank, x.shape[2:])
+        half = torch.fft.rfft2(x)
+        bands = [torch.fft.irfft2(half * some, x.shape[2:]) for some in devices.pieces(bank)]
+        return torch.cat(bands, 1) if len(bands) > 1 else bands[0]
 
 
 @cached

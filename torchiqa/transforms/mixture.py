@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchiqa.core import safe
 from torchiqa.core.fusion import fusable, on_pixels
+from torchiqa.core.tracing import is_eager
 
 LEAST_LOSS_GAIN = 0.25
 RIDGE, LEAST_RIDGE = 1e-13, 1e-12
@@ -16,6 +17,14 @@ def shifts(band: Tensor, stride: int = 1) -> list[Tensor]:
     height, width = band.shape[-2:]
     corners = [(i, j) for i in range(3) for j in range(3)]
     return [band[..., i : height - 2 + i : stride, j : width - 2 + j : stride] for i, j in corners]
+
+
+def patches(band: Tensor, stride: int = 1) -> list[Tensor]:
+    """The same nine channels, in few tensors: each is an argument, and a step of the gradient."""
+    if not is_eager():
+        return shifts(band, stride)
+    windows = band.squeeze(1).unfold(1, 3, stride).unfold(2, 3, stride).permute(0, 3, 4, 1, 2)
+    return [windows.flatten(1, 2)] if band.requires_grad else list(windows.unbind(1))
 
 
 def neighbours(band: Tensor) -> Tensor:

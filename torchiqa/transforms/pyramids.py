@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from torchiqa.core import filters, masks, private
 from torchiqa.core.configured import Configured
 from torchiqa.core.filters import Stencil
+from torchiqa.core.fusion import each, together
 from torchiqa.core.options import Option, one_of, whole
-from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.picture import Pair, Picture, shrunk_each
 from torchiqa.core.tracing import is_transformed
 
 _BINOMIAL = filters.separable(tuple(math.sqrt(2) * tap / 16 for tap in (1, 4, 6, 4, 1)))
@@ -70,11 +71,15 @@ class AveragePyramid(Configured):
         return [picture.levels() for picture in self.pictures(Picture(x, x.dtype))]
 
     def pictures(self, picture: Picture) -> list[Picture]:
-        found, padding = [picture], "symmetric" if self.odd == "mirror" else "zeros"
+        return [level[0] for level in self.side_by_side([picture])]
+
+    def side_by_side(self, pictures: list[Picture]) -> list[list[Picture]]:
+        """Each level of one or two pictures of the same size."""
+        found, padding = [pictures], "symmetric" if self.odd == "mirror" else "zeros"
         for _ in range(self.levels - 1):
-            if self.odd in ("zeros", "replicate") and not halves_evenly(picture.data, 2):
-                picture = Picture(_even(picture.levels(), self.odd), picture.dtype)
-            found.append(picture := picture.shrunk("channels", 2, padding))
+            if self.odd in ("zeros", "replicate") and not halves_evenly(pictures[0].data, 2):
+                pictures = [Picture(_even(p.levels(), self.odd), p.dtype) for p in pictures]
+            found.append(pictures := shrunk_each(pictures, "channels", 2, padding))
         return found
 
 
@@ -110,12 +115,13 @@ def scaled_pairs(pyramid: Any, pair: Pair, keep_color: bool = False) -> list[Pai
     """The pair's planes, or else its whole images, and its mask at each of a pyramid's levels."""
     sides = (pair.distorted, pair.reference) if keep_color else pair.pictures()
     if type(pyramid) is AveragePyramid and not private.is_observed(pyramid):
-        x, y = (pyramid.pictures(side) for side in sides)
+        levels = pyramid.side_by_side(list(sides))
     else:
         x, y = ([Picture(t, t.dtype) for t in pyramid(side.levels())] for side in sides)
+        levels = [list(both) for both in zip(x, y, strict=True)]
     first = {"zeros": "symmetric", "replicate": "replicate"}.get(getattr(pyramid, "odd", ""))
     found: list[Pair] = []
-    for pictures in zip(x, y, strict=True):
+    for pictures in levels:
         smaller = (found[-1] if found else pair).of(*pictures)
         smaller.color = pair.color if keep_color else "channels"
         if found and smaller.mask is not None:
@@ -142,20 +148,27 @@ class FilterPyramid(nn.Module):
         return levels
 
 
+def _reflected(correlate: Callable, filtered: list[tuple[Tensor, Stencil]]) -> list[Tensor]:
+    if correlate is not filters.correlate:
+        return [correlate(x, stencil, "reflect") for x, stencil in filtered]
+    return filters.correlate_each(filtered, "reflect")
+
+
 class LaplacianPyramid(Configured):
     """``levels`` bands, finest first, then the remainder. The gain is 2 per level."""
 
     levels = Option(4, whole(0), "How many bands there are.")
 
     def forward(self, x: Tensor, correlate: Callable = filters.correlate) -> list[Tensor]:
-        bands = []
+        lows = [x]
         for _ in range(self.levels):
-            coarse = correlate(x, _BINOMIAL, "reflect", 2)
-            stuffed = coarse.new_zeros(x.shape)
-            stuffed[..., ::2, ::2] = coarse
-            bands.append(x - correlate(stuffed, _BINOMIAL, "reflect"))
-            x = coarse
-        return [*bands, x]
+            lows.append(correlate(lows[-1], _BINOMIAL, "reflect", 2))
+        stuffed = together([
+            functools.partial(filters.stuffed, coarse, height=fine.shape[2], width=fine.shape[3])
+            for fine, coarse in zip(lows, lows[1:], strict=False)  # noqa: RUF007
+        ])  # fmt: skip
+        smooth = _reflected(correlate, [(t, _BINOMIAL) for t in stuffed])
+        return [*each(filters.difference, lows[:-1], smooth), lows[-1]]
 
 
 class SteerablePyramid(Configured):
@@ -164,9 +177,8 @@ class SteerablePyramid(Configured):
     levels = Option(4, whole(1), "How many scales there are.")
 
     def forward(self, x: Tensor, correlate: Callable = filters.correlate) -> list[list[Tensor]]:
-        x, bands = correlate(x, _FIRST_LOWPASS, "reflect"), []
-        for level in range(self.levels):
-            if level:
-                x = correlate(x, _LOWPASS, "reflect", 2)
-            bands.append([correlate(x, band, "reflect") for band in _BANDS])
-        return bands
+        lows = [correlate(x, _FIRST_LOWPASS, "reflect")]
+        for _ in range(self.levels - 1):
+            lows.append(correlate(lows[-1], _LOWPASS, "reflect", 2))
+        bands = _reflected(correlate, [(low, band) for low in lows for band in _BANDS])
+        return [bands[k : k + 2] for k in range(0, len(bands), 2)]

@@ -1,14 +1,15 @@
 """MATLAB's ``imresize``. Torch's differs at the borders and in its cubic."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchiqa.core.cache import cached
 from torchiqa.core.filters import source_index
-from torchiqa.core.fusion import fusable
+from torchiqa.core.fusion import fusable, together
 from torchiqa.core.picture import Picture
 
 _SUPPORT = {"bilinear": 1, "bicubic": 2}
@@ -69,9 +70,22 @@ def resize(
     x: Tensor | Picture, size: Sequence[int], kind: str, scale: float | None = None
 ) -> Tensor:
     """Antialiased, with mirrored borders and no clipping. ``kind`` is bilinear or bicubic."""
-    for axis in axes((x if isinstance(x, Tensor) else x.data).shape, size, kind, scale):
-        x = resize_axis(x, axis=axis)
-    return x if isinstance(x, Tensor) else x.levels()
+    return resize_each([x], [size], kind, scale)[0]
+
+
+def resize_each(
+    images: Sequence[Any], sizes: Sequence[Sequence[int]], kind: str, scale: float | None = None
+) -> list[Tensor]:
+    """Each image to its own size, with one launch for each axis."""
+    found = list(images)
+    shapes = [(x if isinstance(x, Tensor) else x.data).shape for x in found]
+    plans = [axes(shape, size, kind, scale) for shape, size in zip(shapes, sizes, strict=True)]
+    for turn in range(2):
+        live = [k for k, plan in enumerate(plans) if turn < len(plan)]
+        calls = [partial(resize_axis, found[k], axis=plans[k][turn]) for k in live]
+        for k, x in zip(live, together(calls), strict=True):
+            found[k] = x
+    return [x if isinstance(x, Tensor) else x.levels() for x in found]
 
 
 def rescale(x: Tensor, divisor: int) -> Tensor:

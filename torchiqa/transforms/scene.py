@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import filters, safe
-from torchiqa.core.fusion import fusable, on_pixels
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import fusable, on_pixels, quotient
 
 FLAT = 1e-9
 """A response below this, in levels, is 0 in exact arithmetic. Left alone, its sign would be
@@ -72,6 +73,10 @@ def signed_moments(x: Tensor, *, height: int, width: int, pairs: bool) -> Tensor
     and of those two conditions. Neighbours wrap round inside the block.
     """
     z = blocks(x, height, width)
-    each = z.reshape(-1, 1, height, width)
-    sums = _moments(each, *(each.roll(k, (-2, -1)) for k in PAIR_OFFSETS * pairs), summed=True)
-    return sums.reshape(*z.shape[:3], -1, 5) / (height * width)
+    views = [z.flatten(0, 2)[:, None]]
+    if pairs:
+        wrapped = torch.cat([views[0][..., -1:], views[0], views[0][..., :1]], 3)
+        wrapped = torch.cat([wrapped[:, :, -1:], wrapped], 2)
+        views += [wrapped.narrow(2, 1 - i, height).narrow(3, 1 - j, width) for i, j in PAIR_OFFSETS]
+    means = quotient(_moments(*views, summed="later"), numbers((height * width,), x))
+    return means.reshape(*z.shape[:3], -1, 5)

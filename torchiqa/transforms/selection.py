@@ -1,11 +1,13 @@
 """Order statistics by selection, in linear time. Only weighted values need a sort."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchiqa.core import devices, safe
-from torchiqa.core.fusion import fusable, on_pixels
+from torchiqa.core.fusion import fusable, on_pixels, together
 from torchiqa.core.tracing import can_read, is_differentiated
 
 
@@ -20,11 +22,6 @@ def ranked(x: Tensor, *, first: int, many: int) -> Tensor:
     return torch.from_numpy(np.stack([*before, parted[:, last - 1]], 1))
 
 
-def _attached(values: Tensor, chosen: Tensor) -> Tensor:
-    """``chosen``, with the gradient of the first value that equals it."""
-    return values.gather(1, (values == chosen).to(torch.uint8).argmax(1, keepdim=True))
-
-
 def _middle_places(weights: Tensor) -> Tensor:
     cumulative = weights.cumsum(1)
     half = cumulative[:, -1:] / 2
@@ -37,11 +34,16 @@ def median(values: Tensor, weight: Tensor | None = None) -> Tensor:
         ordered, order = values.sort(1)
         ends = devices.in_float64(_middle_places, weight.gather(1, order))
         return ordered.gather(1, ends.clamp(max=values.shape[1] - 1)).mean(1, keepdim=True)
+    return middles(values).mean(1, keepdim=True)
+
+
+def middles(values: Tensor) -> Tensor:
+    """Each row's middle value, or its middle two. The first that equals one has its gradient."""
     n = values.shape[1]
-    middle = ranked(values.detach()[:, None, None], first=(n + 1) // 2, many=2 - n % 2)
+    found = ranked(values.detach()[:, None, None], first=(n + 1) // 2, many=2 - n % 2)
     if not is_differentiated(values):
-        return middle.mean(1, keepdim=True)
-    return (_attached(values, middle[:, :1]) + _attached(values, middle[:, -1:])) / 2
+        return found
+    return values.gather(1, (values[:, None] == found[..., None]).to(torch.uint8).argmax(2))
 
 
 def extremes(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,6 +76,14 @@ def stretched(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return (x - low) * unit_gain(low, high)
 
 
+def lowest_each(rows: list[Tensor], share: float) -> list[tuple[Tensor, int]]:
+    """``lowest`` with no weights, for each of several batches of rows."""
+    counts = [max(1, int(share * values.shape[1] + 0.5)) for values in rows]
+    given = zip(rows, counts, strict=True)
+    calls = [partial(ranked, t.detach()[:, None, None], first=k, many=1) for t, k in given]
+    return list(zip(together(calls), counts, strict=True))
+
+
 def lowest(
     values: Tensor, share: float | Tensor, weight: Tensor | None
 ) -> tuple[Tensor, Tensor | int]:
@@ -83,8 +93,7 @@ def lowest(
     that is learned has its gradient through the count, as if that were not rounded.
     """
     if weight is None and not isinstance(share, Tensor):
-        count = max(1, int(share * values.shape[1] + 0.5))
-        return ranked(values.detach()[:, None, None], first=count, many=1), count
+        return lowest_each([values], share)[0]
     weight = torch.ones_like(values) if weight is None else weight
     ordered, order = values.detach().sort(1)
 

@@ -1,22 +1,20 @@
 """Information content weights (Wang and Li 2011)."""
 
 import math
-from itertools import pairwise
 
-import torch
 from torch import Tensor
 
 from torchiqa.core import devices, filters
 from torchiqa.core.configured import identity
 from torchiqa.core.filters import correlate
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.fusion import each, on_pixels
 from torchiqa.core.local import LocalMap
 from torchiqa.core.picture import Pair
 from torchiqa.maps.base import Map
 from torchiqa.transforms import mixture
 from torchiqa.transforms import mixture_fit as fits
 from torchiqa.transforms.pyramids import LaplacianPyramid
-from torchiqa.transforms.resize import resize
+from torchiqa.transforms.resize import resize_each
 from torchiqa.weights.base import Weight
 
 NOISE = 0.4
@@ -24,14 +22,17 @@ NOISE = 0.4
 _BOX = filters.separable(filters.box(3))
 
 
-def _enlarged(parent: Tensor, size: torch.Size) -> Tensor:
-    """A band at the inner pixels of the next finer one, as the authors' ``imenlarge2`` gives it.
+def _enlarged(bands: list[Tensor]) -> list[Tensor]:
+    """Each band at the inner pixels of the one before, as the authors' ``imenlarge2`` gives it.
 
     They resize to 4n - 3, extend that by one sample on each side, and keep every other sample. The
     extension reaches only the outer pixels.
     """
-    wide = resize(parent, [4 * n - 3 for n in parent.shape[2:]], "bilinear")
-    return wide[..., 1::2, 1::2][..., : size[2] - 2, : size[3] - 2]
+    sizes = [[4 * n - 3 for n in parent.shape[2:]] for parent in bands[1:]]
+    return [
+        wide[..., 1::2, 1::2][..., : child.shape[2] - 2, : child.shape[3] - 2]
+        for child, wide in zip(bands, resize_each(bands[1:], sizes, "bilinear"), strict=False)
+    ]
 
 
 def fit_bands(bands: list[Tensor], count: int) -> list[fits.Fit]:
@@ -39,11 +40,11 @@ def fit_bands(bands: list[Tensor], count: int) -> list[fits.Fit]:
 
     Each vector holds a patch, and a sample of the next band if there is one.
     """
-    parents = [_enlarged(b, a.shape) for a, b in pairwise(bands[: count + 1])]
+    parents = _enlarged(bands[: count + 1])
 
     def step(*wide: Tensor) -> list:
-        vectors = [[*mixture.shifts(wide[k]), *wide[count + k :][:1]] for k in range(count)]
-        return fits.fits(vectors, [fits.covariance(v, False) for v in vectors], bands[0].dtype)
+        vectors = [[*mixture.patches(wide[k]), *wide[count + k :][:1]] for k in range(count)]
+        return fits.fits(vectors, fits.covariances(vectors, False), bands[0].dtype)
 
     return devices.in_float64(step, *bands[:count], *parents)
 
@@ -61,7 +62,12 @@ def _bits(x: Tensor, y: Tensor, multiplier: Tensor, spectrum: Tensor) -> Tensor:
 
 def band_weight(distorted: Tensor, reference: Tensor, fit: tuple[Tensor, Tensor]) -> Tensor:
     """Bits that both bands pass to the viewer, one pixel in from each side."""
-    return _bits(distorted, reference.expand_as(distorted), *fit)
+    return band_weights([distorted], [reference], [fit])[0]
+
+
+def band_weights(distorted: list[Tensor], reference: list[Tensor], found: list) -> list[Tensor]:
+    reference = [y.expand_as(x) for x, y in zip(distorted, reference, strict=True)]
+    return each(_bits, distorted, reference, *zip(*found, strict=True))
 
 
 class InformationContent(Weight):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchiqa import moved
 from torchiqa.core import filters
 from torchiqa.core.filters import Stencil
-from torchiqa.kernels.runtime import loading
+from torchiqa.kernels.runtime import loading, queue
 from torchiqa.kernels.runtime.dispatch import attach
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
 
@@ -28,6 +28,7 @@ class Settings(NamedTuple):
 class Filter(Kernel):
     formula, Settings = "core.filters.correlation", Settings
     probe = Settings(filters.separable((1.0, 2.0, 4.0)), "reflect", 2)
+    merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         sides = zip(x.shape[2:], settings.margins(), settings.stencil.size, strict=True)
@@ -45,20 +46,16 @@ class Filter(Kernel):
     ) -> Tensor:
         n, c, height, width = operands.x.shape
         stencil, padding, stride = settings
-        if stride > 1:
-            stuffed = upstream.new_zeros(n, c, *(stride * side for side in upstream.shape[2:]))
-            stuffed[..., ::stride, ::stride] = upstream
-            upstream = stuffed
         (top, bottom), (left, right) = settings.margins()
         reach = [size - 1 for size in stencil.size]
         if padding in ("valid", "zeros"):
             gradient = operands.empty(operands.x.shape)
-            code.correlate(
-                upstream, stencil.flipped(), 1, 1, reach[0] - top, reach[1] - left, gradient
+            code.spread(
+                upstream, stencil.flipped(), stride, reach[0] - top, reach[1] - left, gradient
             )
             return gradient
         gradient = operands.empty((n, c, top + height + bottom, left + width + right))
-        code.correlate(upstream, stencil.flipped(), 1, 1, *reach, gradient)
+        code.spread(upstream, stencil.flipped(), stride, *reach, gradient)
         return folded(gradient, settings.margins(), padding)
 
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
@@ -69,11 +66,13 @@ class Filter(Kernel):
 def folded(padded: Tensor, margins: Any, padding: str) -> Tensor:
     """From the gradient of padded planes to that of the planes. It may change ``padded``."""
     sides = [side - sum(added) for side, added in zip(padded.shape[2:], margins, strict=True)]
-    mirrored = padding in ("symmetric", "reflect")
-    if mirrored and loading.family(padded.device) == "cuda" and max(map(max, margins)) < min(sides):
+    widest = max(map(max, margins))
+    mirrored = padding != "replicate" or widest == 1
+    if mirrored and loading.family(padded.device) == "cuda" and widest < min(sides):
         out = padded.new_empty(*padded.shape[:2], *sides)
-        import_module(f"{__name__}.cuda").fold(padded, margins, padding == "symmetric", out)
+        import_module(f"{__name__}.cuda").fold(padded, margins, padding != "reflect", out)
         return out
+    queue.flush()
     for dim, (before, _), side in zip((-2, -1), margins, sides, strict=True):
         padded = _fold(padded, dim, before, side, padding)
     return padded
@@ -94,5 +93,28 @@ def _fold(padded: Tensor, dim: int, before: int, length: int, padding: str) -> T
     return inside
 
 
-FILTER = attach(Filter())
+class Size(NamedTuple):
+    height: int
+    width: int
+
+
+class Stuffed(Kernel):
+    formula, Settings, probe = "core.filters.stuffed", Size, Size(53, 76)
+    devices, merges = ("cuda",), True
+
+    def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
+        return [(*x.shape[:2], *settings)]
+
+    def forward(
+        self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor
+    ) -> None:
+        code.spread(operands.x, Stencil(((1.0,),)), 2, 0, 0, out)
+
+    def backward(
+        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, *kept: Tensor
+    ) -> Tensor:
+        return upstream[..., ::2, ::2]
+
+
+FILTER, STUFFED = attach(Filter()), attach(Stuffed())
 __getattr__ = moved.names(__name__, "Correlator")

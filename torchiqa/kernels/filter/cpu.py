@@ -93,3 +93,12 @@ def correlate(
     tiles, zero = tile_count(n * channels, height, width, TALL, WIDE), ZERO[out.dtype]
     layout = (tiles, channels, height, width, padding, stride, above, before, out.data_ptr())
     launch(_correlate, x.numel() * 2, zero, source(x), layout, _terms(stencil, zero.dtype))
+
+
+def spread(x: Tensor, stencil: Stencil, spacing: int, above: int, before: int, out: Tensor) -> None:
+    """``correlate`` with zero padding, once zeros have put x's samples ``spacing`` apart."""
+    if spacing > 1:
+        stuffed = x.new_zeros(*x.shape[:2], *(spacing * side for side in x.shape[2:]))
+        stuffed[..., ::spacing, ::spacing] = x
+        x = stuffed
+    correlate(x, stencil, 1, 1, above, before, out)

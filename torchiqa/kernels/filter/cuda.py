@@ -19,16 +19,28 @@ def _correlate(
     channels: tl.int32, height: tl.int32, width: tl.int32, tall: tl.int32, wide: tl.int32,
     rows: tl.int32, columns: tl.int32, stride_down: tl.int32, stride_across: tl.int32,
     above: tl.int32, before: tl.int32,
-    PADDING: tl.constexpr, BLOCK: tl.constexpr, FLOAT: tl.constexpr,
+    PADDING: tl.constexpr, SPACING: tl.constexpr, BLOCK: tl.constexpr, FLOAT: tl.constexpr,
 ):  # fmt: skip
+    """With a ``SPACING`` down or across, only the taps that meet a sample are read."""
     n, c, i, j, live, flat = place(channels, height, width, BLOCK)
     x = (x_at + n * x_image + c * x_channel, x_row, x_step, tall, wide)
     i, j = i * stride_down - above, j * stride_across - before
     result = tl.zeros((BLOCK,), FLOAT)
-    for row in range(rows):
-        for column in range(columns):
-            value = read(x, i + row, j + column, 1.0, 0.0, PADDING, FLOAT)
-            result += value * tl.load(taps + row * columns + column)
+    if SPACING[0] * SPACING[1] == 1:
+        for row in range(rows):
+            for column in range(columns):
+                value = read(x, i + row, j + column, 1.0, 0.0, PADDING, FLOAT)
+                result += value * tl.load(taps + row * columns + column)
+    else:
+        top, left = -i % SPACING[0], -j % SPACING[1]
+        top, left = (top + SPACING[0]) % SPACING[0], (left + SPACING[1]) % SPACING[1]
+        for down in range(0, rows, SPACING[0]):
+            for across in range(0, columns, SPACING[1]):
+                u, v = top + down, left + across
+                met = (u < rows) & (v < columns)
+                value = read(x, (i + u) // SPACING[0], (j + v) // SPACING[1], 1.0, 0.0, 1, FLOAT)
+                tap = tl.load(taps + u * columns + v, mask=met, other=0)
+                result += tl.where(met, value * tap, 0.0)
     tl.store(out + flat, result, mask=live)
 
 
@@ -70,26 +82,33 @@ def fold(padded: Tensor, margins: tuple, repeats_edge: bool, out: Tensor) -> Non
     )  # fmt: skip
 
 
-def _pass(x: Tensor, rows: tuple[Taps, ...], padding: int, walk: tuple, out: Tensor) -> None:
+def _pass(
+    x: Tensor, rows: tuple[Taps, ...], padding: int, walk: tuple, spacing: tuple, out: Tensor
+) -> None:
     _correlate(
         programs(out), out, *source(x), constant(rows, out.dtype, x.device), out,
         *out.shape[1:], *x.shape[2:], len(rows), len(rows[0]), *walk,
-        PADDING=padding, BLOCK=BLOCK,
+        PADDING=padding, SPACING=spacing, BLOCK=BLOCK,
     )  # fmt: skip
 
 
 def correlate(
-    x: Tensor, stencil: Stencil, padding: int, stride: int, above: int, before: int, out: Tensor
-) -> None:
+    x: Tensor, stencil: Stencil, padding: int, stride: int, above: int, before: int, out: Tensor,
+    spacing: int = 1,
+) -> None:  # fmt: skip
     """The same as the CPU's."""
-    if not stencil.separable:
-        _pass(x, stencil.rows, padding, (stride, stride, above, before), out)
-        return
-    down, across = stencil.rows
-    if len(down) * len(across) <= _MOST_READS * stride**2:
+    rows = stencil.rows
+    if stencil.separable:
+        down, across = rows
+        if len(down) * len(across) > _MOST_READS * (stride * spacing) ** 2:
+            middle, column = out.new_empty(*out.shape[:3], x.shape[3]), tuple(zip(down))
+            _pass(x, column, padding, (stride, 1, above, 0), (spacing, 1), middle)
+            _pass(middle, (across,), padding, (1, stride, 0, before), (1, spacing), out)
+            return
         rows = tuple(tuple(a * b for b in across) for a in down)
-        _pass(x, rows, padding, (stride, stride, above, before), out)
-        return
-    middle = out.new_empty(*out.shape[:3], x.shape[3])
-    _pass(x, tuple((tap,) for tap in down), padding, (stride, 1, above, 0), middle)
-    _pass(middle, (across,), padding, (1, stride, 0, before), out)
+    _pass(x, rows, padding, (stride, stride, above, before), (spacing, spacing), out)
+
+
+def spread(x: Tensor, stencil: Stencil, spacing: int, above: int, before: int, out: Tensor) -> None:
+    """The same as the CPU's."""
+    correlate(x, stencil, 1, 1, above, before, out, spacing)

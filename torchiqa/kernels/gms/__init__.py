@@ -47,7 +47,7 @@ class _Gradients(Kernel):
 class GMSMap(_Gradients):
     formula, Settings, probe = "maps.gms.gms_map", Settings, Settings(1 / 3, 170.0)
     images = 2
-    scales = operator = required = True
+    scales = operator = required = merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         lost = 2 * (settings.padding == "valid")

@@ -14,10 +14,13 @@ class Settings(NamedTuple):
 
 class Histogram(Kernel):
     formula, Settings, probe = "transforms.histograms.histogram", Settings, Settings(2)
-    devices, has_gradient = ("cpu",), False
+    has_gradient, merges = False, True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         return [(x.shape[0], settings.bins)]
+
+    def obstacle(self, x: Tensor, settings: Any) -> str | None:
+        return "there are too many bins" if settings.bins > 256 else None
 
 
 HISTOGRAM = attach(Histogram())

@@ -12,6 +12,7 @@ from torchiqa.core.picture import Picture
 from torchiqa.kernels.jit.calls import Call, Compiled, compiled_call
 from torchiqa.kernels.jit.passes import EACH, PARTS, TOTALS, Sizes
 from torchiqa.kernels.runtime import loading
+from torchiqa.kernels.runtime.jobs import Job
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, portable_gradients
 
 _MODES = {"each": EACH, "parts": PARTS, "totals": TOTALS}
@@ -85,9 +86,13 @@ _PROBE, _WINDOW_PROBE = _Probe(), _WindowProbe()
 
 
 def run(
-    formula: Callable, inputs: Sequence[Any], options: dict[str, Any], mode: str
-) -> Tensor | None:
-    """The formula's result, or ``None`` if it must run as it is: under ``torch.compile``, say."""
+    formula: Callable,
+    inputs: Sequence[Any],
+    options: dict[str, Any],
+    mode: str,
+    later: bool = False,
+) -> Any:
+    """The formula's result, or for ``later`` its ``Job``; ``None`` if it must run as it is."""
     inputs = list(inputs)
     scaled: dict[int, tuple[float, float]] = {}
     for t, given in enumerate(inputs):
@@ -118,6 +123,8 @@ def run(
         return None
     if compiled.value.plan.windows and loading.load(_WINDOW_PROBE, first.device) is None:
         return None
+    if later:
+        return Job(_Fused, (compiled, sizes, *inputs))
     with suppress(loading.Unavailable):
         if torch.is_grad_enabled() and any(t.requires_grad for t in inputs):
             return _Fused.apply(compiled, sizes, *inputs)

@@ -12,6 +12,7 @@ from torchiqa.core import fusion
 from torchiqa.kernels import filter as filtering
 from torchiqa.kernels.jit import plans, tape
 from torchiqa.kernels.jit.passes import EACH, PARTS, TOTALS, Pass, Sizes
+from torchiqa.kernels.runtime import queue
 
 
 class Call(NamedTuple):
@@ -111,11 +112,20 @@ class Compiled:
             parts = stacked.split([self.channels[t] for t in how.windowed], 1)
             for t, part in zip(how.windowed, parts, strict=True):
                 if t in found and self.value.plan.padding == "valid":
-                    part = part.sum_to_size(inputs[t].shape) + found[t].sum_to_size(inputs[t].shape)
+                    queue.flush()
+                    part = _summed(part, inputs[t]) + _summed(found[t], inputs[t])
                 found[t] = part
         if self.call.mode == TOTALS:
             found = {t: g.expand(-1, -1, -1, inputs[t].shape[3]) for t, g in found.items()}
-        return [found[t].sum_to_size(x.shape) if t in found else None for t, x in enumerate(inputs)]
+        return [_summed(found[t], x) if t in found else None for t, x in enumerate(inputs)]
+
+
+def _summed(gradient: Tensor, x: Tensor) -> Tensor:
+    """Over the axes along which x broadcasts."""
+    if gradient.shape == x.shape:
+        return gradient
+    queue.flush()
+    return gradient.sum_to_size(x.shape)
 
 
 def _common(sizes: Sequence[Sequence[int]]) -> Any:

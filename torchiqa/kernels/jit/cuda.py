@@ -5,13 +5,9 @@ reading its neighbours through the cache. Each new row is added to the windows t
 so no plane and no window's result ever reaches memory.
 """
 
-import hashlib
-import linecache
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import torch
-import triton.language as tl
 from torch import Tensor
 
 from torchiqa.core.filters import PADDINGS
@@ -19,7 +15,7 @@ from torchiqa.kernels.jit import plans
 from torchiqa.kernels.jit.passes import EACH, PARTS, TOTALS, Sizes
 from torchiqa.kernels.jit.plans import Plan, Window
 from torchiqa.kernels.jit.tape import Program
-from torchiqa.kernels.runtime.cuda.launch import BLOCK, kernel, pieces, pixels
+from torchiqa.kernels.runtime.cuda.launch import BLOCK, from_text, pieces, pixels
 from torchiqa.kernels.runtime.cuda.reading import divided, inside
 
 _TEXTS = {
@@ -179,14 +175,8 @@ class _Compiled:
             top, bottom = plans.reach(plan.windows)[0]
             self.rows, self.block = max(8, 4 * (bottom - top)), _WALKERS
         self.tensors = sorted({*plans.tensors_of(plan.after), *self.early})
-        text = "\n    ".join(_lines(plan, self.tensors, mode)) + "\n"
-        # Triton reads a function's source, which Python looks for here.
-        name = f"<torchiqa formula {hashlib.sha256(text.encode()).hexdigest()[:16]}>"
-        linecache.cache[name] = (len(text), None, text.splitlines(True), name)
-        scope: dict[str, Any] = {"tl": tl, "divided": divided, "inside": inside}
-        scope["__name__"] = __name__
-        exec(compile(text, name, "exec"), scope)
-        self.kernel = kernel(scope["_formula"])
+        scope = {"divided": divided, "inside": inside}
+        self.kernel = from_text(_lines(plan, self.tensors, mode), __name__, scope)
 
     def __call__(self, inputs: Sequence[Tensor], sizes: Sizes) -> Tensor:
         (n, planes, (height, width)), like, sources = sizes, inputs[0], []

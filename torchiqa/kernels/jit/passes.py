@@ -11,7 +11,7 @@ from torchiqa.core import filters
 from torchiqa.kernels.filter import FILTER
 from torchiqa.kernels.jit import plans
 from torchiqa.kernels.jit.plans import Plan
-from torchiqa.kernels.runtime import loading, pages
+from torchiqa.kernels.runtime import loading, pages, queue
 
 EACH, PARTS, TOTALS = range(3)
 """Results at each position; their sums over parts of the image; results of the inputs' sums."""
@@ -68,6 +68,7 @@ class Pass:
             if found == [(t, c + k) for k in range(count)]:
                 x = inputs[t][:, c : c + count]
             else:
+                queue.flush()
                 x = torch.cat(
                     torch.broadcast_tensors(*(inputs[t][:, c, None] for t, c in found)), 1
                 )

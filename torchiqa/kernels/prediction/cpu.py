@@ -19,10 +19,10 @@ _SIDE = 2 * PATCH + 1
 
 @inline
 def _decay(x: Any) -> Any:
-    """``exp(-x)`` for x from 0, as the 128th power of a short series. Beyond 160 it stays tiny."""
+    """``exp(-x)`` for x from 0, as the 128th power of a short series."""
     z = v.at_least(x * (-1 / 128), -1.25)
-    result = z * (1 / 87178291200) + 1 / 6227020800
-    for factorial in (479001600, 39916800, 3628800, 362880, 40320, 5040, 720, 120, 24, 6, 2, 1, 1):
+    result = z * (1 / 5040) + 1 / 720
+    for factorial in (120, 24, 6, 2, 1, 1):
         result = result * z + 1 / factorial
     for _ in range(7):
         result = result * result

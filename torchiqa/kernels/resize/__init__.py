@@ -38,6 +38,7 @@ class Settings(NamedTuple):
 class Resize(Kernel):
     formula, Settings, scales = "transforms.resize.resize_axis", Settings, True
     probe = Settings(Axis(-2, 27, 12, "bicubic", 12 / 27))
+    merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         shape = list(x.shape)

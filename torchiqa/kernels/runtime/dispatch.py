@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchiqa.core import fusion, private
 from torchiqa.kernels.runtime import library, loading
+from torchiqa.kernels.runtime.jobs import Job
 from torchiqa.kernels.runtime.kernel import Kernel, Operands
 
 _FLOATS = (torch.float32, torch.float64)
@@ -53,8 +54,10 @@ def attach(kernel: Kernel) -> Any:
     return kernel
 
 
-def _bind(kernel: Kernel, images: tuple, numbers: dict[str, Any]) -> Tensor | None:
+def _bind(kernel: Kernel, images: tuple, numbers: dict[str, Any], later: bool = False) -> Any:
     """From a formula's arguments to a kernel's."""
+    if later and not kernel.merges:
+        return None
     for number in numbers.values():
         if isinstance(number, Tensor):
             return _decline(kernel, "one of its options is a tensor")
@@ -74,11 +77,11 @@ def _bind(kernel: Kernel, images: tuple, numbers: dict[str, Any]) -> Tensor | No
         y = y.expand_as(x)
     weight = images[2] if len(images) > 2 else None
     operands = Operands(x, y, weight, (gain, offset, gain_y, offset_y), dtype)
-    return run(kernel, operands, kernel.Settings(**numbers))
+    return run(kernel, operands, kernel.Settings(**numbers), later)
 
 
-def run(kernel: Kernel, operands: Operands, settings: Any) -> Tensor | None:
-    """The kernel's result, or ``None`` if the formula must run."""
+def run(kernel: Kernel, operands: Operands, settings: Any, later: bool = False) -> Any:
+    """The kernel's result, or for ``later`` its ``Job``; ``None`` if the formula must run."""
     x, y, weight, affine, dtype = operands
     tracking, mode = torch.is_grad_enabled(), private.mode(x, y)
     if mode == private.EXPOSED:  # It must see each operation, under any backend.
@@ -106,6 +109,8 @@ def run(kernel: Kernel, operands: Operands, settings: Any) -> Tensor | None:
     if mode == private.TRACED:
         operator = getattr(torch.ops.torchiqa, kernel.name)
         return operator(*operands, library.numbers(settings), tracking and x.requires_grad)[0]
+    if later:
+        return Job(_Fused, (x, y, (kernel, code, operands, settings)))
     try:
         if tracking and (x.requires_grad or (y is not None and y.requires_grad)):
             return _Fused.apply(x, y, (kernel, code, operands, settings))

@@ -65,6 +65,8 @@ class Kernel:
     """Whether ``backend="fused"`` raises an error when it cannot run."""
     operator: ClassVar[bool] = False
     """Whether ``torch.compile`` meets it as an operator. Otherwise it compiles the formula."""
+    merges: ClassVar[bool] = False
+    """Whether its launches can wait in the ``queue``, and leave as one with others."""
 
     def __init__(self) -> None:
         self.name = self.formula.rpartition(".")[2]

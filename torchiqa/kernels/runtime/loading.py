@@ -10,6 +10,7 @@ import torch
 
 from torchiqa.core import cache
 from torchiqa.core.tracing import is_capturing
+from torchiqa.kernels.runtime import queue
 from torchiqa.kernels.runtime.kernel import Kernel, Operands
 
 FIRST_PROCESS = os.getpid()
@@ -101,6 +102,7 @@ def _check(kernel: Kernel, code: Any, device: torch.device) -> None:
         torch.inference_mode(False),
         torch.enable_grad(),
         cache.keeping_nothing(),
+        queue.paused(),
         # Keep these tensors out of an enclosing activation checkpoint's record.
         torch.autograd.graph.saved_tensors_hooks(lambda t: t, lambda t: t),
     ):

@@ -15,7 +15,7 @@ class Ranks(NamedTuple):
 
 class Selection(Kernel):
     formula, Settings, probe = "transforms.selection.ranked", Ranks, Ranks(1000, 2)
-    devices, has_gradient = ("cuda",), False
+    devices, has_gradient, merges = ("cuda",), False, True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         return [(x.shape[0], settings.many)]

@@ -39,6 +39,11 @@ def _settled(counts, row, passes, rank, FLOAT: tl.constexpr):
 
 
 @kernel
+def _clear(counts, FLOAT: tl.constexpr):
+    tl.store(counts + tl.program_id(0).to(tl.int64) * 256 + tl.arange(0, 256), 0)
+
+
+@kernel
 def _count(
     values, counts, size: tl.int32, ranks: tl.int32, rank: tl.int32, passes: tl.int32,
     FLOAT: tl.constexpr,
@@ -68,7 +73,8 @@ def _finish(counts, out, ranks: tl.int32, rank: tl.int32, FLOAT: tl.constexpr):
 def forward(operands: Any, settings: Any, out: Tensor) -> None:
     values, rank = operands.x.reshape(len(out), 1, 1, -1).contiguous(), settings.first
     size, ranks, passes = pixels(values), out.shape[1], out.element_size()
-    counts = out.new_zeros((out.numel(), passes, 256), dtype=torch.int32)
+    counts = out.new_empty((out.numel(), passes, 256), dtype=torch.int32)
+    _clear(out.numel() * passes, out, counts)
     for done in range(passes):
         _count(
             out.numel() * pieces(size, _SPAN.value), out, values, counts, size, ranks, rank, done

@@ -20,7 +20,7 @@ class Settings(NamedTuple):
 
 class Shrink(Kernel):
     formula, Settings, probe = "core.color.shrunk", Settings, Settings("luma", 2, "symmetric")
-    scales = operator = True
+    scales = operator = merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         (n, channels, height, width), f = x.shape, settings.factor

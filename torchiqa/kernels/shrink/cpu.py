@@ -44,7 +44,9 @@ def _shrink(counter: int, scratch: int, zero: Any, x: Any, numbers: Any, setting
             tile, channels, height, width, TALL, _tile_width(factor)
         )
         first, count = left * factor - before, (right - left) * factor
-        span, step = (first, count, padding), x[6]
+        start = max(-first, 0) if padding == ZEROS else 0  # Rows with no margin are read in place.
+        size = (min(count, x[3] - first) if padding == ZEROS else count) - start
+        span, step, kept = (first + start, size, padding), x[6], ahead(sums, start)
         for i in range(top, bottom):
             begun = False
             for source_row in range(i * factor - before, (i + 1) * factor - before):
@@ -54,16 +56,16 @@ def _shrink(counter: int, scratch: int, zero: Any, x: Any, numbers: Any, setting
                 if grey:
                     g = row_at(x, n, 1, source_row, span, ahead(spare, ROW))
                     b = row_at(x, n, 2, source_row, span, ahead(spare, 2 * ROW))
-                for j in range(0, count, LANES):
+                for j in range(0, size, LANES):
                     v.prefetch(r, j + step)
-                    value = v.load_part(r, j, count - j) * red + offset
+                    value = v.load_part(r, j, size - j) * red + offset
                     if grey:
                         v.prefetch(g, j + step)
                         v.prefetch(b, j + step)
-                        value += v.load_part(g, j, count - j) * green
-                        value += v.load_part(b, j, count - j) * blue
+                        value += v.load_part(g, j, size - j) * green
+                        value += v.load_part(b, j, size - j) * blue
                     value = v.floor(value + 0.5) if rounded else value
-                    store(sums, j, load(sums, j) + value if begun else value)
+                    store(kept, j, load(kept, j) + value if begun else value)
                 begun = True
             if padding == ZEROS:  # The margin is 0 after the conversion, not before.
                 for j in range(-first):
@@ -71,18 +73,20 @@ def _shrink(counter: int, scratch: int, zero: Any, x: Any, numbers: Any, setting
                 for j in range(x[3] - first, count):
                     sums[j] = 0
             out = ahead(v.pointer(out_address, zero), ((n * channels + c) * height + i) * width)
-            if factor <= 2:
+            rest = factor
+            while rest % 2 == 0:
+                rest //= 2
+                for j in range(0, (right - left) * rest, LANES):
+                    value, more = load(sums, 2 * j), load(sums, 2 * j + LANES)
+                    store(sums, j, v.evens(value, more) + v.odds(value, more))
+            if rest == 1:
                 for j in range(0, right - left, LANES):
-                    value = load(sums, factor * j)
-                    if factor == 2:
-                        more = load(sums, 2 * j + LANES)
-                        value = v.evens(value, more) + v.odds(value, more)
-                    v.store_part(out, left + j, value * scale, right - left - j)
+                    v.store_part(out, left + j, load(sums, j) * scale, right - left - j)
             else:
                 for j in range(right - left):
                     block = zero
-                    for k in range(factor):
-                        block += sums[j * factor + k]
+                    for k in range(rest):
+                        block += sums[j * rest + k]
                     out[left + j] = block * scale
 
 

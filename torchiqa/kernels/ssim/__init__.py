@@ -61,6 +61,7 @@ class Windowed(Kernel):
 
 class SSIMMap(Windowed):
     formula, Settings, probe = "maps.ssim.ssim_map", Settings, Settings()
+    merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         return [(*x.shape[:2], *map_size(x, settings))]
@@ -80,6 +81,7 @@ class SSIMMap(Windowed):
 
 class SSIMMean(Windowed):
     formula, Settings, probe = "maps.ssim.ssim_mean", MeanSettings, MeanSettings()
+    merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         return [x.shape[:1], x.shape] if keep else [x.shape[:1]]

@@ -51,7 +51,7 @@ def _scale_features(rgb: Tensor, scale: int) -> Tensor:
 
     def asymmetric(planes: Tensor) -> Tensor:
         moments = scene.signed_moments(planes, height=side, width=side, pairs=False)
-        return shape_and_scale(distributions.fit_asymmetric(moments[..., 0, :]))
+        return distributions.describe_asymmetric(moments[..., 0, :], shape_and_scale)
 
     def weibull(planes: Tensor) -> Tensor:  # One plane at a time stays in cache.
         fits = (distributions.fit_weibull(cut(plane)) for plane in planes.split(1, 1))
@@ -65,7 +65,7 @@ def _scale_features(rgb: Tensor, scale: int) -> Tensor:
     slopes, sizes = _slopes(opponents, scale)
     gabor_slopes, gabor_sizes = _slopes(gabors, scale)
     groups = (
-        niqe_features(scene.normalised(opponents[:, 2:], window=_WINDOW), side)[:, None],
+        niqe_features((scene.normalised(opponents[:, 2:], window=_WINDOW), side))[:, None],
         weibull(sizes),
         torch.stack([hues.mean(-1), hues.var(-1)], -1),
         *map(asymmetric, (slopes, gabors, gabor_slopes)),

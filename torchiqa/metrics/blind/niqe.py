@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
+from torchiqa.core.fusion import on_pixels
 from torchiqa.core.metric import About
 from torchiqa.core.picture import Pair
 from torchiqa.core.reader import Images
@@ -15,10 +16,29 @@ from torchiqa.transforms import scene
 BLOCK = 96
 
 
+@on_pixels
+def _counted(values: Tensor, *marks: Tensor) -> Tensor:
+    """The values and 1 where they are not NaN, or else where they are marked; elsewhere 0."""
+    counts = marks[0] > 0 if marks else values == values
+    kept = torch.where(counts, values, 0)
+    return torch.cat([kept, (kept.detach() * 0).masked_fill(counts, 1)], 1)
+
+
+@on_pixels
+def _mean(sums: Tensor) -> Tensor:
+    return sums[:, :1] / sums[:, 1:].clamp(min=1)
+
+
+@on_pixels
+def _deviations(counted: Tensor, sums: Tensor) -> Tensor:
+    """Scaled so that the sums of their products are covariances."""
+    (values, marks), (total, count) = counted.split(1, 1), sums.split(1, 1)
+    return (values - total / count.clamp(min=1)) * marks / (count - 1).clamp(min=1).sqrt()
+
+
 def known_mean(blocks: Tensor) -> Tensor:
     """The mean over (N, blocks, F) of each feature where it is not NaN; 0 if it always is."""
-    known = ~blocks.isnan()
-    return blocks.masked_fill(~known, 0).sum(1) / known.sum(1).clamp(min=1)
+    return _mean(_counted(blocks[:, None]).sum(2, keepdim=True))[:, 0, 0]
 
 
 def distances(blocks: Tensor, whole: Tensor, points: Tensor, pristine: Tensors) -> Tensor:
@@ -26,9 +46,9 @@ def distances(blocks: Tensor, whole: Tensor, points: Tensor, pristine: Tensors) 
 
     One covariance is the model's, and the other that of the ``whole`` blocks.
     """
-    blocks, count = blocks.masked_fill(~whole, 0), whole.sum(1, keepdim=True)
-    centred = (blocks - blocks.sum(1, keepdim=True) / count.clamp(min=1)) * whole
-    covariance = (pristine["covariance"] + centred.mT @ centred / (count - 1).clamp(min=1)) / 2
+    counted = _counted(blocks[:, None], whole[:, None].to(blocks.dtype))
+    spread = _deviations(counted, counted.sum(2, keepdim=True))[:, 0]
+    covariance = torch.baddbmm(pristine["covariance"], spread.mT, spread, beta=0.5, alpha=0.5)
     gaps = (points - pristine["mean"]).mT
     return safe.sqrt((gaps * torch.linalg.solve_ex(covariance, gaps).result).sum(1))
 
@@ -66,10 +86,9 @@ class NIQE(Modelled):
         """(N, blocks, F), with NaN where a feature is undefined."""
         x = self._cropped_grey(pair)
         scales = zip(self.pyramid(x), (BLOCK, BLOCK // 2), strict=True)
-        return torch.cat([
-            niqe_features(scene.normalised(t, window=NIQE_WINDOW), side)
-            for t, side in scales
-        ], -1)  # fmt: skip
+        return niqe_features(
+            *((scene.normalised(t, window=NIQE_WINDOW), side) for t, side in scales)
+        )
 
     def sharpness(self, pair: Pair) -> Tensor:
         """Each block's mean local deviation, by which a fit chooses its blocks: (N, blocks)."""
@@ -83,7 +102,7 @@ class NIQE(Modelled):
     def score(self, pair: Pair) -> Tensor:
         pristine = self.loaded().part("pristine", pair.distorted.data.device)
         blocks = self.block_features(pair)
-        whole = ~blocks.isnan().any(-1, keepdim=True)
+        whole = (blocks == blocks).all(-1, keepdim=True)
         return distances(blocks, whole, known_mean(blocks)[:, None], pristine)[:, 0]
 
     def _cropped_grey(self, pair: Pair) -> Tensor:

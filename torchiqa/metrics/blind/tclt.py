@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchiqa.core import safe
+from torchiqa.core import devices, safe
 from torchiqa.core.cache import cached, constant
 from torchiqa.core.metric import About
 from torchiqa.core.picture import Pair
@@ -100,18 +100,18 @@ class TCLT(Learned):
 
     def describe(self, pair: Pair) -> Tensor:
         planes = safe.rounded(color.studio_ycbcr(safe.rounded(pair.distorted.levels())))
+        parts = [self._groups(some) for some in devices.pieces(planes, 1)]
+        groups = [torch.cat(group, 1).flatten(1) for group in zip(*parts, strict=True)]
+        return torch.cat([_patterns(pair.grey(pair.distorted)), *groups], 1)
+
+    def _groups(self, planes: Tensor) -> list[Tensor]:
+        """Groups 2 to 6."""
         levels = self.wavelet(planes)[1]
         shares = torch.stack([_shares(band.flatten(3), -200, 0.5, 801) for band in levels], 3)
         finer, coarser = shares[..., :-1, :], shares[..., 1:, :]
         absent = (finer <= 0) | (coarser <= 0)
         divergences = finer * (finer.masked_fill(absent, 1) / coarser.masked_fill(absent, 1)).log2()
-        groups = (
-            _patterns(pair.grey(pair.distorted)),
-            histograms.entropy(shares),
-            divergences.sum(-1),
-            *_block_groups(planes),
-        )
-        return torch.cat([group.flatten(1) for group in groups], 1)
+        return [histograms.entropy(shares), divergences.sum(-1), *_block_groups(planes)]
 
     def calibrated(self, described: Tensor, model: Model) -> Tensor:
         """Each group has a unit sum, but the third a unit length."""

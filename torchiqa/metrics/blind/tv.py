@@ -3,10 +3,22 @@
 from torch import Tensor
 
 from torchiqa.core import filters, safe
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import each, on_pixels, on_sums
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import Pair
 from torchiqa.core.reader import COLORS
+
+
+@on_pixels
+def _sizes(after: Tensor, before: Tensor) -> Tensor:
+    return (after - before).abs().sum(1, keepdim=True)
+
+
+@on_sums
+def _total(counts: Tensor, down: Tensor, across: Tensor) -> Tensor:
+    return down / counts[:, :1] + across / counts[:, 1:]
 
 
 class TotalVariation(Metric):
@@ -31,6 +43,13 @@ class TotalVariation(Metric):
     )
 
     def score(self, pair: Pair) -> Tensor:
+        x = pair.pictures()[0]
+        if pair.mask is None and x.data.dim() == 4 and min(x.data.shape[2:]) > 1:
+            data, gain = (x.data, x.gain) if x.data.dtype == x.dtype else (x.levels(), 1.0)
+            after, before = [data[:, :, 1:], data[..., 1:]], [data[:, :, :-1], data[..., :-1]]
+            counts = numbers(tuple(t.shape[1:].numel() / gain for t in after), data)
+            unit = pair.unit.flatten() if isinstance(pair.unit, Tensor) else pair.unit
+            return _total(counts, *each(_sizes, after, before, summed="later")) * unit
         total = pair.distorted.data.new_zeros((), dtype=pair.distorted.dtype)
         for _, steps, weight in self._steps(pair):
             mean = steps.flatten(1).sum(1) / max(steps.shape[1:].numel(), 1)

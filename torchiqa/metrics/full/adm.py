@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchiqa.core import filters, masks, safe
 from torchiqa.core.cache import cached, numbers
 from torchiqa.core.configured import identity, is_plain
-from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.fusion import on_pixels, on_sums, together
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option, at_least, positive
@@ -237,9 +237,11 @@ class ADM(Metric):
             return self._parts_loss(pair)
         lows, levels = self._bands(pair)
         weight, orders = _weight(pair, lows[0], False), self._orders()
-        coarse = _coarse_powers(*lows, weight, order=orders["order"], summed="later")
+        coarse = functools.partial(
+            _coarse_powers, *lows, weight, order=orders["order"], summed="later"
+        )
         given = numbers((self._least(pair, "error"), self.aim_weight), weight)
-        return _error(given, coarse, *(self._sums(pair, b, "error") for b in levels), **orders)
+        return _error(given, *self._sums(pair, list(levels), "error", coarse), **orders)
 
     def _parts_loss(self, pair: Pair) -> Tensor:
         lost, added = self._parts(pair, "parts")
@@ -268,8 +270,8 @@ class ADM(Metric):
 
     def _bands(self, pair: Pair) -> tuple[tuple[Tensor, Tensor], Iterator[tuple]]:
         """The approximations; and at each level both images' bands, and the eye's gain in them."""
-        (low, theirs), (our_low, ours) = pair.each(
-            (identity(self.dwt),), lambda p: self.dwt(pair.grey(p))
+        (low, theirs), (our_low, ours) = pair.on_greys(
+            (identity(self.dwt),), lambda greys: [self.dwt(x) for x in greys]
         )
         height = pair.distorted.data.shape[-2]
         return (low, our_low), (
@@ -310,15 +312,22 @@ class ADM(Metric):
     def _orders(self) -> dict[str, Any]:
         return {"order": self.spatial_order, "band_order": self.band_order}
 
-    def _sums(self, pair: Pair, bands: tuple, form: str) -> Any:
-        """One level's sums of ``_powers``."""
-        weight, order = _weight(pair, bands[0], form != "error"), self.spatial_order
+    def _sums(self, pair: Pair, levels: list[tuple], form: str, *more: functools.partial) -> list:
+        """The results of ``more`` calls, and then each level's sums of ``_powers``."""
+        weights, order = [_weight(pair, b[0], form != "error") for b in levels], self.spatial_order
         if not is_plain(self.decoupling, self.masking):
-            powers = _raised(self._by_children(bands, form), order) * weight
-            return powers.sum((2, 3), keepdim=True)
-        angle = self.decoupling.angle_rule and form == "score"
-        rules = _Rules(angle, self.masking.kind == "mutual", self._decoupled, _noise(bands[0]))
-        return _powers(*bands, weight, rules=rules, form=form, order=order, summed="later")
+            return together(more) + [
+                (_raised(self._by_children(bands, form), order) * weight).sum((2, 3), keepdim=True)
+                for bands, weight in zip(levels, weights, strict=True)
+            ]
+        angle, mutual = (
+            self.decoupling.angle_rule and form == "score",
+            self.masking.kind == "mutual",
+        )
+        rules = _Rules(angle, mutual, self._decoupled, _noise(weights[0]))
+        options = {"rules": rules, "form": form, "order": order, "summed": "later"}
+        given = zip(levels, weights, strict=True)
+        return together([*more, *(functools.partial(_powers, *b, w, **options) for b, w in given)])
 
     def _parts(self, pair: Pair, form: str) -> tuple[Tensor, ...]:
         (low, _), found = self._bands(pair)
@@ -326,7 +335,7 @@ class ADM(Metric):
         count = low.shape[1:].numel() + sum(bands[0].shape[1:].numel() for bands in levels)
         least = 0.0 if form == "score" else self._least(pair, form)
         given = numbers((count, least, self.aim_slope), low)
-        sums = (self._sums(pair, bands, form) for bands in levels)
+        sums = self._sums(pair, levels, form)
         return _parts(given, *sums, form=form, **self._orders()).unbind(1)
 
 

@@ -6,11 +6,10 @@ from torch import Tensor
 
 from torchiqa.core import devices, filters
 from torchiqa.core.configured import identity
-from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import Pair
 from torchiqa.maps import ssim
-from torchiqa.pooling.weighted import weighted_mean
+from torchiqa.pooling.weighted import weighted_means
 from torchiqa.transforms import scales
 from torchiqa.transforms.pyramids import LaplacianPyramid
 from torchiqa.weights import information
@@ -51,16 +50,13 @@ class IWSSIM(Metric):
 
     def _terms(self, pair: Pair) -> list[Tensor]:
         key = identity(self.pyramid)
-        x, y = pair.each((key, "iw_ssim"), lambda p: self.pyramid(pair.grey(p)))
+        x, y = pair.on_greys((key, "iw_ssim"), lambda greys: [self.pyramid(t) for t in greys])
         fits = pair.reference.once(
             (key, "iw_ssim fit", pair.color),
             lambda: information.fit_bands(y[:4], 4),
         )
-        terms = []
-        for j, fit in enumerate(fits):
-            weight = information.band_weight(x[j], y[j], fit)
-            local = LocalMap(ssim.structure(x[j], y[j]))
-            terms.append(weighted_mean(local, filters.crop(weight, 4), None))
+        weights = [filters.crop(w, 4) for w in information.band_weights(x[:4], y[:4], fits)]
+        terms = weighted_means(ssim.structures(x[:4], y[:4]), weights, True, None)
         # The remainder has a gain of 16, so its mean is far above the range: use float64.
         terms.append(devices.in_float64(ssim.ssim_mean, x[4], y[4]).to(x[4].dtype))
         return terms

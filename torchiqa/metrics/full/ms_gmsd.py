@@ -1,26 +1,31 @@
 """Multi-scale GMSD (Zhang, Sander and Bermak 2017)."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from torchiqa.core import safe
 from torchiqa.core.cache import numbers
-from torchiqa.core.fusion import on_sums
-from torchiqa.core.local import LocalMap
+from torchiqa.core.fusion import each, on_pixels, on_sums
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import Pair
 from torchiqa.maps.gms import PREWITT, gms_map
-from torchiqa.pooling.deviation import error_sums
 from torchiqa.transforms import pyramids
 
 _WEIGHTS = (0.096, 0.596, 0.289, 0.019)
 
 
+@on_pixels
+def _moments(values: Tensor, origin: Tensor) -> Tensor:
+    error = values - origin
+    return torch.cat([error.mean(1, keepdim=True), error.square().mean(1, keepdim=True)], 1)
+
+
 @on_sums
-def _root(shares: Tensor, *sums: Tensor) -> Tensor:
-    return safe.sqrt((torch.cat([each[:, :1] for each in sums], 1) * shares).sum(1, keepdim=True))
+def _root(counts: Tensor, *sums: Tensor, loss: bool) -> Tensor:
+    means = [total / count for total, count in zip(sums, counts.split(1, 1), strict=True)]
+    spreads = [m[:, 1:] if loss else m[:, 1:] - m[:, :1].square() for m in means]
+    first, *rest = (w * spread for w, spread in zip(_WEIGHTS, spreads, strict=True))
+    return safe.sqrt(sum(rest, first))
 
 
 class MSGMSD(Metric):
@@ -42,11 +47,6 @@ class MSGMSD(Metric):
     def assemble(self) -> None:
         self.pyramid = pyramids.AveragePyramid(len(_WEIGHTS), "zeros_after")
 
-    def _maps(self, pair: Pair) -> Iterator[tuple[float, LocalMap]]:
-        for weight, scaled in zip(_WEIGHTS, pyramids.scaled_pairs(self.pyramid, pair), strict=True):
-            values = gms_map(*scaled.pictures(), side=PREWITT, constant=170.0, masking=0.5)
-            yield weight, LocalMap(values)
-
     def score(self, pair: Pair) -> Tensor:
         return self._deviation(pair, False)
 
@@ -54,9 +54,13 @@ class MSGMSD(Metric):
         return self._deviation(pair, True)
 
     def _deviation(self, pair: Pair, loss: bool) -> Tensor:
-        sums, shares = [], []
-        for weight, local in self._maps(pair):
-            found, count = error_sums(local, None if loss else local.mean(keepdim=True))
-            sums.append(found)
-            shares.append(weight / count)
-        return _root(numbers(tuple(shares), local.values), *sums)
+        scaled = [level.pictures() for level in pyramids.scaled_pairs(self.pyramid, pair)]
+        found = each(gms_map, *zip(*scaled, strict=True), side=PREWITT, constant=170.0, masking=0.5)
+        # A variance loses no precision in one pass if it starts from one of the values.
+        origins = [numbers((1.0,), t) if loss else _middle(t).detach() for t in found]
+        counts = numbers(tuple(t.shape[2:].numel() for t in found), found[0])
+        return _root(counts, *each(_moments, found, origins, summed="later"), loss=loss)
+
+
+def _middle(values: Tensor) -> Tensor:
+    return values[:, :1].narrow(2, values.shape[2] // 2, 1).narrow(3, values.shape[3] // 2, 1)

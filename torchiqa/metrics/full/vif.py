@@ -1,7 +1,6 @@
 """Visual information fidelity, in the wavelet and in the pixel domain (Sheikh and Bovik 2006)."""
 
 import functools
-from collections.abc import Iterator
 from typing import ClassVar
 
 import torch
@@ -10,11 +9,11 @@ from torch import Tensor, nn
 from torchiqa.core import filters
 from torchiqa.core.configured import identity
 from torchiqa.core.filters import correlate
-from torchiqa.core.fusion import Sums, on_pixels, on_sums
+from torchiqa.core.fusion import Sums, each, on_pixels, on_sums, together
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.picture import Pair
 from torchiqa.transforms import mixture
-from torchiqa.transforms.mixture_fit import channel_terms, fit_all_blocks
+from torchiqa.transforms.mixture_fit import fit_all_blocks
 from torchiqa.transforms.pyramids import FilterPyramid, SteerablePyramid
 
 NO_INFORMATION = 1e-6
@@ -22,10 +21,10 @@ NO_INFORMATION = 1e-6
 _PIXEL_WINDOWS = [filters.separable(filters.gaussian(side, side / 5)) for side in (17, 9, 5, 3)]
 
 
-def _centred(pair: Pair, picture: Picture) -> Tensor:
-    """Centring on a pixel keeps float32 variances accurate, and exactly 0 on a blank image."""
-    levels = pair.grey(picture)
-    return levels - levels[..., :1, :1].detach()
+def _inner(band: Tensor, margin: int) -> Tensor:
+    """The band's whole blocks, less a margin."""
+    bottom, right = (side // 3 * 3 - margin for side in band.shape[2:])
+    return band[..., margin:bottom, margin:right]
 
 
 @on_pixels
@@ -37,8 +36,11 @@ def _wavelet_nats(means: Tensor, multiplier: Tensor, spectrum: Tensor, loss: boo
 
 
 @on_pixels
-def _pixel_nats(x: Tensor, y: Tensor, window: filters.Stencil, loss: bool) -> Tensor:
-    means = correlate(mixture.terms(x, y), window)
+def _pixel_nats(
+    x: Tensor, y: Tensor, first_x: Tensor, first_y: Tensor, window: filters.Stencil, loss: bool
+) -> Tensor:
+    """Centring on a pixel keeps float32 variances accurate, and exactly 0 on a blank image."""
+    means = correlate(mixture.terms(x - first_x, y - first_y), window)
     gain, noise, variance = mixture.channel(means, 1e-10, loss)
     return torch.cat([variance * gain.relu().square() / (noise + 2), variance / 2], 1).log1p()
 
@@ -81,22 +83,26 @@ class VIF(Metric):
     def loss(self, pair: Pair) -> Tensor:
         return _fidelity(*self._information(pair, True), loss=True)
 
-    def _information(self, pair: Pair, loss: bool) -> Iterator[Sums]:
+    def _information(self, pair: Pair, loss: bool) -> list[Sums]:
         """Each band's sums of what passes and what is sent."""
         key = identity(self.pyramid)
-        x, y = pair.each((key, "vif"), lambda p: self.pyramid(_centred(pair, p)))
-        fits = pair.reference.once(
-            (key, "vif fit", pair.color),
-            lambda: fit_all_blocks([band for level in y for band in level]),
-        )
-        for level, (side, trim) in enumerate(self._WINDOWS):
-            window, margin = filters.separable(filters.box(side)), 1 + 3 * trim - side // 2
-            own = fits[len(y[0]) * level : len(y[0]) * (level + 1)]
-            for *bands, (multiplier, spectrum) in zip(x[level], y[level], own, strict=True):
-                a, b = (filters.crop(mixture.whole_blocks(band), margin) for band in bands)
-                means = correlate(channel_terms(a, b), window, stride=3)
-                inputs = means, filters.crop(multiplier, trim).expand(len(a), -1, -1, -1), spectrum
-                yield _wavelet_nats(*inputs, summed="later", loss=loss)
+        x, y = pair.on_greys((key, "vif"), self._bands)
+        fits = pair.reference.once((key, "vif fit", pair.color), lambda: fit_all_blocks(y))
+        rules = [rule for rule in self._WINDOWS for _ in range(len(y) // len(self._WINDOWS))]
+        margins = [1 + 3 * trim - side // 2 for side, trim in rules]
+        a = [_inner(band, margin) for band, margin in zip(x, margins, strict=True)]
+        b = [_inner(band, m).expand_as(t) for band, m, t in zip(y, margins, a, strict=True)]
+        windows = [filters.separable(filters.box(side)) for side, _ in rules]
+        terms = each(mixture.channel_terms, a, b)
+        means = filters.correlate_each(list(zip(terms, windows, strict=True)), stride=3)
+        sizes = [filters.crop(fit[0], trim) for fit, (_, trim) in zip(fits, rules, strict=True)]
+        sizes = [size.expand(len(a[0]), -1, -1, -1) for size in sizes]
+        return each(_wavelet_nats, means, sizes, [f[1] for f in fits], summed="later", loss=loss)
+
+    def _bands(self, greys: list[Tensor]) -> list[list[Tensor]]:
+        return [
+            [band for level in self.pyramid(x) for band in level] for x in filters.centred(greys)
+        ]
 
 
 class VIFp(VIF):
@@ -118,7 +124,11 @@ class VIFp(VIF):
     def least_side(self) -> int:
         return 41
 
-    def _information(self, pair: Pair, loss: bool) -> Iterator[Sums]:
-        scaled = (self.pyramid(_centred(pair, p)) for p in (pair.distorted, pair.reference))
-        for window, x, y in zip(_PIXEL_WINDOWS, *scaled, strict=True):
-            yield _pixel_nats(x, y.expand_as(x), window=window, summed="later", loss=loss)
+    def _information(self, pair: Pair, loss: bool) -> list[Sums]:
+        calls = []
+        for window, x, y in zip(_PIXEL_WINDOWS, *map(self.pyramid, pair.greys()), strict=True):
+            inputs = x, y.expand_as(x), *(t[..., :1, :1].detach() for t in (x, y))
+            calls.append(
+                functools.partial(_pixel_nats, *inputs, window=window, summed="later", loss=loss)
+            )
+        return together(calls)

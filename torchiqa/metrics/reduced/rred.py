@@ -5,7 +5,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import on_pixels, quotient
 from torchiqa.core.metric import About
 from torchiqa.core.picture import Pair, Picture
 from torchiqa.models.reduced import ReducedReference
@@ -22,6 +23,11 @@ def _entropies(multiplier: Tensor, eigenvalues: Tensor) -> Tensor:
     bits = mixture.information(multiplier / _NOISE, eigenvalues) / math.log(2)
     entropy = bits + 9 * (math.log2(_NOISE) + math.log(2 * math.pi * math.e))
     return multiplier.log1p() / math.log(2) * entropy
+
+
+@on_pixels
+def _change(ours: Tensor, theirs: Tensor) -> Tensor:
+    return (ours - theirs).abs()
 
 
 class RRED(ReducedReference):
@@ -48,9 +54,10 @@ class RRED(ReducedReference):
 
     def describe(self, pair: Pair, picture: Picture) -> Tensor:
         band = self.pyramid(pair.grey(picture))[1][0]
-        return _entropies(*fit_blocks(band))[:, 0]
+        return _entropies(*fit_blocks(band)).squeeze(1)
 
     def compare(self, pair: Pair, features: Tensor) -> Tensor:
         ours = self.describe(pair, pair.distorted)
         self.require_fit(features, tuple(ours.shape[1:]), len(ours))
-        return (ours - features).abs().mean((1, 2)) / 9
+        count = numbers((9 * ours.shape[1:].numel(),), ours)
+        return quotient(_change(ours[:, None], features[:, None], summed="later"), count)

@@ -5,9 +5,11 @@ travel as arguments and not in tensors, whose addresses a captured CUDA graph wo
 """
 
 import functools
+import hashlib
+import linecache
 import types
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -15,7 +17,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchiqa.core.tracing import is_capturing
-from torchiqa.kernels.runtime import loading
+from torchiqa.kernels.runtime import loading, queue
 
 FLOATS = {torch.float32: tl.float32, torch.float64: tl.float64}
 BLOCK = 256
@@ -27,6 +29,19 @@ Real = tl.constexpr("real")
 """Annotates a kernel's argument as a number of the working precision."""
 
 
+class Launch(NamedTuple):
+    """A call of an ``Entry`` that waits in the queue."""
+
+    entry: "Entry"
+    programs: int
+    like: Tensor
+    arguments: tuple
+    constants: dict[str, Any]
+
+    def variant(self) -> tuple:
+        return self.entry, *_variant(self.like, self.arguments, self.constants)
+
+
 class Entry:
     """A kernel for each working precision, which it gets as the constant ``FLOAT``."""
 
@@ -35,6 +50,7 @@ class Entry:
         names = function.__code__.co_varnames[: function.__code__.co_argcount]
         free = [name for name in names if kinds.get(name) is not tl.constexpr]
         self.name = function.__module__.removesuffix(".cuda").rpartition(".")[2]
+        self._free = {name: kinds.get(name) for name in free}
         self.variants = {}
         self.unbuilt: dict[tuple, str] = {}
         for dtype, precision in FLOATS.items():
@@ -44,18 +60,25 @@ class Entry:
                 twin, do_not_specialize=free, do_not_specialize_on_alignment=free
             )
 
-    def __call__(self, programs: int, like: Tensor, *arguments: Any, **constants: Any) -> None:
-        """Run on the device of ``like``, in its precision."""
+    def kinds(self, dtype: torch.dtype) -> dict[str, Any]:
+        """The type of each argument that is no constant, or ``None`` for a tensor."""
+        return {name: FLOATS[dtype] if kind is Real else kind for name, kind in self._free.items()}
+
+    def __call__(self, programs: Any, like: Tensor, *arguments: Any, **constants: Any) -> None:
+        """Run so many ``programs``, or a grid of them, on the device of ``like``, in its dtype."""
+        if queue.state.lanes is not None:
+            return queue.state.lanes[-1].append(Launch(self, programs, like, arguments, constants))
         if like.is_cuda and like.get_device() != torch.cuda.current_device():
             with torch.cuda.device(like.device):
                 return self(programs, like, *arguments, **constants)
         if self.unbuilt and (reason := self.unbuilt.get(_variant(like, arguments, constants))):
             raise loading.Unavailable(reason)
-        if programs >= 2**31:
+        grid = programs if type(programs) is tuple else (programs,)
+        if grid[0] >= 2**31:
             raise loading.Unavailable("the batch is too large for one launch")
         dtype = like.dtype
         try:
-            self.variants[dtype][programs,](*arguments, FLOAT=FLOATS[dtype], **constants)
+            self.variants[dtype][grid](*arguments, FLOAT=FLOATS[dtype], **constants)
         except Exception as error:  # Compilers raise many kinds.
             if loading.is_out_of_memory(error):
                 raise
@@ -66,6 +89,20 @@ class Entry:
 
 
 kernel: Callable[[Callable], Entry] = Entry
+
+
+def from_text(lines: Iterable[str], module: str, scope: dict[str, Any]) -> Entry:
+    """A kernel from its header and the lines of its body, which may use the names in ``scope``."""
+    text = "\n    ".join(lines) + "\n"
+    # Within a merged kernel, Triton takes functions of one name for the same function.
+    name = (
+        f"{text[len('def ') : text.index('(')]}__{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+    )
+    text, file = f"def {name}{text[text.index('(') :]}", f"<torchiqa {name}>"
+    linecache.cache[file] = (len(text), None, text.splitlines(True), file)  # Triton reads this.
+    scope = scope | {"tl": tl, "__name__": module}
+    exec(compile(text, file, "exec"), scope)
+    return Entry(scope[name])
 
 
 def _variant(like: Tensor, arguments: tuple, constants: dict) -> tuple:

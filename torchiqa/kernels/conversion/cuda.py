@@ -1,0 +1,24 @@
+"""A copy in another precision."""
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from torchiqa.kernels.runtime.cuda.launch import BLOCK, kernel, programs, source
+from torchiqa.kernels.runtime.cuda.reading import place
+
+
+@kernel
+def _convert(
+    x_at, x_image: tl.int64, x_channel: tl.int64, x_row: tl.int64, x_step: tl.int64, out,
+    channels: tl.int32, height: tl.int32, width: tl.int32, BLOCK: tl.constexpr, FLOAT: tl.constexpr,
+):  # fmt: skip
+    n, c, i, j, live, flat = place(channels, height, width, BLOCK)
+    value = tl.load(x_at + n * x_image + c * x_channel + i * x_row + j * x_step, mask=live)
+    tl.store(out + flat, value.to(FLOAT), mask=live)
+
+
+def converted(x: Tensor, dtype: torch.dtype) -> Tensor:
+    out = x.new_empty(x.shape, dtype=dtype)
+    _convert(programs(out), out, *source(x), out, *out.shape[1:], BLOCK=BLOCK)
+    return out
