@@ -11,6 +11,7 @@ SLOW = (
     "test_the_command_gives_the_authors_values",
     "test_no_kernel_divides_in_64_bits",
     "test_any_size",
+    "test_the_papers_examples[gu]",
     "test_metrics_that_take_both_images_and_all_scales_at_once",
     "test_each_family[sm_80",
     "test_whole_metrics[mdsi]",

@@ -9,12 +9,14 @@ from typing import Any
 from torchiqa import metrics
 from torchiqa.core import origin
 from torchiqa.core.checks import canonical, unknown
+from torchiqa.core.configured import Options
 from torchiqa.core.metric import Metric
 from torchiqa.core.reader import Reader
 from torchiqa.core.registry import MAPS, METRICS, POOLINGS, register
 from torchiqa.core.spec import parse_options
 from torchiqa.core.wrapped import Recipe, wrap
 from torchiqa.maps import Map
+from torchiqa.models import fitted
 from torchiqa.pooling.pooled import Pooled
 
 _OUTSIDE = re.compile(r"([\w.]+):([A-Za-z_][\w.]*)(?=$|[:+])")
@@ -68,7 +70,7 @@ def create(spec: str, **options: Any) -> Metric:
     """The metric of a spec. Keywords add options, and win over the spec's.
 
     A spec is ``name[:key=value,...]`` or ``map+pooling[:key=value,...]``. Each name may also be
-    ``package.module:Name``.
+    ``package.module:Name``. ``model=FILE`` takes the options that ``torchiqa fit`` saved there.
 
     >>> create("MS-SSIM:scales=3", data_range=255).spec
     'ms_ssim:scales=3,data_range=255'
@@ -77,13 +79,39 @@ def create(spec: str, **options: Any) -> Metric:
         raise TypeError(f'A spec is text such as "ssim", not {type(spec).__name__}.')
     names, text = split_spec(spec)
     options = {**parse_options(text), **options}
+    if "model" not in options or (model := fitted.find(given := options["model"])) is None:
+        return _created(names, options)
+    stored, text = split_spec(model.provenance["spec"])
+    if list(map(canonical, stored)) != list(map(canonical, names)):
+        raise ValueError(
+            f"{given} is a model for {'+'.join(stored)}, not {'+'.join(names)}. Use that name."
+        )
+    del options["model"]
+    metric = _created(names, {**parse_options(text), **options})
+    fitted.load_state(metric, model, given)
+    return metric
+
+
+def _created(names: list[str], options: dict[str, Any]) -> Metric:
+    if "model" in options and len(names) == 1 and ":" not in names[0]:
+        _require_own_model(metric_class(names[0]).defaults(), options["model"], names)
     if len(names) == 2:
+        if ":" not in "".join(names) and "model" in options:
+            _require_own_model(MAPS[part_name(names[0], "map")].defaults(), options["model"], names)
         return _pooled(names, options)
     if ":" not in names[0]:
         return metric_class(names[0])(**options)
     metric = _outside_metric(names[0], options)
     metric.origin = origin.digest(names[0].partition(":")[0], metric)
     return metric
+
+
+def _require_own_model(known: Options, given: Any, names: list[str]) -> None:
+    if "model" not in known:
+        raise ValueError(
+            f"{given} is missing, or holds no fitted options. Make it with: torchiqa fit "
+            f"{'+'.join(names)} DATA -o FILE"
+        )
 
 
 def create_known(spec: str) -> Metric | None:

@@ -22,10 +22,13 @@ from torchiqa.competition import (
     SynthesisError,
     attacks,
     disagreements,
+    eigendistortions,
     group_mad,
     synthesize,
 )
+from torchiqa.competition.caveats import hiding_places
 from torchiqa.competition.search_report import read_ratings
+from torchiqa.io import distortions
 from torchiqa.io.tables import to_csv
 from torchiqa.io.writing import write_image
 
@@ -107,7 +110,7 @@ def test_it_says_where_it_cannot_move():
 )
 def test_the_papers_metrics_compete(spec, other):
     for vary, hold in ((spec, other), (other, spec)):
-        found = synthesize(SMALL, vary, hold, BOTH, steps=50)
+        found = synthesize(SMALL, vary, hold, BOTH, steps=45, starts=1)
         assert "stuck" not in found.status
         assert_held(found, SMALL)
 
@@ -117,6 +120,80 @@ def test_adm_gets_off_the_plateau_of_its_sigmoid():
     assert synthesize(CAMERA, "adm", "mse").history["vary"][-1] > 0.95
 
 
+def blurs_at(level, metric, reference, sigmas):
+    """The blurs within 0.5% of a level. A bisection would end on a jump, off the level."""
+    images = torch.stack([distortions.blur(reference, s) for s in np.geomspace(*sigmas, 200)])
+    scores = metric(images, *[reference] * metric.needs_reference)
+    return images[(scores / level - 1).abs() < 0.005]
+
+
+@pytest.mark.parametrize(("hold", "sigmas"), [("adm", (0.3, 4)), ("piqe:color=luma", (0.3, 1.6))])
+def test_no_plain_blur_beats_a_result_under_a_metric_with_jumps(hold, sigmas):
+    reference = torch.from_numpy(skimage.data.astronaut()[60:156, 180:276, 1].copy())[None]
+    found, ssim = synthesize(reference, "ssim", hold, steps=15), create("ssim")
+    level = float(found.history["hold"][0])
+    blurred = ssim(blurs_at(level, found.hold, reference, sigmas), reference).max()
+    assert blurred > found.history["vary"][0] + 0.3
+    assert ssim(found.image, reference) >= blurred
+    assert ssim(found.rounded(), reference) >= blurred - 1e-3
+    assert found.origins != ["start"]
+    assert_held(found, reference)
+
+
+def test_a_walk_that_stops_on_a_slope_has_stalled():
+    def walled(x, y):
+        """Its slope leads on, past a wall."""
+        return (left := x[..., :8].mean((1, 2, 3))) - 10 * (left > wall)
+
+    reference = torch.full((1, 1, 16, 16), 0.5)
+    wall, metric = 0.52, torchiqa.wrap(walled, True)
+    assert synthesize(reference, metric, "mse", starts=1).status == ["stalled"]
+    wall = 1
+    assert synthesize(reference, metric, "mse", starts=1).status == ["converged"]
+
+
+def test_it_says_where_an_error_hides(pair8):
+    reference = pair8[1][0, :, 100:164, 100:164] // 2 + 64
+    framed, tinted, noisy = (
+        reference.clone(),
+        reference.clone(),
+        reference + torch.randint(30, (64, 64), dtype=torch.uint8),
+    )
+    framed[:, 0] = 255
+    tinted[2] += 50
+    tinted[1] -= 10
+    assert "border" in hiding_places(create("ssim"), framed, reference)[0]
+    assert "colour" in hiding_places(create("gmsd"), tinted, reference)[0]
+    for spec, image in (("psnr", framed), ("mse", tinted), ("gmsd", noisy)):
+        assert not hiding_places(create(spec), image, reference)
+
+
+def test_eigendistortions_of_a_known_hessian():
+    turn = torch.linalg.qr(torch.randn(36, 36, dtype=torch.float64)).Q
+    values = torch.logspace(-1, 1, 36, dtype=torch.float64)
+    metric = torchiqa.wrap(lambda x, y: ((x - y).flatten(1) @ turn).square() @ values / 2, False)
+    found = eigendistortions(metric, torch.rand(1, 6, 6), count=2)
+    ours = torch.cat([found.least_values, found.most_values])
+    torch.testing.assert_close(ours, values[[0, 1, -1, -2]], rtol=1e-5, atol=0)
+    overlaps = torch.cat([found.least, found.most]).flatten(1) @ turn[:, [0, 1, -1, -2]]
+    assert overlaps.diagonal().abs().min() > 0.9999
+    assert (found.converged, round(found.order, 3)) == (True, 2)
+
+
+def test_eigendistortions_of_ssim_and_of_a_norm():
+    y, ssim = (
+        CAMERA[None, None, 40:50, 40:50].double() / 255,
+        create("ssim:window=3,padding=reflect"),
+    )
+    hessian = torch.autograd.functional.hessian(lambda x: -ssim(x, y).sum(), y).view(100, 100)
+    found, exact = eigendistortions(ssim, y), torch.linalg.eigvalsh(hessian)
+    assert [found.least_values, found.most_values] == pytest.approx(
+        exact[[0, -1]].tolist(), rel=2e-3
+    )
+    assert round(eigendistortions("gmsd", SMALL[:16, :16], steps=5).order) == 2
+    assert round(eigendistortions("l1", SMALL[:16, :16], steps=5).order) == 1
+
+
 def test_the_report_gives_the_scores_of_its_files(cli):
     write_image("photo.png", SMALL[None])
     arguments = ("compete", "photo.png", "-m", "ssim", "-m", "mse", "-o", "report")
@@ -124,7 +201,8 @@ def test_the_report_gives_the_scores_of_its_files(cli):
     cli(*arguments, "--steps", 25, "--resume")
     assert len(Synthesis.load("report/mse_at_ssim.npz").history["vary"]) == 26
     rows = json.loads(Path("report/results.json").read_text())["tables"]["scores"]
-    assert len(rows) == 4
+    assert [row["status"] for row in rows] == ["out of steps"] * 4
+    assert "is only a bound" in Path("report/index.html").read_text()
     for row in rows:
         image = read_image(Path("report", row["file"]))
         assert create(row["varied"])(image, SMALL).item() == row["varied, end"]

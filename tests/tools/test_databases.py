@@ -162,5 +162,68 @@ def test_units_and_summaries_in_a_score_file_are_not_images(tmp_path):
     found = read_scores(path)
     assert (found.names, found.columns) == (["a.png", "b.png"], {"psnr": [30, 40]})
     path.write_text("")
-    with pytest.raises(ValueError, match="no header row"):
+    with pytest.raises(ValueError, match=r"no header row"):
         read_scores(path)
+
+
+def test_live_challenge_drops_the_images_that_trained_its_raters(tmp_path):
+    names = np.array([f"t{k}.bmp" for k in range(1, 8)] + [f"{k}.JPG" for k in range(1162)], object)
+    arrays = {"Images": names[:, None], "MOS": np.arange(1169.0), "StdDev": np.ones(1169)}
+    for part, values in arrays.items():
+        savemat(tmp_path / f"All{part}_release.mat", {f"All{part}_release": values})
+    write_image(tmp_path / "5.png", torch.rand(3, 8, 8))
+    (entry,) = load_database(tmp_path, partial=True).entries
+    assert (entry.name, entry.score, entry.reference) == ("5.JPG", 12, None)
+
+
+def test_live_md_keeps_its_parts_apart(tmp_path):
+    for part, second in (("Part 1", "jpeg"), ("Part 2", "noise")):
+        (folder := tmp_path / part / f"blur{second}").mkdir(parents=True)
+        names = ["cat_blur1.bmp", *(f"cat{k}_blur1_{second}2.bmp" for k in range(224))]
+        savemat(folder.parent / "Imagelists.mat", {"distimgs": np.array(names, object)[:, None]})
+        savemat(folder.parent / "Scores.mat", {"DMOSscores": np.full(225, len(second))})
+        for name in ("cat.bmp", names[0]):
+            write_image(folder / name, torch.rand(3, 8, 8))
+    found = load_database(tmp_path, partial=True)
+    assert [(e.distorted.parts[-3], e.score) for e in found.entries] == [
+        ("Part 1", 4),
+        ("Part 2", 5),
+    ]
+    assert found.higher_is_better is False
+
+
+def test_koniq_takes_the_larger_images(tmp_path):
+    rows = "".join(f"{k}.jpg,105,3.5,0.6,70\n" for k in range(10073))
+    listing = tmp_path / "koniq10k_scores_and_distributions.csv"
+    listing.write_text("image_name,c_total,MOS,SD,MOS_zscore\n" + rows)
+    for size in ("1024x768", "512x384"):
+        (tmp_path / size).mkdir()
+        write_image(tmp_path / size / "7.jpg", torch.rand(3, 8, 8))
+    (entry,) = load_database(tmp_path, partial=True).entries
+    assert (entry.distorted.parent.name, entry.score, entry.votes) == ("1024x768", 3.5, 105)
+    columns = {"distorted": "image_name", "score": "MOS_zscore"}
+    assert load_database(listing, images=False, columns=columns).scores[0] == 70
+    with pytest.raises(ValueError, match=r"no header row names.*Quality"):
+        load_database(listing, columns=columns | {"score": "Quality"})
+
+
+def test_pipal(tmp_path):
+    for n in range(1, 201):
+        lines = (f"A{n:04}_{k // 20:02}_{k % 20:02}.bmp,{1400 + k}.5\r\n" for k in range(116))
+        (tmp_path / f"A{n:04}.txt").write_text("".join(lines))
+    for name in ("A0003.bmp", "A0003_01_02.bmp"):
+        write_image(tmp_path / name, torch.rand(3, 8, 8))
+    (entry,) = load_database(tmp_path, partial=True).entries
+    assert (entry.reference.name, entry.score, entry.type) == ("A0003.bmp", 1422.5, "01")
+
+
+def test_a57_and_the_levels_of_live(shared):
+    a57, live = (
+        load_database(shared / "databases" / name, images=False) for name in ("a57", "live")
+    )
+    assert a57.scores.tolist() == [
+        float(row["dmos"]) for row in rows(shared, "a57/published_values.csv")
+    ]
+    for kind in ("gblur", "jpeg"):  # More damage, by the level, has a higher DMOS.
+        own = np.array([(e.level, e.score) for e in live.entries if e.type == kind])
+        assert np.corrcoef(own.argsort(0).argsort(0).T)[0, 1] > 0.85

@@ -1,6 +1,7 @@
 """Agreement with people: the statistics, the command and its page."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -10,10 +11,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from sklearn.metrics import roc_auc_score
 
 import torchiqa
 from torchiqa import maps
-from torchiqa.evaluation import agreement, evaluate, load_database, significance, sweep
+from torchiqa.evaluation import agreement, evaluate, krasula, load_database, significance, sweep
 from torchiqa.evaluation.agreement import bootstrap
 from torchiqa.io import reading
 from torchiqa.io.tables import to_csv
@@ -63,6 +65,7 @@ PUBLISHED = {
         "VSNR": (0.6809, 0.5077),
     },
 }
+NEED_THE_FREE_FIT = {("toyama", "psnr"), ("a57", "fsim"), ("tid2013", "PSNRc"), ("tid2013", "VIFP")}
 
 
 def table(folder, key="overall"):
@@ -77,9 +80,15 @@ def test_published_values(name, shared):
         files = [folder / "metrics_values" / f"{column}.txt" for column in PUBLISHED[name]]
     database = load_database(shared / "databases" / name, images=False)
     database.entries = [entry._replace(type="") for entry in database.entries]
-    (results,) = evaluate(database, score_files=files, resamples=0).results.values()
+    (free,), (kept,) = (
+        evaluate(database, score_files=files, resamples=0, monotone=monotone).results.values()
+        for monotone in (False, True)
+    )
     for column, expected in PUBLISHED[name].items():
-        found = results[column].overall
+        found = free[column].overall
+        if expected[2:]:
+            reached = abs(kept[column].overall.plcc - expected[2]) <= 0.002
+            assert reached == ((folder.name, column) not in NEED_THE_FREE_FIT), column
         assert (found.srcc, found.krcc, found.plcc)[: len(expected)] == pytest.approx(
             expected[:3], abs=1e-3
         ), column
@@ -114,6 +123,88 @@ def test_the_fit_ignores_scale_and_direction(power, sign, shift, parameters):
     found = agreement(sign * 10**power * (x + shift), ratings, parameters=parameters)
     assert found.rmse <= np.sqrt(np.square(ratings - clean).mean())
     assert found.rmse == pytest.approx(agreement(x, ratings, parameters=parameters).rmse, rel=1e-3)
+
+
+@given(st.integers(0, 10**6), st.integers(10, 80), st.sampled_from([4, 5]))
+def test_the_logistic_keeps_the_order_and_has_no_cliff(seed, count, parameters):
+    generator = np.random.default_rng(seed)
+    x = np.sort(generator.lognormal(0, generator.uniform(0.1, 2), count))
+    ratings = 3.0 * (x > generator.choice(x)) - np.sin(3 * x) + generator.normal(0, 0.3, count)
+    found = agreement(x, ratings, parameters=parameters)
+    steps = np.diff(found.curve(np.linspace(x[0], x[-1], 5000))) * np.sign(found.srcc)
+    assert steps.min() >= -1e-7
+    assert found.rmse <= ratings.std() + 1e-12
+    if np.ptp(found.curve(x)) > 1e-6:
+        assert found.plcc == pytest.approx(stats.pearsonr(found.curve(x), ratings)[0], abs=1e-6)
+
+
+def test_a_step_in_the_ratings_makes_no_cliff():
+    x = np.arange(40.0)
+    kept, free = (agreement(x, (x > 19) * 1.0, monotone=m).curve(x) for m in (True, False))
+    assert np.diff(kept).max() < 0.15
+    assert np.diff(free).max() > 0.9
+
+
+def test_krasula_against_scikit_learn():
+    generator = np.random.default_rng(0)
+    ratings, errors = generator.uniform(1, 5, 40), generator.uniform(0.1, 0.5, 40)
+    scores = (ratings + generator.normal(0, 0.7, 40)).round(1)
+    i, j = np.triu_indices(40, 1)
+    apart, gaps = ratings[i] - ratings[j], scores[i] - scores[j]
+    clear = stats.norm.cdf(np.abs(apart) / np.hypot(errors[i], errors[j])) >= 0.95
+    toward, found = (gaps * np.sign(apart))[clear], krasula(scores, ratings, errors)
+    assert (found.different, found.similar) == (clear.sum(), (~clear).sum())
+    assert found.different_similar == pytest.approx(roc_auc_score(clear, np.abs(gaps)))
+    labels = np.repeat([1, 0], len(toward))
+    assert found.better_worse == pytest.approx(roc_auc_score(labels, [*toward, *-toward]))
+    assert found.correct == (toward > 0).mean()
+
+
+def test_toyama_has_an_outlier_ratio_and_every_comparison(cli, shared):
+    folder = shared / "databases" / "toyama"
+    labels = ("--label", "ssim=SSIM α & <co>", "--label", "Toyama=MICT", "--figures", "srcc,rmse")
+    bases = ("--baseline", "psnr", "--baseline", "ssim", "--higher", "psnr")
+    cli("evaluate", folder, "--scores", folder / "published_values.csv", *labels, *bases, "-o", "r")
+    psnr, ssim, *_ = table("r")
+    assert psnr["outlier ratio"] == pytest.approx(0.214, abs=0.013)  # Li et al., Table II.
+    assert ssim["SRCC gain over psnr, %"] == pytest.approx(100 * (0.8794 / 0.6132 - 1), abs=0.05)
+    pairs = {(row["first"], row["second"]): row for row in table("r", "bootstrap-Toyama")}
+    assert (pairs["psnr", "ssim"]["first is"], pairs["fsim", "fsimc"]["first is"]) == (
+        "worse",
+        "same",
+    )
+    assert table("r", "f-test-types-Toyama")[0]["ssim"] == "worse"
+    assert table("r", "krasula-Toyama")[0]["correct"] < table("r", "krasula-Toyama")[1]["correct"]
+    text = Path("r/paper.tex").read_text()
+    assert re.findall(r"textbf\{(.*?)\}", text) == ["0.5248", "0.9067"]
+    assert r"SSIM $\alpha$ \& \textless{}co" in text
+    assert Path("r/fitted-Toyama.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_two_alternatives(cli):
+    """The first trial's metric sides with 80% of people, and the second's is a tie."""
+    home = Path("bapps/2afc/val/cnn")
+    for side, levels in {
+        "ref": (0, 0),
+        "p0": (0.5, 0.2),
+        "p1": (0.1, 0.2),
+        "judge": (0.8, 1),
+    }.items():
+        (home / side).mkdir(parents=True)
+        for k, level in enumerate(levels):
+            if side == "judge":
+                np.save(home / side / f"00000{k}.npy", np.float32([level]))
+            else:
+                write_image(home / side / f"00000{k}.png", torch.full((3, 8, 8), float(level)))
+    rows = ([f"{home}/{s}/00000{k}.png" for s in ("ref", "p0", "p1")] for k in (0, 1))
+    sheet = [
+        ["reference", "A", "B", "share"],
+        *([*r, s] for r, s in zip(rows, (0.8, 1), strict=True)),
+    ]
+    Path("mine.csv").write_text(to_csv(sheet))
+    for source in (["bapps"], ["mine.csv", "--column", "first=A", "--column", "second=B"]):
+        lines = cli("evaluate", *source, "-m", "mse", "-m", "psnr", "-o", "r").stdout.splitlines()
+        assert [line.split()[-1] for line in lines[2:]] == ["0.6500", "0.6500", "0.8400"]
 
 
 def test_infinite_scores_and_outliers():
@@ -233,10 +324,28 @@ def test_the_report_in_a_browser(cli, toy):
             cells = page.locator("table").first.locator("td:nth-child(4)").all_inner_texts()
             assert cells == sorted(cells, key=float, reverse=descending)
         assert (
-            page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 2
+            page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
         )
         assert page.locator("#injected").count() == 0
         assert events == [url]
+
+
+def test_two_options_give_a_heat_map(cli, toy):
+    sweeps = ("--sweep", "constant=50,170", "--sweep", "alpha=0,1", "--bootstrap", 0)
+    cli("evaluate", "two.csv", "-m", "gms+dd", *sweeps, "-o", "report")
+    assert {"sweep-map-1.pdf", "sweep-curves.png"} <= {
+        path.name for path in Path("report").iterdir()
+    }
+
+
+def test_the_waterloo_tests_on_rated_images_with_levels(cli, toy):
+    rows = [["distorted", "reference", "dmos", "grade"]]
+    rows += [[f"d{n}.png", f"r{n % 4}.png", n, 1 + n // 4] for n in range(16)]
+    Path("graded.csv").write_text(to_csv(rows))
+    options = ("--human", "--threshold", 3, "--column", "level=grade")
+    lines = cli("explore", "graded.csv", "-m", "psnr", *options).stdout.splitlines()
+    assert lines[2].split()[1:5] == ["1.0000"] * 4
+    assert lines[3].startswith("78 ")  # The pristine images have no rating, and join no pair.
 
 
 def test_repeated_sweeps_give_their_grid():

@@ -112,7 +112,7 @@ def test_explore_with_metrics_and_with_a_score_file(cli, explored):
     assert min(psnr["L (Spearman)"], psnr["P"]) > 0.95
     assert min(niqe["P"], piqe["P"]) > 0.7
     page = Path("report/index.html").read_text()
-    assert "No person rated these images" in page
+    assert "Metrics pick the pairs, not people" in page
     assert "piqe: worst L-test failures" in page
     cli("explore", "set", "-m", "psnr", "--judges", "report/judges.json")
 

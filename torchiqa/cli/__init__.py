@@ -13,6 +13,7 @@ from torchiqa.cli.explore import explore
 from torchiqa.cli.fit import fit
 from torchiqa.cli.list import list_command
 from torchiqa.cli.map import map_command
+from torchiqa.cli.rate import rate
 from torchiqa.cli.score import score
 
 app = typer.Typer(
@@ -22,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (score, map_command, list_command, evaluate, distort, explore, compete, fit):
+for _command in (score, map_command, list_command, evaluate, distort, explore, compete, rate, fit):
     app.command(_command.__name__.removesuffix("_command"))(plainly(_command))
 
 

@@ -64,9 +64,20 @@ Partial = Annotated[
 ]
 Layout = Annotated[
     str | None,
+    typer.Option(help="The database, such as live, tid2013, koniq10k or bapps, if not recognised."),
+]
+Columns = Annotated[
+    list[str] | None,
     typer.Option(
-        help="live, tid2008, tid2013, csiq, ivc, toyama, ccid2014 or kadid10k, if not recognised."
+        "--column",
+        metavar="ROLE=HEADING",
+        help="Name a manifest's column, as in score=MOS_zscore. The roles are distorted, "
+        "reference, score, type, level, deviation and votes.",
     ),
+]
+Ratings = Annotated[
+    list[Path] | None,
+    typer.Option(help="A file from the rating page, a filled-in to-rate.csv, or a folder of them."),
 ]
 HighIs = Annotated[
     Direction | None, typer.Option(help="Whether a manifest's high ratings are good or bad.")
@@ -127,12 +138,22 @@ def build_metrics(specs: Sequence[str], preset: str | None, **defaults: Any) -> 
     return list({metric.spec: metric for metric in metrics}.values())
 
 
-def open_database(path: Path, layout: str | None, high_is: Direction | None) -> "Database":
+def assignments(flag: str, texts: Sequence[str] | None) -> dict[str, str]:
+    """From a flag's ``key=value``s. A key may be a spec, so the last sign divides them."""
+    if bad := [text for text in texts or [] if not all(text.rpartition("="))]:
+        raise ValueError(f"Write {flag} as name=value, not {bad[0]!r}.")
+    return {key.strip(): value for key, _, value in (t.rpartition("=") for t in texts or [])}
+
+
+def open_database(
+    path: Path, layout: str | None, high_is: Direction | None, columns: Sequence[str] | None = None
+) -> "Database":
     """Its ratings, whether or not its images are here."""
     from torchiqa.evaluation.loading import load_database
 
     direction = None if high_is is None else high_is == Direction.good
-    return load_database(path, layout, images=False, higher_is_better=direction)
+    named = assignments("--column", columns)
+    return load_database(path, layout, images=False, higher_is_better=direction, columns=named)
 
 
 def score_files(paths: Sequence[Path] | None) -> list[Path]:

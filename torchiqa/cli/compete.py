@@ -1,14 +1,17 @@
 """``torchiqa compete``."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from torchiqa.cli import common
+from torchiqa.cli.rate import rank
 
 if TYPE_CHECKING:
     from torchiqa.core.metric import Metric
+    from torchiqa.evaluation.database import Database
     from torchiqa.scoring.cache import Column
     from torchiqa.scoring.engine import Settings
 
@@ -22,7 +25,9 @@ _REASONS = {
 def compete(
     source: Annotated[
         Path,
-        typer.Argument(help="An image to synthesise from; or a score file or folder to search."),
+        typer.Argument(
+            help="An image to synthesise from; or a score file, folder or rated database to search."
+        ),
     ],
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The folder for the images and the page.")
@@ -48,7 +53,19 @@ def compete(
     judges: Annotated[
         Path | None, typer.Option(help="Search: a judges.json whose logistics give the scale.")
     ] = None,
-    ratings: Annotated[Path | None, typer.Option(help="Search: the filled-in to-rate.csv.")] = None,
+    ratings: common.Ratings = None,
+    eigen: Annotated[
+        bool,
+        typer.Option(
+            "--eigendistortions", help="Add the changes that each metric sees most and least."
+        ),
+    ] = False,
+    partial: Annotated[
+        bool, typer.Option("--partial", help="Not needed: a search uses the images that are there.")
+    ] = False,
+    layout: common.Layout = None,
+    high_is: common.HighIs = None,
+    column: common.Columns = None,
     higher: common.Higher = None,
     lower: common.Lower = None,
     device: common.Device = "auto",
@@ -60,18 +77,57 @@ def compete(
     if not source.exists():
         raise ValueError(f"{source} does not exist. Check the path.")
     if source.is_file() and source.suffix.lower() in IMAGE_SUFFIXES:
+        if ratings:
+            rank(output, ratings)
+            return
         options = {"level": level, "steps": steps, "seed": seed}
-        _synthesise(source, output, metric or [], preset, start, device, resume, options)
+        _synthesise(source, output, metric or [], preset, start, device, resume, options, eigen)
         return
-    stated = common.directions(higher, lower)
-    found = _scored(
-        source,
-        common.build_metrics(metric or [], preset),
-        common.score_files(scores),
-        stated,
-        Settings(device),
-    )
-    _search(*found, output, levels, width, judges, ratings)
+    if eigen:
+        raise ValueError("Eigendistortions are of one image. Give its file.")
+    metrics, files = common.build_metrics(metric or [], preset), common.score_files(scores)
+    given = metrics, files, common.directions(higher, lower), Settings(device)
+    database = _rated(source, metrics, files, (layout, high_is, column))
+    found = _scored(source, *given) if database is None else _scored_database(database, *given)
+    _search(*found, output, levels, width, judges, common.score_files(ratings), database)
+
+
+def _rated(
+    source: Path, metrics: "list[Metric]", files: list[Path], how: tuple
+) -> "Database | None":
+    """The rated database that ``source`` is, unless it is a plain folder or holds the scores."""
+    from torchiqa.scoring.files import read_scores
+
+    try:
+        database = common.open_database(source, *how)
+    except ValueError:
+        if any(how):
+            raise
+        return None
+    if source.is_file():
+        with suppress(ValueError):
+            if not metrics or {m.spec for m in metrics} <= read_scores(source).columns.keys():
+                return None
+    elif not metrics and not files:
+        return None
+    return database if files and not metrics else database.with_images(partial=True)
+
+
+def _scored_database(
+    database: "Database",
+    metrics: "list[Metric]",
+    files: list[Path],
+    stated: dict[str, bool],
+    settings: "Settings",
+) -> "tuple[list[str], list[Path], list[Column]]":
+    from torchiqa.scoring import cache, outside
+
+    names = [entry.name for entry in database.entries]
+    columns = outside.complete_columns(files, names, stated)
+    lacking = [m for m in metrics if m.spec not in [column.name for column in columns]]
+    with common.progress_bar("Scoring") as progress:
+        columns += cache.score_columns(database.items(), lacking, settings, progress=progress)
+    return names, [entry.distorted or Path(entry.name) for entry in database.entries], columns
 
 
 def _synthesise(
@@ -83,8 +139,9 @@ def _synthesise(
     device: str,
     resume: bool,
     options: dict,
+    eigen: bool,
 ) -> None:
-    from torchiqa.competition import starts, synthesis_report
+    from torchiqa.competition import eigen_report, starts, synthesis_report
     from torchiqa.competition.contender import fair_options
     from torchiqa.io.atomic import output_folder
     from torchiqa.io.reading import read_image
@@ -99,7 +156,7 @@ def _synthesise(
             for key, value in plain.options().items()
             if key in _REASONS and metrics[-1].options()[key] != value
         ]
-    if len({built.spec for built in metrics}) < max(len(metrics), 2):
+    if len({built.spec for built in metrics}) < max(len(metrics), 2 - eigen):
         raise ValueError(
             "A competition needs two or more different metrics, such as -m ssim -m mse."
         )
@@ -119,8 +176,16 @@ def _synthesise(
             progress=progress,
             **options,
         )
+    if len(metrics) == 1:
+        report.title, report.blocks = "Eigendistortions", []
+    if eigen:
+        report.blocks += eigen_report.blocks(
+            reference, metrics, output, options["steps"], options["seed"]
+        )
+    common.show("\n".join(table.plain() for table in report.tables))
+    for note in report.notes[len(problems) :]:
+        common.say(note, "notice")
     report.notes[:0] = notes
-    common.show(report.tables[0].plain())
     common.say(report.write(output), "report")
     for problem in problems:
         common.say(problem, "error")
@@ -178,9 +243,10 @@ def _search(
     levels: int,
     width: float,
     judges: Path | None,
-    ratings: Path | None,
+    ratings: list[Path],
+    database: "Database | None",
 ) -> None:
-    from torchiqa.competition import search, search_report
+    from torchiqa.competition import search, search_report, study
     from torchiqa.exploration.judges import load_judges
     from torchiqa.io.atomic import output_folder, write_atomically
 
@@ -197,12 +263,24 @@ def _search(
     pairs = search.attacks(qualities, levels, width)
     if not pairs:
         raise ValueError("No level holds two images. Use more images, or a larger --width.")
-    rated = search_report.read_ratings(ratings, pairs, names) if ratings else None
+    trials, notes = study.of_attacks(pairs, names, paths), list(database.notes if database else [])
+    rated: list | None = study.read_votes(ratings, trials) if ratings else None
+    if database and not ratings and database.higher_is_better is not None:
+        people = search.percentiles(database.scores * (1 if database.higher_is_better else -1))
+        rated = [people[pair.best] - people[pair.worst] for pair in pairs]
+        notes.append(
+            "Nobody rated these pairs. Each one's rating is the gap between its images' "
+            f"percentile ranks in the ratings of {database.name}."
+        )
+    for note in notes:
+        common.say(note, "notice")
     report = search_report.build_report(names, paths, columns, qualities, pairs, rated)
+    report.notes += notes
     report.notes.append(
         f"The common scale is {f'that of {judges.name}' if judges else 'the percentile rank'}."
     )
-    sheet, text = output_folder(output) / "to-rate.csv", search_report.rating_sheet(pairs, names)
+    sheet, text = output_folder(output) / "to-rate.csv", study.sheet(trials)
+    study.save(output, trials)
     if not sheet.exists():
         write_atomically(sheet, text)
     elif not ratings and sheet.read_bytes() != text.encode("utf-8", "surrogateescape"):

@@ -1,11 +1,20 @@
 """``torchiqa evaluate``."""
 
+import math
+from contextlib import suppress
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from torchiqa.cli import common
+
+
+class Curve(StrEnum):
+    four = "4"
+    five = "5"
+    free = "free"
 
 
 def evaluate(
@@ -17,7 +26,8 @@ def evaluate(
     output: common.ReportFolder = None,
     preset: common.Preset = None,
     baseline: Annotated[
-        str | None, typer.Option(help="Show each metric's gain over this one.")
+        list[str] | None,
+        typer.Option(help="Show each metric's gain over this one. Repeat for more."),
     ] = None,
     maps: Annotated[
         list[str] | None, typer.Option(help="Maps for a grid, such as ssim,gms.")
@@ -29,13 +39,30 @@ def evaluate(
         list[str] | None,
         typer.Option(help="Vary an option: alpha=0:1:0.1 or c=0.7,0.8. Repeat for a grid."),
     ] = None,
-    logistic: Annotated[int, typer.Option(min=4, max=5, help="The logistic's parameters.")] = 5,
+    logistic: Annotated[
+        Curve,
+        typer.Option(help="5 or 4 parameters, kept monotone; or free: 5, with no constraint."),
+    ] = Curve.five,
+    label: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=LABEL", help="What the plots and paper.tex call a metric or database."
+        ),
+    ] = None,
+    figures: Annotated[
+        str, typer.Option(help="The columns of paper.tex: any of srcc, krcc, plcc and rmse.")
+    ] = "srcc,plcc",
+    votes: Annotated[
+        int | None,
+        typer.Option(min=1, help="Votes behind each deviation, where the data does not say."),
+    ] = None,
     bootstrap: Annotated[
         int, typer.Option(min=0, help="Resamples for the confidence limits.")
     ] = 1000,
     partial: common.Partial = False,
     layout: common.Layout = None,
     high_is: common.HighIs = None,
+    column: common.Columns = None,
     higher: common.Higher = None,
     lower: common.Lower = None,
     cache: common.Cache = True,
@@ -43,7 +70,8 @@ def evaluate(
     workers: common.Workers = None,
 ) -> None:
     """Measure how well metrics agree with human ratings."""
-    from torchiqa.evaluation import reporting, study
+    from torchiqa.core.checks import require_choice
+    from torchiqa.evaluation import comparisons, reporting, study
     from torchiqa.evaluation import sweep as sweeping
     from torchiqa.io.atomic import output_folder
     from torchiqa.report.page import Table
@@ -63,9 +91,15 @@ def evaluate(
             )
         )
     metrics += [cell for family in sweeps for cell in (*family.cells.values(), *family.others)]
-    if baseline and not scores:
-        metrics.append(common.build_metrics([baseline], preset)[0])
-    loaded = [common.open_database(path, layout, high_is) for path in databases]
+    if not scores:
+        metrics += common.build_metrics(baseline or [], preset)
+    labels, kinds = common.assignments("--label", label), (*comparisons.CORRELATIONS, "rmse")
+    shown = list(dict.fromkeys(require_choice("figure", f, kinds) for f in figures.split(",")))
+    loaded = [common.open_database(path, layout, high_is, column) for path in databases]
+    for database in loaded if votes else []:
+        database.entries = [
+            e._replace(votes=votes or 0) if math.isnan(e.votes) else e for e in database.entries
+        ]
     if output:
         output_folder(output)
     with common.progress_bar("Scoring") as progress:
@@ -75,21 +109,38 @@ def evaluate(
             common.score_files(scores),
             directions=common.directions(higher, lower),
             partial=partial,
-            parameters=logistic,
+            parameters=4 if logistic == Curve.four else 5,
+            monotone=logistic != Curve.free,
             resamples=bootstrap,
             settings=Settings(device, workers=workers, share=bool(sweeps)),
             cache=cache,
             progress=progress,
         )
-    if baseline and baseline not in found.metrics:
-        baseline = common.build_metrics([baseline], preset)[0].spec
-        if baseline not in found.metrics:
-            raise ValueError(f"The baseline {baseline} was not scored. Add it with -m.")
+    names = [*found.metrics, *(column.name for _, own in found.choices for column in own)]
+    bases = [_known(name, names, preset, "--baseline") for name in baseline or []]
+    names += [database.name for database in found.databases]
+    labels = {_known(name, names, preset, "--label"): text for name, text in labels.items()}
     for note in dict.fromkeys(found.notes):
         common.say(note, "notice")
-    table = reporting.overall_table(found, baseline)
-    header, *rows = ([*row[:10], *row[12:]] for row in (table.header, *table.rows))
-    common.show(Table("", table.title, header, rows).plain())
+    if found.databases:
+        table = reporting.overall_table(found, bases)
+        header, *rows = ([*row[:10], *row[12:]] for row in (table.header, *table.rows))
+        common.show(Table("", table.title, header, rows).plain())
+    for chosen in found.choices:
+        common.show(comparisons.choices(*chosen).plain())
     if output:
         reporting.write_scores(found, output)
-        common.say(reporting.build_report(found, baseline, sweeps).write(output), "report")
+        report = reporting.build_report(found, bases, sweeps, labels, shown)
+        common.say(report.write(output), "report")
+
+
+def _known(name: str, names: list[str], preset: str | None, flag: str) -> str:
+    """One of ``names``, given as it is or as a spec for it."""
+    with suppress(ValueError):
+        name = name if name in names else common.build_metrics([name], preset)[0].spec
+    if name not in names:
+        raise ValueError(
+            f"{flag} names {name}, which was not scored. Add it with -m, or use one of: "
+            + ", ".join(names)
+        )
+    return name

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
 
 def explore(
-    folder: Annotated[Path | None, typer.Argument(help="A folder from torchiqa distort.")] = None,
+    folder: Annotated[
+        Path | None, typer.Argument(help="A folder from torchiqa distort, or a rated database.")
+    ] = None,
     metric: common.Specs = None,
     scores: common.ScoreFiles = None,
     output: common.ReportFolder = None,
@@ -45,6 +47,7 @@ def explore(
     partial: common.Partial = False,
     layout: common.Layout = None,
     high_is: common.HighIs = None,
+    column: common.Columns = None,
     higher: common.Higher = None,
     lower: common.Lower = None,
     cache: common.Cache = True,
@@ -55,11 +58,11 @@ def explore(
     import numpy as np
 
     from torchiqa import data
+    from torchiqa.evaluation.database import Database
     from torchiqa.exploration import generator, reporting, study
     from torchiqa.exploration import judges as judging
     from torchiqa.io.atomic import output_folder
     from torchiqa.scoring.engine import Settings
-    from torchiqa.scoring.rows import Item
 
     metrics = common.build_metrics(metric or [], preset)
     settings = Settings(device, workers=workers)
@@ -74,7 +77,7 @@ def explore(
         raise ValueError("Give a folder from torchiqa distort, or --bundled with -o.")
     chosen, ratings = judging.load_judges(judges) if judges else None, None
     if fit_judges:
-        database = common.open_database(fit_judges, layout, high_is).with_images(partial)
+        database = common.open_database(fit_judges, layout, high_is, column).with_images(partial)
         quality = _quality(database)
         specs = common.build_metrics(judge or judging.PAPER_JUDGES, None)
         with common.progress_bar("Fitting judges") as progress:
@@ -82,19 +85,20 @@ def explore(
             chosen = judging.fit_judges(
                 database.items(), scale, database.name, specs, settings, progress
             )
-    if human:
-        if threshold is None:
-            raise ValueError("Give --threshold in the ratings' units. The paper uses 20 for LIVE.")
-        database = common.open_database(folder, layout, high_is)
-        database = database.with_images(partial) if metrics else database
-        items = [
-            Item(entry.distorted or folder / entry.name, entry.reference)
-            for entry in database.entries
-        ]
-        collection = study.Collection([e.name for e in database.entries], items)
-        ratings = _quality(database)
-    else:
-        collection = study.read_collection(folder)
+    if human and threshold is None:
+        raise ValueError("Give --threshold in the ratings' units. The paper uses 20 for LIVE.")
+    collection: study.Collection | Database | None = None
+    try:
+        collection = None if human else study.read_collection(folder)
+    except ValueError as error:
+        try:
+            common.open_database(folder, layout, high_is, column)
+        except ValueError:
+            raise error from None
+    if collection is None:
+        collection = common.open_database(folder, layout, high_is, column)
+        collection = collection.with_images(partial) if metrics or not human else collection
+        ratings = _quality(collection) if human else None
     with common.progress_bar("Scoring") as progress:
         found = study.explore(
             collection,

@@ -1,16 +1,19 @@
 """``torchiqa fit``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from torchiqa.cli import common
 
+_DEFAULT = Path("fitted.npz")
+
 
 def fit(
     name: Annotated[
-        str, typer.Argument(metavar="SPEC", help="The metric, such as brisque or niqe.")
+        str,
+        typer.Argument(metavar="SPEC", help="The metric, such as gms+dd, adm, brisque or niqe."),
     ],
     data: Annotated[
         Path,
@@ -18,44 +21,98 @@ def fit(
             help="A rated database or manifest; pristine photographs for niqe, il_niqe, qac, lpsi."
         ),
     ],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The model file. Default: fitted.npz.")
+    ] = None,
+    option: Annotated[
+        list[str] | None, typer.Option(help="Fit only this option. Repeat for more.")
+    ] = None,
+    splits: Annotated[
+        int, typer.Option(min=1, help="How often to hold out a fifth of the references.")
+    ] = 5,
+    steps: Annotated[int, typer.Option(min=1, help="Gradient steps in each fit of options.")] = 40,
     preset: common.Preset = None,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the split and of any noise.")] = 0,
     partial: common.Partial = False,
     layout: common.Layout = None,
     high_is: common.HighIs = None,
+    column: common.Columns = None,
     device: common.Device = "auto",
     workers: common.Workers = None,
 ) -> None:
-    """Fit a metric's model on human ratings, or on pristine photographs."""
+    """Fit a metric's options or model on human ratings, or on pristine photographs."""
+    import numpy as np
+
     from torchiqa import fitting
-    from torchiqa.factory import create, resolve
+    from torchiqa.factory import create, resolve, split_spec
+    from torchiqa.fitting.knobs import require_knobs
     from torchiqa.fitting.pristine import FITS
     from torchiqa.io.atomic import require_writable
     from torchiqa.models.learned import Modelled
     from torchiqa.scoring.engine import Settings
 
+    common.allow_local_modules()
     metric = resolve(name, **({"preset": preset} if preset else {}))
-    if not isinstance(metric, Modelled):
-        raise ValueError(f"{metric.name} has nothing to fit. Choose one such as brisque or niqe.")
+    if output is None and _DEFAULT.exists():
+        raise ValueError(f"{_DEFAULT} is there already. Name the output with -o.")
+    output = output or _DEFAULT
     if require_writable(output).resolve() == data.resolve():
         raise ValueError(f"{output} is the data. Choose another output.")
-    settings = Settings(device, workers=workers)
-    with common.progress_bar("Measuring") as progress:
-        if metric.name in FITS:
+    settings, modelled = Settings(device, workers=workers), isinstance(metric, Modelled)
+    if option and modelled:
+        raise ValueError(f"{metric.name} is fitted as a whole. Leave out --option.")
+    if not modelled:
+        require_knobs(metric)
+    with common.progress_bar("Fitting") as progress:
+        if modelled and metric.name in FITS:
             model = fitting.fit_pristine(metric, data, seed, settings, progress)
         else:
-            database = common.open_database(data, layout, high_is).with_images(partial)
-            model = fitting.fit_rated(metric, database, seed, settings, progress)
+            database = common.open_database(data, layout, high_is, column).with_images(partial)
+            given: Any = {
+                "seed": seed,
+                "settings": settings,
+                "progress": progress,
+                "splits": splits,
+            }
+            if modelled:
+                model = fitting.fit_rated(metric, database, **given)
+            else:
+                model = fitting.fit_options(metric, database, option, steps=steps, **given)
     model.save(output)
     facts = model.provenance
     common.show(f"Fitted {metric.name} on {facts['images']} images of {facts['data']}.\n")
-    if "held_out" in facts:
-        common.show(
-            f"Held-out SRCC: {facts['held_out_srcc']:.4f}, on {facts['held_out_images']} images of "
-            f"{len(facts['held_out'])} references that neither the search nor that fit saw.\n"
+    for key, values in facts.get("changes", {}).items():
+        before, after = (
+            np.array2string(np.array(v), formatter={"all": "{:.4g}".format}) for v in values
         )
+        common.show(f"  {key}: {before} -> {after}\n")
+    if "splits" in facts:
+        _show_splits(facts["splits"])
     if facts.get("mirrored"):
         better = "higher" if metric.higher_is_better else "lower"
         common.show(f"The ratings were mirrored within their range, so that {better} is better.\n")
-    common.show(f"Use it with -m {create(metric.spec, model=output).spec}\n")
+    joined = "+".join(split_spec(metric.spec)[0])
+    spec = create(metric.spec, model=output).spec if modelled else f"{joined}:model={output}"
+    common.show(f"Use it with -m {spec}\n")
+
+
+def _show_splits(found: dict[str, list[float]]) -> None:
+    import numpy as np
+
+    from torchiqa.report.page import Table
+
+    values = {name: np.array(each) for name, each in found.items()}
+    if "unfitted" in values:
+        values["gain"] = values["fitted"] - values["unfitted"]
+    known = {name: v[~np.isnan(v)] for name, v in values.items() if not np.isnan(v).all()}
+    if not known:
+        common.say("The held-out references have too few images for an SRCC.", "notice")
+        return
+    rows = [[name, *np.percentile(v, (50, 25, 75, 0, 100)).tolist()] for name, v in known.items()]
+    header = ["", "median", "lower quartile", "upper quartile", "least", "most"]
+    title = f"Held-out SRCC, in {len(known['fitted'])} splits by reference image"
+    common.show(Table("", title, header, rows).plain())
+    if "gain" in known and not np.percentile(known["gain"], 25) > 0:
+        common.say(
+            "The fit does not reliably beat the unfitted metric on held-out images.", "notice"
+        )

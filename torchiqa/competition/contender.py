@@ -40,7 +40,7 @@ class Contender:
     def has_guide(self) -> bool:
         return type(self.metric).guide is not Metric.guide
 
-    def _scores(self, x: Tensor, guided: Tensor | None) -> Tensor:
+    def scores(self, x: Tensor, guided: Tensor | None) -> Tensor:
         """``guided`` marks the images that get the metric's guide in place of its score."""
         metric, images = self.metric, in_range(x, self.span)
         scores = metric(images, self.reference)
@@ -52,7 +52,7 @@ class Contender:
 
     def value(self, x: Tensor, guided: Tensor | None = None) -> Tensor:
         with torch.no_grad():
-            return self._scores(x, guided).view(-1, 1, 1, 1)
+            return self.scores(x, guided).view(-1, 1, 1, 1)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.with_gradient(x, None)[1].nan_to_num(0, 0, 0)
@@ -60,7 +60,7 @@ class Contender:
     def with_gradient(self, x: Tensor, guided: Tensor | None) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = x.detach().requires_grad_()
-            scores = self._scores(leaf, guided)
+            scores = self.scores(leaf, guided)
             if not scores.requires_grad:
                 raise SynthesisError(
                     f"{self.metric.spec} has no gradient. Use it in a search: torchiqa "

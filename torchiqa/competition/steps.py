@@ -21,8 +21,9 @@ _COARSE, _COARSE_DECAY = 20, 0.985
 _BLUR = filters.separable(filters.gaussian(13, 3))
 _FLOOR, _FLOOR_DECAY = 0.03, 0.985
 """The least step, as a share of the start's distance from the reference, and its fall per step."""
+_LEEWAY = 1000
 _STALLED = 1e-4
-"""A run has converged when its last steps add less than this share of its whole gain."""
+"""A walk ends when its last steps add less than this share of its whole gain."""
 
 
 class Images(NamedTuple):
@@ -206,13 +207,15 @@ def verdict(
     going = (active > 0.5) & (
         size > 1e-4
     )  # Parallel gradients leave only rounding noise to follow.
-    held = going & (error.abs() <= tolerance) & (merit.abs() < math.inf)
+    # A correction cannot end inside a jump of the held metric. So the walk may stray a little, and
+    # only an image that is back on the level can be a record.
+    held = going & (error.abs() <= _LEEWAY * tolerance) & (merit.abs() < math.inf)
     better = held & ((merit - before) * sign > 0)
     # Kinks and jumps would shrink the step to nothing. So it has a falling floor, at which the walk
     # goes on even downhill, and the best image so far is kept apart.
     floor = _FLOOR * distance * (taken * math.log(_FLOOR_DECAY)).exp()
     at_floor = step <= floor / _FLOOR_DECAY**2
-    record = held & ((value - last[:, :1]) * sign > 0)
+    record = held & (error.abs() <= tolerance) & ((value - last[:, :1]) * sign > 0)
     values = torch.where(record, torch.cat([value, first[:, 1:] + error], 1), last)
     if earlier:
         lately, overall = (values[:, :1] - then[:, :1] for then in (earlier[0], first))

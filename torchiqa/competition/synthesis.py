@@ -8,8 +8,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchiqa.competition import starts
 from torchiqa.competition.contender import SynthesisError
+from torchiqa.competition.starts import DEFAULT_LEVELS, make_start
 from torchiqa.competition.walk import Synthesis
 from torchiqa.core import checks, shapes
 from torchiqa.factory import MetricLike, resolve
@@ -28,13 +28,26 @@ def synthesize(
     level: float | Sequence[float] | None = None,
     data_range: float | tuple[float, float] | None = None,
     progress: bool | Progress | None = None,
+    starts: int = 3,
 ) -> Synthesis:
     """Make ``vary`` as good or as bad as it gets while ``hold`` keeps its value at the start.
 
-    ``start`` is your own images, or ``"noise"`` (``level`` is σ out of 255), ``"blur"`` (σ in
-    pixels) or ``"jpeg"`` (quality). The batch is each image at each level with each goal, goals
-    changing fastest. Results are floats on [0, 1], or on ``data_range``. A progress bar shows on a
-    terminal. It raises ``SynthesisError`` if no image can move, and warns if some cannot.
+    The batch is each image at each level with each goal, goals changing fastest. It raises
+    ``SynthesisError`` if no image can move, and warns if some cannot.
+
+    Args:
+        reference: The undistorted images.
+        vary: The metric that is pushed.
+        hold: The metric that is kept fixed.
+        goal: ``"best"``, ``"worst"``, or a list of both.
+        start: ``"noise"``, ``"blur"``, ``"jpeg"``, or your own distorted images.
+        steps: The most steps to take.
+        seed: The seed of the noise.
+        level: The start's strength, or several: σ out of 255, σ in pixels, or JPEG quality.
+        data_range: The range of the reference and the results. Results default to [0, 1].
+        progress: A bar, or a function of (done, total). By default a terminal gets a bar.
+        starts: The most walks for each image. Noise, blur, JPEG, and changes of contrast and
+            brightness are brought to the held level, and the most promising join ``start``.
 
     >>> from torchiqa import data, read_image
     >>> reference = read_image(data.photograph("camera"))[:, 96:160, 192:256]
@@ -60,17 +73,14 @@ def synthesize(
     if not (scaled.min() >= -1e-3 and scaled.max() <= 1 + 1e-3):
         raise ValueError("The reference has values outside its range, or NaN. Set data_range.")
     if isinstance(start, str):
-        kind = checks.require_choice("start", start, starts.DEFAULT_LEVELS)
+        kind = checks.require_choice("start", start, DEFAULT_LEVELS)
         levels = (
             level
             if isinstance(level, Sequence)
-            else [starts.DEFAULT_LEVELS[kind] if level is None else level]
+            else [DEFAULT_LEVELS[kind] if level is None else level]
         )
         begun = torch.stack(
-            [
-                starts.make_start(image, kind, amount, seed)
-                for image, amount in product(scaled, levels)
-            ]
+            [make_start(image, kind, amount, seed) for image, amount in product(scaled, levels)]
         )
     else:
         begun = unit(shapes.as_batch(start, "start", 4))
@@ -89,6 +99,7 @@ def synthesize(
         metrics[1],
         goals * (len(begun) // len(goals)),
         reader.value_range(dtype),
+        starts,
     )
     found.run(steps, sys.stderr.isatty() if progress is None else progress)
     if complaint := found.complaint():

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -9,18 +10,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchiqa.competition import caveats, study
 from torchiqa.competition.contender import SynthesisError
 from torchiqa.competition.synthesis import synthesize
-from torchiqa.competition.walk import HOLD_ROUNDED, Synthesis
+from torchiqa.competition.walk import Synthesis
+from torchiqa.competition.walker import HOLD_ROUNDED
 from torchiqa.core.metric import Metric
-from torchiqa.io.atomic import write_atomically
 from torchiqa.io.writing import to_uint8, write_image
 from torchiqa.report import figures
 from torchiqa.report.figures import Panel
-from torchiqa.report.page import Picture, Report, Table
+from torchiqa.report.gallery import gallery
+from torchiqa.report.page import Block, Report, Table
 
 GOALS = ("best", "worst")
 _PLACES = {"reference": (0, 0), "start": (1, 1), 0: (0, 1), 1: (2, 1), 2: (1, 0), 3: (1, 2)}
+_HEADER = (
+    *("file", "varied", "held", "varied, start", "varied, end", "held, start", "held, end"),
+    *("drift", "status"),
+)
+
+
+@dataclass
+class _Findings:
+    rows: list[list] = field(default_factory=list)
+    trials: list[study.Trial] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
 
 
 def compete(
@@ -30,83 +45,77 @@ def compete(
 
     Every score in the report is that of the 8-bit file. ``options`` go to ``synthesize``.
     """
-    reference, names = to_uint8(reference), _file_names(metrics)
-    rows, pictures, problems = [], [], []
+    reference, names, found = to_uint8(reference), file_names(metrics), _Findings()
+    blocks: list[Block] = []
     write_image(folder / "reference.png", reference)
     for first, second in combinations(metrics, 2):
-        runs, shown = [], {"reference": ("reference", reference)}
+        runs, files = [], [("reference", folder / "reference.png"), ("start", folder / "start.png")]
+        shown: dict[Any, tuple[str, Tensor]] = {"reference": ("reference", reference)}
         for side, (vary, hold) in enumerate(((first, second), (second, first))):
             stem = f"{names[vary]}_at_{names[hold]}"
             try:
-                run = _run(reference, vary, hold, folder / f"{stem}.npz", resume, options)
+                runs.append(_run(reference, vary, hold, folder / f"{stem}.npz", resume, options))
             except SynthesisError as error:
-                problems.append(str(error))
+                found.problems.append(str(error))
                 continue
-            runs.append(run)
-            start = to_uint8(run.start[0])
-            write_image(folder / "start.png", start)
-            shown["start"] = ("start", start)
-            for index, (goal, image, status) in enumerate(
-                zip(GOALS, run.rounded(), run.status, strict=True)
-            ):
-                before, after = (
-                    [_score(m, i, reference) for m in (vary, hold)] for i in (start, image)
-                )
-                drift = abs(after[1] - before[1]) / (abs(before[1]) or 1)
-                if status == "stuck" or not drift <= HOLD_ROUNDED:
-                    why = (
-                        "cannot be moved"
-                        if status == "stuck"
-                        else f"drifts by {drift:.1e} in 8 bits"
-                    )
-                    problems.append(
-                        f"No {goal} {vary.spec} at fixed {hold.spec}: it {why}. Try another "
-                        "start or level."
-                    )
-                    continue
-                write_image(folder / f"{goal}_{stem}.png", image)
-                rows.append(
-                    [
-                        f"{goal}_{stem}.png",
-                        vary.spec,
-                        hold.spec,
-                        before[0],
-                        after[0],
-                        before[1],
-                        after[1],
-                        drift,
-                        status,
-                    ]
-                )
-                shown[2 * side + index] = (f"{goal} {vary.name}, same {hold.name}", image)  # type: ignore[index]
+            shown["start"] = ("start", to_uint8(runs[-1].start[0]))
+            write_image(folder / "start.png", shown["start"][1])
+            for goal, image in _extremes(runs[-1], folder, stem, found).items():
+                caption = f"{goal} {vary.name}, same {hold.name}"
+                shown[2 * side + GOALS.index(goal)] = caption, image
+                files.append((caption, folder / f"{goal}_{stem}.png"))
         if runs:
-            title = f"{first.spec} against {second.spec}"
-            layout = figures.to_bytes(_layout(shown, first, second, runs))
-            write_atomically(folder / f"{names[first]}_against_{names[second]}.png", layout)
-            pictures.append(
-                Picture(title, layout, "The metric whose extremes differ more to your eye wins.")
+            title, key = (
+                f"{first.spec} against {second.spec}",
+                f"{names[first]}_against_{names[second]}",
             )
+            note = "The metric whose extremes differ more to your eye wins."
+            blocks.append(figures.plot(key, title, _layout(shown, first, second, runs), note))
+            blocks += gallery(f"{title}: the files", [files], "Judge them at their full size.")
             if maps := _maps(shown, (first, second)):
-                pictures.append(Picture(f"{title}: quality maps", maps, "Damage is dark."))
-    header = [
-        "file",
-        "varied",
-        "held",
-        "varied, start",
-        "varied, end",
-        "held, start",
-        "held, end",
-        "drift",
-        "status",
-    ]
-    table = Table(
-        "scores",
-        "Scores of the saved files",
-        header,
-        rows,
-        "Drift is the held metric's relative change.",
+                blocks.append(
+                    figures.plot(f"{key}_maps", f"{title}: quality maps", maps, "Damage is dark.")
+                )
+    study.save(folder, found.trials)
+    note = (
+        "Drift is the held metric's relative change. Converged means that no slope is left; "
+        "another start might still do better. Any other status makes the score only a bound."
     )
-    return Report("competition", "MAD competition", list(problems), [*pictures, table]), problems
+    table = Table("scores", "Scores of the saved files", _HEADER, found.rows, note)
+    notes = [*found.problems, *found.notes]
+    return Report("competition", "MAD competition", notes, [*blocks, table]), found.problems
+
+
+def _extremes(run: Synthesis, folder: Path, stem: str, found: _Findings) -> dict[str, Tensor]:
+    """Write those of a run's two images that hold, and add what is known of them to ``found``."""
+    vary, hold, reference, images = run.vary, run.hold, run.reference[0], {}
+    before = [_score(m, to_uint8(run.start[0]), reference) for m in (vary, hold)]
+    for goal, image, status in zip(GOALS, run.rounded(), run.status, strict=True):
+        name, after = f"{goal}_{stem}.png", [_score(m, image, reference) for m in (vary, hold)]
+        drift = abs(after[1] - before[1]) / (abs(before[1]) or 1)
+        if status == "stuck" or not drift <= HOLD_ROUNDED:
+            why = "cannot be moved" if status == "stuck" else f"drifts by {drift:.1e} in 8 bits"
+            found.problems.append(
+                f"No {goal} {vary.spec} at fixed {hold.spec}: it {why}. Try another start or level."
+            )
+            continue
+        write_image(folder / name, image)
+        images[goal] = image
+        scores = before[0], after[0], before[1], after[1], drift
+        found.rows.append(
+            [name, vary.spec, hold.spec, *scores, status.replace("running", "out of steps")]
+        )
+        if status in caveats.BOUNDS:
+            found.notes.append(f"{name} is only a bound: {caveats.BOUNDS[status]}.")
+        for metric in (vary, hold):
+            found.notes += [
+                f"{name}: {p}." for p in caveats.hiding_places(metric, image, reference)
+            ]
+    if len(images) == 2:
+        best, worst = (f"{goal}_{stem}.png" for goal in GOALS)
+        paths = [folder / name for name in (best, worst, "reference.png")]
+        found.trials.append(study.Trial(vary.spec, hold.spec, 1, best, worst, 1.0, paths).coded())
+    return images
 
 
 def _run(
@@ -126,7 +135,7 @@ def _run(
     return run
 
 
-def _file_names(metrics: Sequence[Metric]) -> dict[Metric, str]:
+def file_names(metrics: Sequence[Metric]) -> dict[Metric, str]:
     names = [re.sub(r"[^\w+]+", "-", metric.name) for metric in metrics]
     return {
         m: f"{n}-{i}" if names.count(n) > 1 else n
@@ -164,7 +173,7 @@ def _layout(shown: dict, first: Metric, second: Metric, runs: Sequence[Synthesis
     return figure
 
 
-def _maps(shown: dict, metrics: Sequence[Metric]) -> bytes | None:
+def _maps(shown: dict, metrics: Sequence[Metric]) -> Any:
     reference, rows = shown["reference"][1], []
     images = [entry for key, entry in shown.items() if key != "reference"]
     for metric in (m for m in metrics if type(m).local is not Metric.local):
@@ -176,4 +185,4 @@ def _maps(shown: dict, metrics: Sequence[Metric]) -> bytes | None:
                 for (t, _), m in zip(images, maps, strict=True)
             ]
         )
-    return figures.to_bytes(figures.panels(rows, 2.6)) if rows else None
+    return figures.panels(rows, 2.6) if rows else None

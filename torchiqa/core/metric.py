@@ -13,6 +13,7 @@ from torchiqa.core.local import LocalMap
 from torchiqa.core.losses import Loss, added_maps
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.core.reader import DOUBLES, Images, Reader, unwrapped
+from torchiqa.core.spec import format_value
 
 
 class About(NamedTuple):
@@ -43,6 +44,25 @@ class Metric(Reader):
     """Whether the arithmetic alone carries any NaN pixel into the score."""
     recipe_form: str = ""
     """What ``recipe_loss`` is, where it is not ``loss``."""
+    fitted: tuple[Any, str] | None = None
+    """The model that its parameters were loaded from, and that model's digest."""
+
+    @property
+    def spec(self) -> str:
+        return self._with_model(super().spec)
+
+    def _with_model(self, spec: str) -> str:
+        if self.fitted is None:
+            return spec
+        return f"{spec}{',' if '=' in spec else ':'}model={format_value(self.fitted[0])}"
+
+    def learnable(self) -> list[str]:
+        """The names of the options that a gradient can change."""
+        return [key for key, option in self.declared.items() if option.learnable]
+
+    def implied(self) -> dict[str, Any]:
+        """The numbers that options stand for while they are ``None``."""
+        return {}
 
     @property
     def map_direction(self) -> bool:
@@ -62,6 +82,7 @@ class Metric(Reader):
                 origins.append(origin)
             elif not is_plain(part):
                 return None
+        origins += self.fitted[1:] if self.fitted else ()
         return " ".join([self.spec, *origins]) if self.builtin or self.origin else None
 
     def score(self, pair: Pair) -> Tensor:

@@ -39,8 +39,12 @@ def agreement(
     ratings: np.ndarray,
     deviations: np.ndarray | None = None,
     parameters: int = 5,
+    monotone: bool = True,
 ) -> Agreement:
     """SRCC and KRCC; and PLCC, RMSE and the share of errors beyond two ``deviations``.
+
+    ``scores`` and ``ratings`` have one number for each image. ``parameters`` and ``monotone`` are
+    those of ``fit_logistic``.
 
     >>> x = np.linspace(0, 1, 20)
     >>> round(agreement(x, 5 / (1 + np.exp(3 - 8 * x))).plcc, 6)
@@ -51,7 +55,7 @@ def agreement(
         raise ValueError("Give one score and one finite rating per image, with no NaN.")
     result = Agreement(len(scores), *rank_correlations(scores, ratings))
     if len(scores) >= LEAST_FOR_FIT and not math.isnan(result.srcc):
-        result.curve = fit_logistic(scores, ratings, parameters)
+        result.curve = fit_logistic(scores, ratings, parameters, monotone)
         result.residuals = errors = result.curve(scores) - ratings
         result.rmse = float(np.sqrt(np.square(errors).mean()))
         # After a least-squares fit with a free offset and gain, this is Pearson's coefficient.
@@ -76,6 +80,38 @@ def _weighted_ranks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (cumulative[:, first] + cumulative[:, last]) / 2
 
 
+def resampled(
+    scores: np.ndarray,
+    ratings: np.ndarray,
+    mapped: np.ndarray,
+    groups: np.ndarray,
+    resamples: int,
+    seed: int = 0,
+) -> np.ndarray:
+    """SRCC and PLCC in each resample of whole ``groups``: (2, resamples), or (2, 0) if too few.
+
+    Images of one reference are not independent, so they are drawn together. The logistic is not
+    fitted again. One seed gives all metrics the same resamples, so their differences are paired.
+    """
+    count = int(groups.max()) + 1
+    if count < LEAST_GROUPS or not resamples:
+        return np.zeros((2, 0))
+    draws = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), resamples)
+    found = []
+    for part in np.array_split(draws, resamples * len(scores) // 200_000 + 1):
+        weights = part[:, groups].astype(float)
+        ranks = _weighted_ranks(scores, weights), _weighted_ranks(ratings, weights)
+        found.append([_weighted_correlation(a, b, weights) for a, b in (ranks, (mapped, ratings))])
+    return np.hstack(found)
+
+
+def limits(samples: np.ndarray) -> list[float]:
+    """The ends of the 95% interval of each row."""
+    known = (row[np.isfinite(row)] for row in samples)
+    ends = (np.percentile(row, (2.5, 97.5)) if len(row) else [math.nan] * 2 for row in known)
+    return [float(end) for pair in ends for end in pair]
+
+
 def bootstrap(
     scores: np.ndarray,
     ratings: np.ndarray,
@@ -84,22 +120,5 @@ def bootstrap(
     resamples: int,
     seed: int = 0,
 ) -> list[float]:
-    """The ends of 95% intervals for SRCC, then PLCC, resampling whole ``groups``.
-
-    Images of one reference are not independent, so they are drawn together. The logistic is not
-    fitted again. One seed gives all metrics the same resamples.
-    """
-    count = int(groups.max()) + 1
-    if count < LEAST_GROUPS or not resamples:
-        return [math.nan] * 4
-    draws = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), resamples)
-    found = []
-    for part in np.array_split(draws, resamples * len(scores) // 200_000 + 1):
-        weights = part[:, groups].astype(float)
-        ranks = _weighted_ranks(scores, weights), _weighted_ranks(ratings, weights)
-        found.append([_weighted_correlation(a, b, weights) for a, b in (ranks, (mapped, ratings))])
-    ends = [
-        np.percentile(r[np.isfinite(r)], (2.5, 97.5)) if np.isfinite(r).any() else [math.nan] * 2
-        for r in np.hstack(found)
-    ]
-    return [float(end) for pair in ends for end in pair]
+    """The ``limits`` of the ``resampled`` SRCC, and then of PLCC."""
+    return limits(resampled(scores, ratings, mapped, groups, resamples, seed))

@@ -17,7 +17,11 @@ from torchiqa.scoring.rows import Item
 
 
 class Entry(NamedTuple):
-    """One rating. Names are as the database lists them; paths are ``None`` for absent files."""
+    """One rating. Names are as the database lists them; paths are ``None`` for absent files.
+
+    ``deviation`` is the spread of the image's ``votes``; if it is their mean's error, that is 1.
+    ``level`` grows with the distortion, among the images of one reference and type.
+    """
 
     name: str
     reference_name: str | None
@@ -26,6 +30,8 @@ class Entry(NamedTuple):
     deviation: float = math.nan
     distorted: Path | None = None
     reference: Path | None = None
+    level: float = math.nan
+    votes: float = math.nan
 
     def missing(self) -> str | None:
         if self.distorted is None:
@@ -106,6 +112,20 @@ class Database(Dataset):
                 )
             )
         return self.subset(name is None for name in missing)
+
+
+class Choices(Database):
+    """Two-alternative data, such as BAPPS: people chose the closer of two images to a reference.
+
+    A trial's two images follow each other. Each one's score is the share of people who chose it.
+    """
+
+    def subset(self, kept: Iterable[bool]) -> "Database":
+        return super().subset(self.whole_trials(kept))
+
+    @staticmethod
+    def whole_trials(kept: Iterable[bool]) -> np.ndarray:
+        return np.fromiter(kept, bool).reshape(-1, 2).all(1).repeat(2)
 
 
 class Folder:

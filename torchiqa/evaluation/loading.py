@@ -1,7 +1,8 @@
 """Open a database from a folder or a manifest."""
 
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,12 +22,18 @@ def load_database(
     images: bool = True,
     higher_is_better: bool | None = None,
     transform: Callable | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Database:
-    """A download's folder, or a manifest file. The ``layout`` is recognised if not given.
+    """Open a rated database.
 
-    ``partial`` keeps the ratings whose images are present. ``images=False`` needs no images, for
-    scores computed elsewhere. ``higher_is_better`` says which way a manifest's ratings point.
-    ``transform`` is a paired torchvision v2 transform, for use as a ``Dataset``.
+    Args:
+        path: The folder of a download, or a manifest: a table of images and ratings.
+        layout: The database's name, such as ``"tid2013"``, if it is not recognised.
+        partial: Keep the ratings whose images are there, and drop the rest.
+        images: If false, no image need be there. That is for scores computed elsewhere.
+        higher_is_better: Which way a manifest's ratings point.
+        transform: A torchvision v2 transform for each pair, for use as a ``Dataset``.
+        columns: A manifest's own headings, as in ``{"score": "MOS_zscore"}``.
     """
     path = Path(path)
     layout = require_choice("layout", layout, LAYOUTS) if layout else None
@@ -37,13 +44,13 @@ def load_database(
         )
         raise ValueError(f"{path} does not exist.{offer}")
     if path.is_file():
-        database = read_manifest(path)
+        database = read_manifest(path, columns)
         if path.name == "dmos.csv" and len(database) == LAYOUTS["kadid10k"].ratings:
             database = _read_folder(path.parent, "kadid10k")
         elif higher_is_better is not None:
             database = replace(database, higher_is_better=higher_is_better)
     else:
-        database = _read_folder(path, layout)
+        database = _read_folder(path, layout, columns)
         if database.higher_is_better is None:
             database = replace(database, higher_is_better=higher_is_better)
     database = replace(database, transform=transform)
@@ -57,11 +64,12 @@ def _named(path: Path) -> str | None:
         "mict": "toyama",
         "kadid": "kadid10k",
         "ccid": "ccid2014",
+        "koniq": "koniq10k",
+        **dict.fromkeys(("livemd", "livemulti"), "live_md"),
+        **dict.fromkeys(("livec", "clive", "challengedb"), "live_challenge"),
     }
-    return next(
-        (key for word, key in ({k: k for k in LAYOUTS} | aliases).items() if name.startswith(word)),
-        None,
-    )
+    words = aliases | {key: key for key in LAYOUTS}
+    return next((key for word, key in words.items() if name.startswith(word)), None)
 
 
 def _recognised(folder: Folder) -> str | None:
@@ -76,12 +84,14 @@ def _recognised(folder: Folder) -> str | None:
     return found[0] if found else None
 
 
-def _read_folder(path: Path, name: str | None) -> Database:
+def _read_folder(
+    path: Path, name: str | None, columns: Mapping[str, str] | None = None
+) -> Database:
     folder = Folder(path)
     manifest = None if name else folder.file("manifest.csv", "manifest.xls*")
     name = name or _recognised(folder)
     if name is None and manifest:
-        return read_manifest(manifest)
+        return read_manifest(manifest, columns)
     if (name := name or _named(path)) is None:
         raise ValueError(
             f"{path} is not a database that is known ({', '.join(LAYOUTS)}). Name its --layout, or "
@@ -90,14 +100,16 @@ def _read_folder(path: Path, name: str | None) -> Database:
     layout = LAYOUTS[name]
     try:
         entries = layout.read(folder)
-        if len(entries) != layout.ratings:
+        if layout.ratings not in (0, len(entries)):
             raise MissingFile(
                 f"a whole list of scores ({len(entries)} are there, not {layout.ratings})"
             )
     except MissingFile as error:
         if manifest:  # A study of the user's own, on some of that database's images.
-            return read_manifest(manifest)
+            return read_manifest(manifest, columns)
         raise ValueError(
             f"{layout.title} in {path} lacks {error}. Its owners offer it at {layout.source}."
         ) from None
-    return Database(layout.title, entries, layout.higher_is_better, layout.source)
+    entries = [e._replace(votes=layout.votes) if math.isnan(e.votes) else e for e in entries]
+    notes = [f"{layout.title} has a layout of its own, so --column is not used."] * bool(columns)
+    return layout.kind(layout.title, entries, layout.higher_is_better, layout.source, notes)

@@ -25,6 +25,13 @@ def paired_t_test(first: np.ndarray, second: np.ndarray) -> float:
     return float(stats.ttest_1samp(gaps, 0, alternative="greater").pvalue)
 
 
+def paired_bootstrap(first: np.ndarray, second: np.ndarray) -> float:
+    """The two-sided p-value for a difference, from two metrics' figures on the same resamples."""
+    gaps = (first - second)[np.isfinite(first - second)]
+    rarer = min((gaps <= 0).sum(), (gaps >= 0).sum())
+    return min(2 * float(rarer + 1) / (len(gaps) + 1), 1.0) if len(gaps) else math.nan
+
+
 def top_two_counts(results: np.ndarray) -> np.ndarray:
     """For (contenders, cases): in how many cases each is first or second. Ties share a place."""
     beaten_by = (results[None] > results[:, None]).sum(1)

@@ -21,6 +21,8 @@ class Sweep:
     cells: dict[tuple[str, Any], Metric] = field(default_factory=dict)
     others: list[Metric] = field(default_factory=list)
     """The variants of metrics that have an earlier option of a sweep, but not the last."""
+    outer: str | None = None
+    """The option before the last, in a sweep of several."""
 
     @property
     def rows(self) -> list[str]:
@@ -56,6 +58,7 @@ def over_options(metrics: Sequence[Metric], texts: Sequence[str]) -> Sweep:
         rows = [*varied, *(m for m in rows if key not in m.options())]
     sweep = over_option(rows, texts[-1])
     sweep.others = [m for m in rows if keys[-1] not in m.options()]
+    sweep.outer = keys[-2] if len(keys) > 1 else None
     return sweep
 
 

@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from torchiqa.exploration.study import Exploration
 from torchiqa.report import figures
 from torchiqa.report.gallery import gallery
-from torchiqa.report.page import Picture, Report, Table
+from torchiqa.report.page import Gallery, Report, Table
 
 
 def summary_table(found: Exploration) -> Table:
@@ -43,13 +44,15 @@ def build_report(found: Exploration) -> Report:
     ]
     if found.judges:
         notes.append(
-            "No person rated these images. A pair counts if "
+            "Metrics pick the pairs, not people. A pair counts if "
             f"{', '.join(j.spec for j in found.judges)} all put "
             f"it more than {found.threshold:g} points apart, on a scale fitted to "
             f"{found.judges[0].fitted_on}."
         )
     else:
         notes.append(f"A pair counts if its human ratings are more than {found.threshold:g} apart.")
+    if not found.l or not found.d:
+        notes.append("D needs scores of the pristine images, and L needs levels of distortion.")
     report = Report("exploration", "Waterloo Exploration tests", notes, [summary_table(found)])
     if found.l:
         types = np.array(
@@ -64,13 +67,14 @@ def build_report(found: Exploration) -> Report:
             Table("l-test", "L (Spearman) by distortion", ["metric", *kinds], rows)
         )
     if found.d:
-        report.blocks.append(Picture("Scores of pristine and distorted images", _histograms(found)))
+        title = "Scores of pristine and distorted images"
+        report.blocks.append(figures.plot("d-test", title, _histograms(found)))
     for index in range(len(found.columns)):
         report.blocks += _failures(found, index)
     return report
 
 
-def _histograms(found: Exploration) -> bytes:
+def _histograms(found: Exploration) -> Figure:
     across = min(len(found.columns), 4)
     down, pristine = -(-len(found.columns) // across), found.collection.levels == 0
     figure = figures.new_figure(3 * across, 2.3 * down)
@@ -97,10 +101,10 @@ def _histograms(found: Exploration) -> bytes:
         axes.tick_params(labelsize=8)
     figure.axes[0].set_ylabel("share of images", fontsize=9)
     figure.axes[0].legend(fontsize=8)
-    return figures.to_bytes(figure)
+    return figure
 
 
-def _failures(found: Exploration, index: int) -> Iterator[Picture]:
+def _failures(found: Exploration, index: int) -> Iterator[Gallery]:
     column, collection = found.columns[index], found.collection
     quality = column.quality()
     cases: list[tuple[str, str, list]] = []
@@ -140,10 +144,6 @@ def _failures(found: Exploration, index: int) -> Iterator[Picture]:
             ]
             for row in rows
         ]
-        if picture := gallery(captioned):
-            direction = "Higher" if column.higher_is_better else "Lower"
-            yield Picture(
-                f"{column.name}: worst {test}-test failures",
-                picture,
-                f"{note} {direction} is better.",
-            )
+        direction = "Higher" if column.higher_is_better else "Lower"
+        title = f"{column.name}: worst {test}-test failures"
+        yield from gallery(title, captioned, f"{note} {direction} is better.")

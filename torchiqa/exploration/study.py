@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchiqa.evaluation.database import Database
 from torchiqa.exploration.criteria import Preferences, d_test, l_test, p_test
 from torchiqa.exploration.judges import Judge, default_judges
 from torchiqa.factory import MetricLike, resolve
@@ -35,7 +36,8 @@ class Collection:
         for index in np.argsort(self.levels, kind="stable").tolist():
             if self.levels[index] > 0:
                 found[self.items[index].reference, self.types[index]].append(index)
-        return [ladder for ladder in found.values() if len(ladder) > 1]
+        distinct = ({self.levels[i]: i for i in ladder} for ladder in found.values())
+        return [list(ladder.values()) for ladder in distinct if len(ladder) > 1]
 
 
 def read_collection(folder: PathLike) -> Collection:
@@ -47,6 +49,28 @@ def read_collection(folder: PathLike) -> Collection:
     names, references = ([t.replace("\\", "/") for t in table.texts(c)] for c in (name, reference))
     items = [Item(path.parent / n, path.parent / r) for n, r in zip(names, references, strict=True)]
     return Collection(names, items, table.texts(kind), np.array(table.numbers(level)))
+
+
+def of_database(database: Database, pristine: bool = True) -> Collection:
+    """The rated images; and then, if they have levels, each reference as a ``pristine`` image."""
+    entries = database.entries
+    names, types = [e.name for e in entries], [e.type for e in entries]
+    items = [
+        Item(
+            e.distorted or Path(e.name),
+            e.reference or (Path(e.reference_name) if e.reference_name else None),
+        )
+        for e in entries
+    ]
+    levels = [e.level for e in entries]
+    if np.isnan(levels).all() or not all(e.reference_name for e in entries):
+        return Collection(names, items)
+    wanted = pristine and 0 not in levels
+    references = {e.reference: e.reference_name for e in entries if e.reference and wanted}
+    for path, name in references.items():
+        names, items = [*names, name or path.name], [*items, Item(path, path)]
+    more = len(references)
+    return Collection(names, items, [*types, *[""] * more], np.array([*levels, *[0] * more], float))
 
 
 @dataclass
@@ -63,7 +87,7 @@ class Exploration:
 
 
 def explore(
-    collection: Collection | PathLike,
+    collection: Collection | Database | PathLike,
     metrics: Sequence[MetricLike] = (),
     score_files: Sequence[PathLike] = (),
     *,
@@ -75,9 +99,29 @@ def explore(
     cache: bool = True,
     progress: Progress | None = None,
 ) -> Exploration:
-    """The D-, L- and P-test. Human ``ratings``, with higher better, take the judges' place."""
-    if not isinstance(collection, Collection):
+    """The D-, L- and P-test.
+
+    Args:
+        collection: A folder from ``generate``, or a rated database. D and L need its levels.
+        metrics: The specs or metrics to test.
+        score_files: Tables of scores that were computed elsewhere.
+        judges: The metrics that pick the P-test's pairs, with their logistics.
+        ratings: Human ratings, with higher better, to pick them instead.
+        threshold: The least gap between the images of a pair, on the judges' or ratings' scale.
+        directions: For the columns of ``score_files``, whether higher is better.
+        settings: The device and the number of workers.
+        cache: Reuse and keep scores, by spec and file content.
+        progress: Called with (done, total).
+    """
+    if isinstance(collection, Database):
+        collection = of_database(collection, pristine=not score_files)
+    elif not isinstance(collection, Collection):
         collection = read_collection(collection)
+    if ratings is not None and len(ratings) not in (
+        len(collection.names),
+        (collection.levels != 0).sum(),
+    ):
+        raise ValueError("Give one rating for each distorted image.")
     judges = [] if ratings is not None else list(default_judges() if judges is None else judges)
     outside = {c.name: c for c in complete_columns(score_files, collection.names, directions or {})}
     tested = {metric.spec: metric for metric in map(resolve, metrics)}
@@ -101,7 +145,7 @@ def explore(
         columns,
         [d_test(q[pristine], q[~pristine]) for q in qualities if 0 < pristine.sum() < len(q)],
         [l_test([q[ladder] for ladder in ladders]) for q in qualities if ladders],
-        p_test(verdicts, np.array(qualities), threshold),
+        p_test(verdicts, np.array(qualities)[:, : verdicts.shape[1]], threshold),
         judges,
         threshold,
     )

@@ -11,6 +11,7 @@ from sklearn.model_selection import GroupKFold
 from torchiqa.evaluation.agreement import rank_correlations
 from torchiqa.evaluation.database import Database
 from torchiqa.factory import MetricLike, resolve
+from torchiqa.fitting import splits as splitting
 from torchiqa.fitting.inputs import measure, new_model
 from torchiqa.fitting.training import TRAINERS, Samples
 from torchiqa.models import regressors
@@ -19,8 +20,7 @@ from torchiqa.models.model import Model
 from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.job import Progress
 
-HELD_OUT, FOLDS = 0.2, 4
-LEAST_REFERENCES = 3
+FOLDS = 4
 _MOST_SEARCHED = 1500
 """Options are searched on at most about this many images, for an SVR's time grows quadratically."""
 
@@ -31,21 +31,23 @@ def fit_rated(
     seed: int = 0,
     settings: Settings | None = None,
     progress: Progress | None = None,
+    splits: int = 1,
 ) -> Model:
     """A model of ``metric`` for the database's ratings. Its provenance has the held-out SRCC.
 
     Ratings that point against the metric are mirrored within their range.
+
+    Args:
+        metric: A no-reference metric that is learned from ratings, such as ``"brisque"``.
+        database: The rated images.
+        seed: The seed of the splits.
+        settings: The device and the number of workers.
+        progress: Called with (done, total).
+        splits: How often to hold out a fifth of the references, and fit on the rest.
     """
     learned = _learned(metric)
-    if database.higher_is_better is None:
-        raise ValueError(
-            f"{database.name} does not say whether high ratings are good. Call the column mos or "
-            "dmos, or add --high-is."
-        )
+    splitting.require_fittable(database, learned.needs_reference, learned.name)
     items, ratings = database.with_images().items(), database.scores
-    if learned.needs_reference and any(item.reference is None for item in items):
-        raise ValueError(f"{learned.name} needs references, and {database.name} has none.")
-    _require_references(database.groups)
     mirrored = database.higher_is_better != learned.higher_is_better
     features = measure(
         learned, lambda pair: learned.describe(pair).cpu(), items, settings, progress
@@ -57,6 +59,7 @@ def fit_rated(
         database.groups,
         [entry.type for entry in database.entries],
         seed,
+        splits,
     )
     held = np.isin(database.groups, model.provenance["held_out"])
     names = {entry.reference_name or entry.name for entry in compress(database.entries, held)}
@@ -71,11 +74,21 @@ def fit_features(
     references: Sequence | np.ndarray,
     types: Sequence[str] | None = None,
     seed: int = 0,
+    splits: int = 1,
 ) -> Model:
     """The same from ``metric.features``, with ratings that point the metric's way.
 
     A fifth of the ``references`` is held out. The options are chosen on the rest, by the error in
     cross-validation over references. The model that is returned has then seen all the images.
+
+    Args:
+        metric: A no-reference metric that is learned from ratings.
+        features: One row for each image.
+        ratings: One for each image.
+        references: What each image shows. Images of one reference are never split up.
+        types: Each image's distortion, for the metrics that first classify it.
+        seed: The seed of the splits.
+        splits: How often to hold out a fifth. The model takes the first split's options.
     """
     learned, groups = _learned(metric), np.asarray(references)
     kinds = np.array([""] * len(ratings) if types is None else types)
@@ -84,27 +97,19 @@ def fit_features(
         np.isfinite(column).all() for column in samples[:2]
     ):
         raise ValueError("Give one row of finite features, one rating and one reference per image.")
-    _require_references(groups)
-    shuffled = np.random.RandomState(seed).permutation(np.unique(groups))
-    count = max(round(HELD_OUT * len(shuffled)), 1)
-    held = np.isin(groups, shuffled[:count])
-    enough = max(_MOST_SEARCHED * len(shuffled) // len(groups), FOLDS)
-    searched = np.isin(groups, shuffled[count : count + enough])
-    options = _best_options(learned, samples.where(searched), groups[searched])
-    predicted = _predicted(
-        learned, _trained(learned, samples.where(~held), options), samples.where(held)
-    )
-    srcc, _ = rank_correlations(predicted, samples.ratings[held])
-    model = _trained(learned, samples, options)
-    model.provenance |= {
-        "images": len(groups),
-        "references": len(shuffled),
-        "seed": seed,
-        "chosen": options,
-        "held_out": sorted(shuffled[:count].tolist()),
-        "held_out_images": int(held.sum()),
-        "held_out_srcc": srcc,
-    }
+    count, found = len(np.unique(groups)), []
+    enough = max(_MOST_SEARCHED * count // len(groups), FOLDS)
+    for names, rest in splitting.splits(groups, splits, seed):
+        held, searched = np.isin(groups, names), np.isin(groups, rest[:enough])
+        options = _best_options(learned, samples.where(searched), groups[searched])
+        trained = _trained(learned, samples.where(~held), options)
+        predicted = _predicted(learned, trained, samples.where(held))
+        srcc, _ = rank_correlations(predicted, samples.ratings[held])
+        found.append((options, sorted(names.tolist()), int(held.sum()), srcc))
+    model = _trained(learned, samples, found[0][0])
+    first = zip(("chosen", "held_out", "held_out_images", "held_out_srcc"), found[0], strict=True)
+    model.provenance |= {"images": len(groups), "references": count, "seed": seed, **dict(first)}
+    model.provenance["splits"] = {"fitted": [srcc for *_, srcc in found]}
     return model
 
 
@@ -113,14 +118,6 @@ def _learned(metric: MetricLike) -> Learned:
     if not isinstance(built, Learned):
         raise ValueError(f"{built.name} is not learned from ratings. Choose one such as brisque.")
     return built
-
-
-def _require_references(groups: np.ndarray) -> None:
-    if (count := len(np.unique(groups))) < LEAST_REFERENCES:
-        raise ValueError(
-            f"The ratings cover {count} reference images, and a split by reference needs "
-            f"{LEAST_REFERENCES}. Use a larger database."
-        )
 
 
 def _trained(metric: Learned, samples: Samples, options: dict[str, Any]) -> Model:

@@ -197,6 +197,9 @@ class ADD(Pooling):
     def loss(self, local: LocalMap) -> Tensor:
         return Pooling.forward(self, replace(local, for_loss=True))
 
+    def implied(self, source: Map) -> dict[str, Any]:
+        return {"weights": _scales.exponents(self.scales)}
+
     def objection(self, source: Map) -> str | None:
         if not source.higher_is_better:
             return (

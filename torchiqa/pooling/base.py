@@ -91,6 +91,10 @@ class Pooling(Configured):
         local = source.on(pair, loss)
         return self.loss_of(local) if loss else self(local)
 
+    def implied(self, source: Map) -> dict[str, Any]:
+        """The numbers that options stand for while they are ``None``, over this map."""
+        return {}
+
     def direction(self, source: Map) -> bool:
         """Whether a higher score is better, over this map."""
         return source.higher_is_better

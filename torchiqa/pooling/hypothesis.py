@@ -1,6 +1,7 @@
 """Hypothesis-testing pooling (Zhu, Zhou, Yang and Xue 2018)."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -61,6 +62,9 @@ class HypothesisTest(Pooling):
         sums, count = error_sums(local, mean)
         size = size.view(-1, 1, 1, 1) if isinstance(size, Tensor) else numbers((size,), mean)
         return _statistic(sums, mean.view(-1, 1, 1, 1), size, numbers((count, c, self.k), mean))
+
+    def implied(self, source: Map) -> dict[str, Any]:
+        return {"c": source.middling()}
 
     def loss(self, local: LocalMap) -> Tensor:
         return distance(local)

@@ -188,6 +188,14 @@ class Pooled(Metric):
         else:
             super().__setattr__(key, value)
 
+    def update(self, changes: Options) -> None:
+        own, homes = dict(changes), self._homes
+        for k, part in enumerate((self.local_map, self.pooling)):
+            keys = [key for key in changes if key in homes and homes[key][0] == k]
+            self._reading = {key: v for key, v in self._reading.items() if key not in keys}
+            part.update({homes[key][1]: own.pop(key) for key in keys})
+        super().update(own)
+
     def option(self, key: str) -> Any:
         if key in Reader.declared:
             return vars(self)[key]
@@ -207,7 +215,20 @@ class Pooled(Metric):
     def spec(self) -> str:
         chosen = _presets(self.local_map, self.pooling).get(self.preset or "", {})
         name = self.label or self.name
-        return describe(name, self.options(), self.baseline(), self.preset, chosen)
+        return self._with_model(
+            describe(name, self.options(), self.baseline(), self.preset, chosen)
+        )
+
+    def learnable(self) -> list[str]:
+        declared = self.local_map.declared, self.pooling.declared
+        homes = self._homes.items()
+        return [
+            key for key, (k, name) in homes if name in declared[k] and declared[k][name].learnable
+        ]
+
+    def implied(self) -> dict[str, Any]:
+        own = self.pooling.implied(self.local_map)
+        return {key: own[name] for key, (k, name) in self._homes.items() if k and name in own}
 
     @property
     def map_direction(self) -> bool:

@@ -145,6 +145,9 @@ class DistortionWeighted(_WeightedMean):
         size = size / size.detach().amax((1, 2, 3), keepdim=True).clamp(min=1e-18)
         return size if self.p is None else safe.power(size, self.p)
 
+    def implied(self, source: Map) -> dict[str, Any]:
+        return {"p": -4.0 if source.higher_is_better else 1.0}
+
     def least_side(self, source: Map) -> int:
         return 1
 

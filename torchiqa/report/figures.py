@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchiqa.io.writing import to_pillow
+from torchiqa.report.page import Picture
 
 
 class Panel(NamedTuple):
@@ -35,6 +36,14 @@ def to_bytes(figure: Figure, kind: str = "png", dpi: int = 100) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=dpi)
     return buffer.getvalue()
+
+
+def plot(key: str, title: str, figure: Figure, note: str = "") -> Picture:
+    """A report's block, which is also written as ``key``.png and ``key``.pdf."""
+    image = to_bytes(figure, dpi=150)
+    figure.set_layout_engine("none")  # It is laid out now, and that is half of the work.
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # Journals refuse the default, Type 3.
+        return Picture(title, image, note, to_bytes(figure, "pdf", 200), key)
 
 
 def map_limits(values: Tensor, higher_is_better: bool) -> tuple[float, float]:

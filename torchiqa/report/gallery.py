@@ -1,29 +1,34 @@
-"""Rows of image files, with captions."""
+"""Rows of thumbnails with captions, each linked to its full image."""
 
+import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch.nn.functional as F
 
 from torchiqa.io import reading
-from torchiqa.io.writing import to_uint8
-from torchiqa.report import figures
+from torchiqa.io.writing import encode, to_uint8
+from torchiqa.report.page import Gallery, Thumbnail
 
-_LONGEST = 640
-
-
-def gallery(rows: Sequence[Sequence[tuple[str, Path]]], size: float = 2.4) -> bytes | None:
-    """A JPEG of the rows, or ``None`` if there are none or the images are not here."""
-    if not rows or not all(path.is_file() for row in rows for _, path in row):
-        return None
-    panels = [[_panel(title, path) for title, path in row] for row in rows]
-    return figures.to_bytes(figures.panels(panels, size), "jpeg")
+_LONGEST = 256
 
 
-def _panel(title: str, path: Path) -> figures.Panel:
+def gallery(title: str, rows: Sequence[Sequence[tuple[str, Path]]], note: str) -> list[Gallery]:
+    """One block of the rows; or none, if there are no rows or their images are not here."""
+    if not any(rows) or not all(path.is_file() for row in rows for _, path in row):
+        return []
+    return [Gallery(title, [[_thumbnail(*cell) for cell in row] for row in rows], note)]
+
+
+def as_png(path: Path) -> bytes:
+    """The pixels that the metrics saw, in a form that every browser shows as it is."""
+    return encode(to_uint8(reading.decode(path).pixels), "PNG")
+
+
+def _thumbnail(caption: str, path: Path) -> Thumbnail:
     image = to_uint8(reading.decode(path).pixels)
     if (longest := max(image.shape[1:])) > _LONGEST:
-        image = F.interpolate(
-            image[None], scale_factor=_LONGEST / longest, mode="bilinear", antialias=True
-        )[0]
-    return figures.Panel(title, image)
+        size = [max(round(side * _LONGEST / longest), 1) for side in image.shape[1:]]
+        image = F.interpolate(image[None], size, mode="bilinear", antialias=True)[0]
+    name = f"full/{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}.png"
+    return Thumbnail(caption, encode(image, "PNG"), name, lambda: as_png(path))

@@ -3,10 +3,12 @@
 import base64
 import math
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 
@@ -25,18 +27,51 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "|": r"\textbar{}",
     "[": "{[}",
     "×": r"$\times$",
+    "−": "$-$",
+    "±": r"$\pm$",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "∞": r"$\infty$",
 }
+_LATEX |= {  # pdflatex has Greek letters only as mathematics.
+    letter: f"$\\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}$"
+    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+} | {"Δ": r"$\Delta$", "Σ": r"$\Sigma$", "Φ": r"$\Phi$", "Ω": r"$\Omega$"}
+
+
+def as_latex(text: str) -> str:
+    return "".join(_LATEX.get(c, c) for c in text)
+
+
+def data_address(image: bytes) -> str:
+    kind = "png" if image.startswith(b"\x89PNG") else "jpeg"
+    return f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
+
+
+def render(template: str, **values: Any) -> str:
+    loader = jinja2.PackageLoader("torchiqa.report", ".")
+    page = jinja2.Environment(loader=loader, autoescape=True).get_template(template)
+    return page.render(**values, version=torchiqa.__version__)
+
+
+def _file_name(text: str) -> str:
+    return re.sub(r"[^\w.-]+", "_", text)
 
 
 @dataclass
 class Table:
-    """``key`` names its files."""
+    """``key`` names its files, and ``bold`` holds the (row, column) of the cells to stress.
+
+    ``groups`` has a title and a width for each run of columns that LaTeX is to span.
+    """
 
     key: str
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
     note: str = ""
+    bold: Collection[tuple[int, int]] = ()
+    groups: Sequence[tuple[str, int]] = ()
 
     def texts(self) -> list[list[str]]:
         return [[shown(cell) for cell in row] for row in self.rows]
@@ -45,25 +80,61 @@ class Table:
         return f"{self.title}\n{aligned([self.header, *self.texts()])}"
 
     def latex(self) -> str:
-        lines = [
-            " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in row) + r" \\"
-            for row in (self.header, *self.texts())
-        ]
+        def line(cells: Sequence[str]) -> str:
+            return " & ".join(cells) + r" \\"
+
+        titles = [title for title, width in self.groups for _ in range(width)]
+        names = [n.removeprefix(f"{t} ") for n, t in zip_longest(self.header, titles, fillvalue="")]
+        spans = [rf"\multicolumn{{{n}}}{{c}}{{{as_latex(title)}}}" for title, n in self.groups]
+        head = [line(cells) for cells in (spans, list(map(as_latex, names))) if cells]
+        body = [
+            line([
+                rf"\textbf{{{as_latex(cell)}}}" if (i, j) in self.bold else as_latex(cell)
+                for j, cell in enumerate(row)
+            ])
+            for i, row in enumerate(self.texts())
+        ]  # fmt: skip
         begin = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
         return "\n".join(
-            [begin, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}", ""]
+            [begin, r"\hline", *head, r"\hline", *body, r"\hline", r"\end{tabular}", ""]
         )
 
 
 @dataclass
 class Picture:
+    """``data`` is a PNG or JPEG. A plot also has a ``pdf``; ``key`` names the files of both."""
+
     title: str
     data: bytes
     note: str = ""
+    pdf: bytes = b""
+    key: str = ""
 
     def source(self) -> str:
-        kind = "png" if self.data.startswith(b"\x89PNG") else "jpeg"
-        return f"data:image/{kind};base64,{base64.b64encode(self.data).decode()}"
+        return data_address(self.data)
+
+    @property
+    def stem(self) -> str:
+        return _file_name(self.key or self.title)
+
+
+class Thumbnail(NamedTuple):
+    """``full`` makes the file that it links to, which is called ``name``."""
+
+    caption: str
+    small: bytes
+    name: str
+    full: Callable[[], bytes]
+
+
+@dataclass
+class Gallery:
+    title: str
+    thumbnails: Sequence[Sequence[Thumbnail]]
+    note: str = ""
+
+
+Block = Table | Picture | Gallery
 
 
 @dataclass
@@ -71,27 +142,33 @@ class Report:
     kind: str
     title: str
     notes: list[str] = field(default_factory=list)
-    blocks: list[Table | Picture] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
 
     @property
     def tables(self) -> list[Table]:
         return [block for block in self.blocks if isinstance(block, Table)]
 
     def html(self) -> str:
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader("torchiqa.report", "."), autoescape=True
-        )
-        template = environment.get_template("page.html")
-        return template.render(report=self, shown=shown, version=torchiqa.__version__)
+        return render("page.html", report=self, shown=shown, address=data_address)
 
     def write(self, folder: Path | str) -> Path:
-        """Write index.html, results.json and each table, and give the page's path."""
+        """Write index.html, results.json, each table, plot and full image. Give the page's path."""
         folder, data = output_folder(folder), {}
-        for table in self.tables:
-            key = re.sub(r"[^\w.-]+", "_", table.key)
-            write_atomically(folder / f"{key}.csv", to_csv([table.header, *table.rows]))
-            write_atomically(folder / f"{key}.tex", table.latex())
-            data[key] = [dict(zip(table.header, row, strict=True)) for row in table.rows]
+        linked: dict[str, Callable[[], bytes]] = {}
+        for block in self.blocks:
+            if isinstance(block, Table):
+                key = _file_name(block.key)
+                write_atomically(folder / f"{key}.csv", to_csv([block.header, *block.rows]))
+                write_atomically(folder / f"{key}.tex", block.latex())
+                data[key] = [dict(zip(block.header, row, strict=True)) for row in block.rows]
+            elif isinstance(block, Gallery):
+                linked |= {cell.name: cell.full for row in block.thumbnails for cell in row}
+            elif block.pdf:
+                write_atomically(folder / f"{block.stem}.png", block.data)
+                write_atomically(folder / f"{block.stem}.pdf", block.pdf)
+        for name, full in linked.items():
+            output_folder((folder / name).parent)
+            write_atomically(folder / name, full())
         head = {"format": f"torchiqa-{self.kind}", "version": VERSION, "notes": self.notes}
         write_atomically(folder / "results.json", to_json({**head, "tables": data}))
         write_atomically(folder / "index.html", self.html())

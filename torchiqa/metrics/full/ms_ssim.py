@@ -88,6 +88,9 @@ class MSSSIM(Metric):
         if stray := self.single.changed().keys() & maps.Map.declared.keys():
             raise ValueError(f"ms_ssim reads the images itself, so its map takes no {min(stray)}.")
 
+    def implied(self) -> dict[str, Any]:
+        return {"weights": _scales.exponents(self.scales)}
+
     def least_side(self) -> int:
         return self._side_for(self.single.least_side())
 

@@ -1,0 +1,44 @@
+"""``torchiqa rate``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchiqa.cli import common
+
+
+def rate(
+    report: Annotated[Path, typer.Argument(help="The folder that torchiqa compete wrote.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The page to write. Default: rate.html in REPORT."),
+    ] = None,
+    ratings: common.Ratings = None,
+) -> None:
+    """Write a page on which people rate a competition's pairs; or rank by their --ratings."""
+    from torchiqa.competition import rating_page, study
+    from torchiqa.io.atomic import require_writable, write_atomically
+
+    folder = report.parent if report.is_file() else report
+    if ratings:
+        rank(folder, ratings)
+        return
+    trials, page = study.load(folder), require_writable(output or folder / "rate.html")
+    write_atomically(page, rating_page.build(trials))
+    common.show(
+        f"{page} holds {len(trials)} pairs ({page.stat().st_size / 1e6:.1f} MB). Have each person "
+        f"open it and save a file, then run: torchiqa rate {folder} --ratings FILE\n"
+    )
+
+
+def rank(folder: Path, ratings: list[Path]) -> None:
+    """Its report has a folder of its own, so that the competition's stays."""
+    from torchiqa.competition import study
+    from torchiqa.report.page import Report
+
+    trials = study.load(folder)
+    blocks = study.rankings(trials, study.read_votes(common.score_files(ratings), trials))
+    ranked = Report("ranking", "The metrics as people rank them", [], blocks)
+    common.show(ranked.tables[0].plain())
+    common.say(ranked.write(folder / "ranking"), "report")

@@ -1,0 +1,1 @@
+"""A function for each database, from its folder to its entries."""
