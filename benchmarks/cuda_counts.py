@@ -14,13 +14,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchiqa
-from benchmarks import timing
+from benchmarks import offline, timing
 from benchmarks.gpu import rows, sass
 from tests import ptx
 from torchiqa.kernels.runtime import loading
 
 TRAINING, FULL_HD = (8, 3, 256, 256), (1, 3, 1080, 1920)
-CALLS = [name for name in torchiqa.list_metrics("full") if name not in ("svd_q", "lpips", "igm")]
+CALLS = [name for name in torchiqa.list_metrics("full") if name not in ("svd_q", "igm")]
 CALLS += ["rred", "gms+dd", "ssim+ht"]
 SWEEPS = [(spec, l1) for spec in ("ssim", "ssim:padding=zeros") for l1 in (0, 0.8)]
 STREAMS = {
@@ -46,7 +46,7 @@ class Record(TorchDispatchMode):
         self.bytes, self.operations, self.launches = 0, [], []
         x, y = torch.rand(2, *shape)
         x = x.contiguous(memory_format=torch.channels_last) if permuted else x
-        metric = torchiqa.create(spec)
+        metric = torchiqa.create(spec, **offline.options(spec))
         loss = metric.as_loss(l1=l1)
 
         def call():

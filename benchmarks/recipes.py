@@ -21,6 +21,7 @@ from benchmarks import timing, trials
 from torchiqa import recipes
 from torchiqa.factory import MAPS, POOLINGS
 from torchiqa.io.atomic import write_atomically
+from torchiqa.models.learned import Learned
 
 KEPT = timing.DOCS.parent / "build" / "recipes"
 SEEDS = (0, 1)
@@ -45,7 +46,7 @@ def baseline(side, seed):
 
 def judge(metric):
     """Its mean score on the held-out photographs; or its loss, if the score needs a model."""
-    unseen, scored = trials.photographs()[1], metric.options().get("model", "") is not None
+    unseen, scored = trials.photographs()[1], not isinstance(metric, Learned)
     function = metric if scored else metric.as_loss("none")
     return lambda x: function(x, unseen).mean().item(), scored and metric.higher_is_better
 
@@ -126,7 +127,8 @@ def named_row(spec, found):
 
 
 def grid(results):
-    sources = list(dict.fromkeys(spec.split("+")[0] for spec in results))
+    """Of the maps that have a trial."""
+    sources = list(dict.fromkeys(spec.split("+")[0] for spec, found in results.items() if found))
     verdicts = {
         spec: "**fails**" if failure(spec, r) else "passes" if r else "not tried"
         for spec, r in results.items()

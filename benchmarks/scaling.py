@@ -10,15 +10,14 @@ import warnings
 import torch
 
 import torchiqa
-from benchmarks import costs, timing
+from benchmarks import costs, offline, timing
 
 SMALL, LARGE = 256, 810
 
 
 def forward(name, side):
     """A call that needs no download. A metric that has no model at hand gives its features."""
-    options = {"lpips": {"pretrained": False}, "niqe": {"model": "builtin"}}.get(name, {})
-    metric = torchiqa.create(name, **options)
+    metric = torchiqa.create(name, **offline.options(name))
     function = (
         metric.features if name == "brisque" or getattr(metric, "model", 1) is None else metric
     )

@@ -8,6 +8,7 @@ import skimage.data
 import torch
 
 import torchiqa
+from benchmarks import offline
 from torchiqa import data, fitting
 from torchiqa.models.learned import Learned
 
@@ -18,6 +19,7 @@ PAIRS = [
     *("se+percentile", "gms+minkowski", "gms+rw", "ssim+w", "ssim+iw", "gsim+sw", "gms+snw"),
     *("piqe+ht", "brisque+sd"),
 ]
+_CHEAPER = {"perceptual": {"layers": "conv1_2,relu2_1"}, "deep": {"backbone": "resnet18"}}
 _FOLDER = tempfile.TemporaryDirectory()
 
 
@@ -30,7 +32,7 @@ def needs(name):
             fitting.fit_pristine("il_niqe:size=168", data.FOLDER).save(path)
         return {"model": path, "size": 168}
     if name not in NAMES or not isinstance(metric := torchiqa.create(name), Learned):
-        return {"lpips": {"pretrained": False}, "niqe": {"model": "builtin"}}.get(name, {})
+        return offline.options(name) | _CHEAPER.get(name, {})
     distorted, reference = (t.double() / 255 for t in _images(*[max(metric.least_side(), 48)] * 2))
     distorted, reference = (
         torch.cat([t, t.flip(3)]).repeat(4, 1, 1, 1) for t in (distorted, reference)

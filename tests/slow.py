@@ -23,4 +23,9 @@ SLOW = (
     "test_fit_on_pristine_photographs[qac]",
     *(f"test_fit_then_evaluate[{name}]" for name in ("cornia", "diivine", "nferm", "tclt")),
     *(f"test_compiles_with_no_graph_break[gms+{name}]" for name in ("snw", "sr")),
+    *(
+        f"test_compiles_with_no_graph_break[{name}"
+        for name in ("butteraugli", "flip", "perceptual")
+    ),
+    "test_loss_stays_on_the_device_and_never_reads_it[butteraugli",
 )

@@ -16,6 +16,7 @@ from torchiqa import data
 from torchiqa.core.losses import Loss, LossSum
 from torchiqa.core.metric import Metric
 from torchiqa.core.picture import PEAK
+from torchiqa.core.reader import Reader
 from torchiqa.factory import MetricLike, create, resolve
 from torchiqa.io.reading import read_image
 from torchiqa.pooling import Mean, Weighted
@@ -25,7 +26,7 @@ FAILURES = data.FOLDER / "failed_trials.json"
 """What went wrong, by the metric's name. ``python -m benchmarks.recipes`` writes it."""
 NOISE, SIDE = 0.05, 256
 """The noise and the size of the photograph on which a recipe's gradient is measured."""
-_SHARED_OPTIONS = ("data_range", "crop_border", "quantize", "video", "volume", "complex", "backend")
+_SHARED_OPTIONS = [key for key in Reader.declared if key != "color"]
 
 
 def loss(

@@ -6,6 +6,7 @@ import torch
 
 import torchiqa
 from benchmarks.gpu import rows
+from benchmarks.offline import NETWORKS
 from torchiqa.core import cache
 from torchiqa.kernels.runtime import loading
 
@@ -90,7 +91,7 @@ def graphs(plan):
         yield f"{label}: cold reduce-overhead", partial(_compiled, loss, x, y)
     for label, loss in fused.items():
         yield f"{label}: compiles to its kernel", partial(_keeps_the_kernels, loss, x, y)
-    others = set(torchiqa.list_metrics("full")) - {*fused, *with_constants, "svd_q", "lpips"}
+    others = set(torchiqa.list_metrics("full")) - {*fused, *with_constants, "svd_q", *NETWORKS}
     for name in plan.pick(sorted(others), ["mdsi"]):
         yield f"{name}: warm capture", partial(_captured, rows.loss_of(name), x, y)
     for label, loss in (fused | with_constants).items():

@@ -15,6 +15,7 @@ import torchiqa
 from benchmarks import timing
 from benchmarks.gpu import rows
 from benchmarks.gpu.rows import Skip
+from benchmarks.offline import NETWORKS, toy_vmaf
 from tests import kernel_cases as cases
 
 WAITS = {"svd_q"}
@@ -97,11 +98,13 @@ def _repeats(loss, images, plan):
 
 def offline(name, plan, **options):
     """What gives a metric's scores, its loss and their inputs. With no model at hand, features."""
-    if name == "lpips":
+    if name in NETWORKS:
         raise Skip("its weights are a download")
+    if name.startswith("vmaf"):
+        options |= {"model": toy_vmaf()}
     metric = score = torchiqa.create(name, **options)
     loss = metric.as_loss()
-    if "model" in metric.options():
+    if metric.options().get("model", "") is None:
         try:
             (score := torchiqa.create(name, model="builtin", **options)).prepare()
             loss = score.as_loss()

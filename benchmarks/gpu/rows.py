@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 import torchiqa
-from benchmarks import timing
+from benchmarks import offline, timing
 
 HEADLINE = {
     "SSIM": ("ssim", 0.0),
@@ -46,7 +46,7 @@ class Plan(NamedTuple):
 
 
 def loss_of(spec, l1=0.0, **options):
-    return torchiqa.create(spec, **options).as_loss(l1=l1)
+    return torchiqa.create(spec, **offline.options(spec) | options).as_loss(l1=l1)
 
 
 def step(loss, x, *rest):

@@ -10,6 +10,7 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 import torchiqa
+from benchmarks.offline import NETWORKS
 from tests.harness import NAMES, PAIRS, assert_same, build, bytes_for, floats_for
 
 # These scores leave the device for a step. Their losses do not.
@@ -233,7 +234,7 @@ def test_loss_stays_on_the_device_and_never_reads_it(spec, metric):
     assert inputs[0].grad.shape == shape
     if torch.__version__ < "2.9" and not torch.cuda.is_available():
         pytest.skip("torch 2.8 cannot slice a fake CUDA tensor without a driver")
-    if spec not in (*ON_HOST, "lpips"):  # Real weights cannot be copied to a fake device.
+    if spec not in (*ON_HOST, *NETWORKS):  # Real weights cannot be copied to a fake device.
         with FakeTensorMode():
             inputs = [torch.empty(shape, device="cuda")] * (1 + metric.needs_reference)
             assert metric(*inputs).device.type == "cuda"

@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torchiqa
+from benchmarks.offline import NETWORKS
 from tests.harness import NAMES, PAIRS, assert_same, build, floats_for
 from tests.metrics.test_authors_values import expected
 from torchiqa.core import cache, devices
@@ -68,7 +69,7 @@ def step(metric, x, *rest):
     return metric(x, *rest), loss.detach(), torch.autograd.grad(loss, leaf)[0]
 
 
-@pytest.mark.parametrize("spec", [s for s in NAMES + PAIRS if s != "lpips"])
+@pytest.mark.parametrize("spec", [s for s in NAMES + PAIRS if s not in NETWORKS])
 def test_scores_and_gradients_are_the_cpus(spec, narrow):
     metric = build(spec, preset="paper")
     inputs = [t[:1] for t in floats_for(metric)]

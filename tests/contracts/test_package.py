@@ -21,7 +21,17 @@ from torchiqa.scoring.files import read_scores
 LAYERS = [
     *("moved", "data", "core", "transforms", "kernels", "io", "models", "maps", "weights"),
     *("pooling", "metrics", "factory", "released", "recipes", "functional", "torchmetrics"),
-    *("testing", "scoring", "report", "competition", "exploration", "evaluation", "fitting", "cli"),
+    *(
+        "testing",
+        "scoring",
+        "report",
+        "video",
+        "competition",
+        "exploration",
+        "evaluation",
+        "fitting",
+        "cli",
+    ),
     *("__main__", "__init__"),
 ]
 FORMULAS = ("maps", "weights", "pooling", "metrics")

@@ -13,6 +13,7 @@ from skimage.metrics import structural_similarity
 from torch.export import Dim
 
 import torchiqa
+from benchmarks import offline
 from tests.conftest import ALONE
 from tests.harness import NAMES, build, floats_for
 from torchiqa import create, maps, pooling
@@ -83,7 +84,7 @@ def test_a_scaled_step_under_autocast(name, dtype, device):
 
 
 def compiled_agrees(spec, backend, pair, side):
-    loss, results = create(spec).as_loss(), []
+    loss, results = create(spec, **offline.options(spec)).as_loss(), []
     torch.compiler.reset()
     for function in (loss, torch.compile(loss, fullgraph=True, backend=backend)):
         y = pair[1][..., :side, :side]
@@ -104,13 +105,17 @@ def test_inductor_compiles_a_fused_loss(pair):
     "spec",
     [
         *("ms_ssim:scales=3", "psnr", "gmsd", "adm", "ssim+add:scales=2"),
-        *(f"{name}+mean" for name, kind in maps.MAPS.items() if kind.needs_reference),
+        *(
+            f"{name}+mean"
+            for name, kind in maps.MAPS.items()
+            if kind.needs_reference and name != "deep"
+        ),
         *(f"gms+{name}" for name in pooling.POOLINGS if name not in ("mean", "add")),
     ],
 )
 def test_compiles_with_no_graph_break(spec, pair):
     compiled_agrees(
-        spec, "aot_eager" if "+" not in spec else "eager", pair, 256 if "snw" in spec else 48
+        spec, "aot_eager" if "+" not in spec else "eager", pair, 256 if "snw" in spec else 64
     )
 
 

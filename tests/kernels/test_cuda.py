@@ -242,7 +242,8 @@ def test_deviations_add_three_launches_to_their_maps(pooling):
 
 
 @pytest.mark.parametrize(
-    "name", [*(n for n in torchiqa.list_metrics("full") if n not in ("svd_q", "lpips")), "rred"]
+    "name",
+    [*(n for n in torchiqa.list_metrics("full") if n not in ("svd_q", "perceptual")), "rred"],
 )
 def test_no_warm_step_waits_or_uploads(name):
     side = max(torchiqa.create(name).least_side(), 32)

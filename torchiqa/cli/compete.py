@@ -19,6 +19,7 @@ _REASONS = {
     "padding": "symmetric padding here, for its usual window barely sees the border and errors "
     "would hide there",
     "color": "unrounded luma here, for rounding leaves no slope to follow",
+    "norm": "its 3-norm here, for its maximum has a slope at one spot only",
 }
 
 

@@ -1,18 +1,14 @@
 """``torchiqa score``."""
 
-import math
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import Annotated
 
 import typer
 
-from torchiqa.cli import common
+from torchiqa.cli import common, score_video
 from torchiqa.cli.common import say
-
-if TYPE_CHECKING:
-    from torchiqa.core.metric import Metric
-    from torchiqa.scoring.rows import Row
+from torchiqa.cli.gates import finish, gate
 
 
 class Format(StrEnum):
@@ -44,11 +40,10 @@ class Alignment(StrEnum):
     homography = "homography"
 
 
-class _Gate(NamedTuple):
-    spec: str
-    limit: float
-    under: bool
-    higher_is_better: bool
+class Matrix(StrEnum):
+    bt601 = "601"
+    bt709 = "709"
+    bt2020 = "2020"
 
 
 def _gate_option(word: str) -> typer.models.OptionInfo:
@@ -56,10 +51,10 @@ def _gate_option(word: str) -> typer.models.OptionInfo:
 
 
 def score(
-    distorted: Annotated[Path, typer.Argument(help="An image, or a folder of images.")],
+    distorted: Annotated[Path, typer.Argument(help="An image, a folder of images, or a video.")],
     reference: Annotated[
         Path | None,
-        typer.Argument(help="An image, or a folder paired by name. None for no-reference metrics."),
+        typer.Argument(help="Its reference. Folders pair by name. None for no-reference metrics."),
     ] = None,
     metric: common.Specs = None,
     preset: common.Preset = None,
@@ -91,13 +86,39 @@ def score(
     batch_size: Annotated[int, typer.Option(min=1, help="The most images in a batch.")] = 16,
     workers: common.Workers = None,
     max_pixels: Annotated[int, typer.Option(min=1, help="Refuse larger images.")] = 250_000_000,
+    size: Annotated[str | None, typer.Option(help="Raw video: such as 1920x1080.")] = None,
+    pixel_format: Annotated[
+        str | None, typer.Option(help="Raw video: such as yuv420p or yuv422p10le.")
+    ] = None,
+    frames: Annotated[
+        int | None, typer.Option(min=1, help="Video: score only the first so many frames.")
+    ] = None,
+    offset: Annotated[
+        int, typer.Option(help="Video: pair frame n with the reference's frame n + this.")
+    ] = 0,
+    resize: Annotated[
+        bool, typer.Option("--resize", help="Video: scale it to the reference's size, bicubic.")
+    ] = False,
+    matrix: Annotated[
+        Matrix | None, typer.Option(help="Video: the matrix to RGB, for metrics of colour.")
+    ] = None,
+    features: Annotated[
+        bool, typer.Option("--features", help="Video: add VMAF's features as columns.")
+    ] = False,
+    plot: Annotated[Path | None, typer.Option(help="Video: draw the scores over time.")] = None,
 ) -> None:
-    """Score images against their references (by default with psnr and ssim)."""
+    """Score images or video against their references (by default with psnr and ssim)."""
     from torchiqa.io.atomic import require_writable, write_atomically
     from torchiqa.io.folders import IMAGE_SUFFIXES
     from torchiqa.io.reading import background_levels
     from torchiqa.scoring import engine, files, job, journal, pairing, sharding
 
+    video = score_video.Options(
+        size, pixel_format, frames, offset, resize, matrix and matrix.value, features, plot
+    )
+    if is_video := score_video.are_videos(distorted, reference, video, preset, align or suffix):
+        tool = str(preset).lower() if str(preset).lower() in score_video.TOOLS else None
+        preset = None if tool else preset
     metrics = common.build_metrics(metric or ["psnr", "ssim"], preset)
     specs = [m.spec for m in metrics]
     if reference is None and (needy := [m.spec for m in metrics if m.needs_reference]):
@@ -106,8 +127,8 @@ def score(
         raise ValueError(
             "--align needs a reference, and images in their usual range: no data_range."
         )
-    gates = [_gate(text, True, metrics, preset) for text in fail_under or []]
-    gates += [_gate(text, False, metrics, preset) for text in fail_over or []]
+    gates = [gate(text, True, metrics, preset) for text in fail_under or []]
+    gates += [gate(text, False, metrics, preset) for text in fail_over or []]
     if resume and output is None:
         raise ValueError("--resume goes on with a run that wrote to a file. Add its -o.")
     if output is not None and output.suffix.lower() in IMAGE_SUFFIXES:
@@ -122,10 +143,14 @@ def score(
         if output and not output.is_char_device()
         else None
     )
-    items, problems = pairing.pair_files(distorted, reference, suffix or [])
     settings = engine.Settings(
         device, batch_size, workers, max_pixels, align=align and align.value, background=background
     )
+    if is_video:
+        paths = [path for path in (distorted, reference) if path]
+        target = score_video.Target(output, chosen, log, resume)
+        return score_video.score(paths, metrics, tool, video, settings, target, gates, fail_each)
+    items, problems = pairing.pair_files(distorted, reference, suffix or [])
     with sharding.team() as team, common.progress_bar("Scoring", team.rank == 0) as progress:
         rows = job.run_job(items, metrics, settings, team, log, resume, progress)
     if team.rank:
@@ -146,42 +171,8 @@ def score(
             say(", ".join(f"{s} {m:.6f}" for s, m in files.means(rows, specs).items()), "mean")
     if log:
         log.remove()
-    failures = [line for gate in gates for line in _failures(gate, rows, fail_each)]
-    for failure in failures:
-        say(failure, "failed")
-    if problems or failures:
-        raise typer.Exit(common.BAD_FILES if problems else common.BELOW_GATE)
-
-
-def _gate(text: str, under: bool, metrics: "list[Metric]", preset: str | None) -> _Gate:
-    option = "--fail-under" if under else "--fail-over"
-    name, _, number = text.rpartition("=")
-    try:
-        limit = float(number)
-    except ValueError:
-        raise ValueError(f"{option} takes a number, or SPEC=number, not {text!r}.") from None
-    matches = metrics
-    if name:
-        spec = common.build_metrics([name], preset)[0].spec
-        matches = [m for m in metrics if m.spec == spec] or [m for m in metrics if m.name == name]
-    if len(matches) != 1:
-        raise ValueError(
-            f"Say which -m the gate is for, as in {option} {metrics[0].spec}={number}."
-        )
-    return _Gate(matches[0].spec, limit, under, matches[0].higher_is_better)
-
-
-def _failures(gate: _Gate, rows: "list[Row]", each: bool) -> list[str]:
-    from torchiqa.scoring.files import means
-
-    values = {f"{row.item.distorted}:": row.scores.get(gate.spec) for row in rows}
-    if not each:
-        # The mean leaves infinite scores out, and the gate must not miss an infinitely bad one.
-        worst = -math.inf if gate.higher_is_better else math.inf
-        values = {label: value for label, value in values.items() if value == worst}
-        values["the mean"] = means(rows, [gate.spec]).get(gate.spec)
-    return [
-        f"{label} {gate.spec} is {value:.6f}, {'under' if gate.under else 'over'} {gate.limit:g}."
-        for label, value in values.items()
-        if value is not None and not (value >= gate.limit if gate.under else value <= gate.limit)
-    ]
+    failures = []
+    for each in gates:
+        scores = {str(row.item.distorted): row.scores.get(each.spec) for row in rows}
+        failures += each.failures(scores, files.means(rows, specs).get(each.spec), fail_each)
+    finish(problems, failures)

@@ -15,6 +15,7 @@ class SynthesisError(ValueError):
 def fair_options(metric: Metric) -> dict[str, str]:
     """The defaults that suit a competition better than the metric's own."""
     options = {"padding": "symmetric"} if metric.options().get("padding") == "valid" else {}
+    options |= {"norm": "3"} if metric.options().get("norm") == "max" else {}
     return options | (
         {"color": "luma"} if not metric.needs_reference and metric.color == "luma8" else {}
     )

@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchiqa.core.cache import cached
 from torchiqa.core.fusion import each, fusable, on_pixels, together
 
 Taps = tuple[float, ...]
@@ -201,6 +202,18 @@ def correlation(x: Tensor, *, stencil: Stencil, padding: str, stride: int) -> Te
         rows = window(x, -2, i, height, stride)
         total = total + correlate_axis(rows, stencil.rows[i], -1, stride)
     return total
+
+
+@cached
+def share_inside(
+    stencil: Stencil, height: int, width: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """At each position, how much of a separable window that sums to 1 lies on the image."""
+    down, across = (
+        blur_axes(torch.ones(side, dtype=torch.float64, device=device), [taps], "zeros")
+        for side, taps in zip((height, width), stencil.rows, strict=True)
+    )
+    return torch.outer(down, across).to(dtype)[None, None]
 
 
 @fusable

@@ -108,6 +108,8 @@ class Pair:
 
     holes: Tensor | None = None
     """Once the pair is shrunk, the share of each pixel's block that was masked out."""
+    frames = 1
+    """In a video, how many images in a row belong to one clip."""
     shared: dict[Hashable, Any] | None = None
     """The maps that other terms of a sum of losses have made of these pictures."""
 
@@ -131,7 +133,7 @@ class Pair:
     def of(self, distorted: Picture, reference: Picture) -> "Pair":
         """Other pictures, under the same options."""
         pair = Pair(distorted, reference, self.mask, self.color, self.backend, self.unit)
-        pair.holes = self.holes
+        pair.holes, pair.frames = self.holes, self.frames
         return pair
 
     def tensors(self) -> list[Tensor]:

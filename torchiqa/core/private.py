@@ -81,3 +81,11 @@ def openmp_entry() -> Any:
         return ctypes.CDLL(_core.__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
+
+
+def rounds_products() -> bool:
+    """Whether a product of float32 matrices may be rounded to TF32 or bfloat16."""
+    try:
+        return torch.compiler.is_compiling() or torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # It was set for one backend alone.
+        return True

@@ -10,11 +10,22 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import checks, devices, fusion, masks, private, ranges, safe, shapes, spans
+from torchiqa.core import (
+    checks,
+    devices,
+    fusion,
+    light,
+    masks,
+    private,
+    ranges,
+    safe,
+    shapes,
+    spans,
+)
 from torchiqa.core import color as colors
 from torchiqa.core.configured import Configured
 from torchiqa.core.fusion import BACKENDS
-from torchiqa.core.options import Option, one_of, whole
+from torchiqa.core.options import Option, one_of, optional, whole
 from torchiqa.core.picture import PEAK, Pair, Picture, Reusable
 from torchiqa.core.spans import Span
 from torchiqa.core.tracing import can_read, is_eager
@@ -69,6 +80,12 @@ class Reader(Configured):
         one_of("difference", "magnitude"),
         "Score complex images by their magnitude; or, in mse, psnr and l1, by their difference.",
     )
+    encoding = Option(
+        None, optional(one_of(*light.PU21)), "pu21 scores HDR images on a perceptual scale."
+    )
+    peak = Option(
+        None, light.require_peak, "For encoding: the cd/m² at the top of a linear range, or pq."
+    )
     backend = Option("auto", one_of(*BACKENDS), "portable is plain PyTorch; fused needs a kernel.")
 
     _checked: tuple = (None, False)
@@ -102,6 +119,11 @@ class Reader(Configured):
             )
         if self.color not in COLORS and "luma" not in self.colors:
             raise ValueError(f"{self.name} brings its own colour space. Leave out color.")
+        if (self.encoding is None) != (self.peak is None) or (self.encoding and self.volume):
+            raise ValueError(
+                "encoding and peak go together, and take no volumes. Write encoding=pu21,peak=1000 "
+                "for linear light whose range ends at 1000 cd/m², or encoding=pu21,peak=pq."
+            )
         if self.volume and (self.video or not self.takes_volumes or self.color != "channels"):
             raise ValueError(
                 "volume=True is for mse, psnr, l1, charbonnier, tv, ssim and ms_ssim, with "
@@ -183,8 +205,13 @@ class Reader(Configured):
         """Equal keys mean equal pictures. Masks and complex images are ``unusual``."""
         colored = None if self.color in COLORS else self.color
         options = self.crop_border, self.quantize, self.video, self.volume, self.complex
+        options += self._encoded()
         masking = unusual and (self.pointwise, self._separates_channels())
         return self.data_range, colored, self.backend, self.needs_float64, masking, *options
+
+    def _encoded(self) -> tuple:
+        grey = self.color in COLORS[1:] and not self.sees_color
+        return (self.encoding, self.peak, grey) if self.encoding else ()
 
     def reread(self, pair: Pair) -> Pair:
         """A pair that a module with the same ``reading`` has read, as this one would have it."""
@@ -196,7 +223,7 @@ class Reader(Configured):
     def sample_pair(self, x: Tensor, y: Tensor) -> Pair:
         """Of float32 batches on [0, 1], whatever ``data_range`` is, for the portable path."""
         dtype = torch.float64 if self.needs_float64 else torch.float32
-        x_read, y_read = (self._fresh_picture(t, 1.0, dtype, None, None) for t in (x, y))
+        x_read, y_read = (self._fresh_picture(t, 1.0, dtype, None, None, False) for t in (x, y))
         return self.reread(Pair(x_read, y_read, None, "channels", "portable", 1 / PEAK))
 
     def _checked_pair(
@@ -223,7 +250,8 @@ class Reader(Configured):
             x, y = sources = [spans.on_unit_range(t, low, width) for t in (x, y)]
             span = 1.0
         watched = not torch.compiler.is_compiling() and can_read(x)
-        if watched and (x.is_cpu or self._checked[0] != (x.dtype, y.dtype)):
+        unbounded = self.encoding and self.peak != light.PQ  # Light has no top.
+        if watched and not unbounded and (x.is_cpu or self._checked[0] != (x.dtype, y.dtype)):
             given = list(zip(sources, (x, y), strict=True))[: 2 - (reference is None)]
             self._check_values(given, mask, span, width)
         if self._checked[1] and devices.has_float64(x.device):
@@ -240,7 +268,8 @@ class Reader(Configured):
         if reference is not None:
             second = self._picture(sources[1], y, span, dtype, mask, fill)
         color = self.color if self.color in COLORS else "channels"
-        rest = (color, self.backend, (high - low if width is None else width) / PEAK)
+        extent = light.PU_RANGE if self.encoding else high - low if width is None else width
+        rest = (color, self.backend, extent / PEAK)
         if like and watched and first.data is distorted and second.data is reference:
             scalings = ((dtype, picture.gain, picture.offset) for picture in (first, second))
             # Only a CPU can be looked at without waiting, and only floats can stray far.
@@ -252,7 +281,9 @@ class Reader(Configured):
             )
             again = usual and not (x.is_cpu and self._checked[1])
             self._last = (like, *scalings, rest, peek and (low, high)) if again else (None,)
-        return Pair(first, second, mask, *rest)
+        pair = Pair(first, second, mask, *rest)
+        pair.frames = batch[-1] if self.video else 1
+        return pair
 
     def _batches(self, distorted: Images, reference: Any) -> tuple[Tensor, Tensor, torch.Size]:
         """Both as batches of images or volumes; and the batch's shape, as it was given."""
@@ -272,7 +303,7 @@ class Reader(Configured):
         self, x: Tensor, y: Tensor, span: Span, dtype: torch.dtype
     ) -> tuple[Tensor, Tensor]:
         """Two real images that lie as far apart at each pixel as the complex ones do."""
-        if not self.pointwise or self.color != "channels" or self.quantize:
+        if not self.pointwise or self.color != "channels" or self.quantize or self.encoding:
             raise TypeError(
                 f"{self.spec} is not defined on complex images; plain mse, psnr and l1 are. Set "
                 "complex=magnitude to score the magnitudes, as .abs() gives them."
@@ -324,7 +355,7 @@ class Reader(Configured):
         if not reusable or not is_eager():
             return self._fresh_picture(data, span, dtype, mask, fill)
         assert isinstance(source, Reusable)
-        options = (span, self.crop_border, self.quantize, self.backend)
+        options = (span, self.crop_border, self.quantize, self.backend, self._encoded())
         key = (dtype, data.shape, options, torch.is_inference_mode_enabled())
         if key not in source.pictures:
             source.pictures[key] = self._fresh_picture(data, span, dtype, None, None)
@@ -332,7 +363,13 @@ class Reader(Configured):
         return source.pictures[key]
 
     def _fresh_picture(
-        self, data: Tensor, span: Span, dtype: torch.dtype, mask: Tensor | None, fill: Tensor | None
+        self,
+        data: Tensor,
+        span: Span,
+        dtype: torch.dtype,
+        mask: Tensor | None,
+        fill: Tensor | None,
+        encode: bool = True,
     ) -> Picture:
         low, high = spans.ends(span, data.dtype)
         gain = PEAK / (high - low)
@@ -342,6 +379,10 @@ class Reader(Configured):
         picture = Picture(data, dtype, gain, -low * gain)
         if self.quantize:
             picture = Picture(safe.rounded(picture.levels().clamp(0, PEAK)), dtype)
+        if self.encoding and encode:
+            how = dict(zip(("encoding", "peak", "grey"), self._encoded(), strict=True))
+            with fusion.using(self.backend):
+                picture = Picture(light.encoded(picture, **how), dtype)
         picture = picture if self.color in COLORS else self._converted(picture)
         picture.mask = None if fill is None else mask
         return picture

@@ -11,10 +11,17 @@ from torchiqa.maps.ssim import SSIM
 from torchiqa.maps.gms import GMS, GSIM
 from torchiqa.maps.gsm import GSM
 from torchiqa.maps.features import FSIM, VSI
+from torchiqa.maps.uqi import UQI
+from torchiqa.maps.sam import SAM
+from torchiqa.maps.deep import LPIPS, Deep, Perceptual
+from torchiqa.maps.butteraugli import Butteraugli
+from torchiqa.maps.flip import FLIP
+from torchiqa.maps.ciede2000 import CIEDE2000
 from torchiqa.maps.blind import BRISQUE, PIQE
 from torchiqa.maps.decoupling import ContrastMasking, Decoupling
 
 __all__ = [
-    "AE", "BRISQUE", "FSIM", "GMS", "GSIM", "GSM", "MAPS", "PIQE", "SE", "SSIM", "VSI",
-    "Charbonnier", "ContrastMasking", "Decoupling", "Map",
+    "AE", "BRISQUE", "CIEDE2000", "FLIP", "FSIM", "GMS", "GSIM", "GSM", "LPIPS", "MAPS", "PIQE",
+    "SAM", "SE", "SSIM", "UQI", "VSI", "Butteraugli", "Charbonnier", "ContrastMasking",
+    "Decoupling", "Deep", "Map", "Perceptual",
 ]  # fmt: skip

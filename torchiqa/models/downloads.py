@@ -1,4 +1,4 @@
-"""Fetch the authors' NIQE and BRISQUE files into torch's cache, from pinned commits."""
+"""Fetch the authors' NIQE, BRISQUE and VMAF files into torch's cache, from pinned commits."""
 
 import hashlib
 import os
@@ -20,11 +20,17 @@ _NOTICE = (
     "the readme of https://github.com/{repository}."
 )
 
+_NETFLIX = (
+    "The VMAF model is copyright 2020 Netflix, Inc., under the BSD-2-Clause-Patent licence, whose "
+    "text is in the file LICENSE of https://github.com/{repository}."
+)
+
 
 class Pinned(NamedTuple):
     repository: str
     commit: str
     digests: dict[str, str]
+    notice: str = _NOTICE
 
 
 PINNED = {
@@ -41,6 +47,16 @@ PINNED = {
         "d80aead297ff48b0254c39806f3a277b3ecbfc8d",
         {"modelparameters.mat": "fa2aa4d12dd9595c3fb6bf8b4e1a15c79d5d1469238d0901c88dead195be578d"},
     ),
+}
+_VMAF = {
+    "vmaf_v0.6.1": "5950d61fa1f861bd45d8149d80539ed9f3376cfc2495b8f0fa8e9f57cb131ee3",
+    "vmaf_v0.6.1neg": "1fcda193aaa2a3136471b7516b3c5dc344546c05fcde2d58609f8c60a2387392",
+    "vmaf_4k_v0.6.1": "73b187001309703c89d57cf58baab01660bd11e4ea6fac62bc064c5f5da6dac8",
+}
+_COMMIT = "f85a853692a8c730d0270cd733c8bb30b5b93b7c"
+PINNED |= {
+    name: Pinned("Netflix/vmaf", _COMMIT, {f"model/{name}.json": digest}, _NETFLIX)
+    for name, digest in _VMAF.items()
 }
 
 
@@ -66,7 +82,7 @@ def fetch(metric: str) -> Path:
         write_atomically(path, content)
         fetched = True
     if fetched:
-        notice = _NOTICE.format(metric=metric.upper(), repository=pinned.repository)
+        notice = pinned.notice.format(metric=metric.upper(), repository=pinned.repository)
         write_atomically(folder / "NOTICE", notice + "\n")
         print(notice, file=sys.stderr)
     return folder

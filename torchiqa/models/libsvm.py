@@ -23,7 +23,11 @@ def read_range(path: Path, size: int) -> Arrays:
 
 
 def read_machine(path: Path, size: int) -> Arrays:
-    lines = [line.split() for line in read_text(path).splitlines() if line.strip()]
+    return parse_machine(read_text(path), size)
+
+
+def parse_machine(text: str, size: int) -> Arrays:
+    lines = [line.split() for line in text.splitlines() if line.strip()]
     start = lines.index(["SV"])
     head = {key: values for key, *values in lines[:start]}
     rows, columns = lines[start + 1 :], int(head["nr_class"][0]) - 1

@@ -155,6 +155,8 @@ class DistortionWeighted(_WeightedMean):
         if isinstance(p := plain(self.p), float) and (p < 0) != source.higher_is_better:
             sign = "negative" if source.higher_is_better else "positive"
             return f"p={p:g} does not stress the damaged parts of this map. Make p {sign}."
+        if source.name == "uqi":
+            return "uqi is near 0 in flat areas under the least damage, where w looks."
         return None
 
 

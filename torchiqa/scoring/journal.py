@@ -2,7 +2,8 @@
 
 Format 2: a folder ``<output>.partial`` of JSON Lines files, one per process. Each line holds
 ``version``, ``key`` (both paths, with their sizes and modification times), ``scores``, and
-``marks``: what each score depends on beside the files. Format 1 has no marks.
+``marks``: what each score depends on beside the files. Format 1 has no marks. The key of a video's
+frame is one mark for everything, and its number.
 """
 
 import json
@@ -57,8 +58,10 @@ class Journal:
         return done
 
     def add(self, row: Row, marks: dict[str, str | None] | None = None) -> None:
-        entry = {"version": VERSION, "key": item_key(row.item), "scores": row.scores}
-        entry["marks"] = marks or {}
+        self.write(item_key(row.item), row.scores, marks)
+
+    def write(self, key: str, scores: dict[str, float], marks: dict | None = None) -> None:
+        entry = {"version": VERSION, "key": key, "scores": scores, "marks": marks or {}}
         try:
             self.folder.mkdir(exist_ok=True)
             with self.path.open("a") as file:

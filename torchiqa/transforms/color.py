@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchiqa.core import light
 from torchiqa.core.color import BT601, GREYS, STUDIO, mix, require_color
 from torchiqa.core.fusion import on_pixels
 
@@ -36,9 +37,7 @@ def studio_ycbcr(rgb: Tensor) -> Tensor:
 @on_pixels
 def lab_d50(rgb: Tensor) -> Tensor:
     """CIELAB as SDSP computes it: sRGB over a D50 white, with no adaptation."""
-    v = rgb / 255
-    curved = (((v.clamp(min=0.04) + 0.055) / 1.055).log() * 2.4).exp()
-    t = mix(torch.where(v <= 0.04045, v / 12.92, curved), _XYZ_D50)
-    f = torch.where(t > 0.008856, (t.clamp(min=0.008).log() / 3).exp(), (903.3 * t + 16) / 116)
+    t = mix(light.linear(rgb), _XYZ_D50)
+    f = torch.where(t > 0.008856, light.cube_root(t, 0.008), (903.3 * t + 16) / 116)
     fx, fy, fz = f.split(1, 1)
     return torch.cat([116 * fy - 16, 500 * (fx - fy), 200 * (fy - fz)], 1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import devices
+from torchiqa.core import devices, filters
 from torchiqa.core.cache import cached
 
 
@@ -114,6 +114,33 @@ class Octaves(nn.Module):
         half = torch.fft.rfft2(x)
         bands = [torch.fft.irfft2(half * some, x.shape[2:]) for some in devices.pieces(bank)]
         return torch.cat(bands, 1) if len(bands) > 1 else bands[0]
+
+
+@cached
+def _steered(height: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Eight one-sided filters of the fourth octave, on the lowest eighth of a centred spectrum."""
+    v, u = (
+        (torch.arange(m := -(-n // 8), dtype=torch.float64, device=device) - m // 2) / (n / 2)
+        for n in (height, width)
+    )
+    octave = (torch.hypot(v[:, None], u).clamp(min=1e-9).log2() + 4).clamp(-1, 1)
+    turns = torch.stack([torch.atan2(v[:, None], u) - math.pi * k / 8 for k in range(8)])
+    return ((math.pi / 2 * octave).cos() * turns.cos().relu() ** 7 / (height * width)).to(dtype)
+
+
+class CoarseBands(nn.Module):
+    """The coarsest bands of a complex steerable pyramid of four levels: (N, 8, H / 8, W / 8).
+
+    Their phase has a ramp, which is the same for every image.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        bank = _steered(x.shape[2], x.shape[3], x.dtype, x.device)
+        (tall, wide), half = bank.shape[1:], torch.fft.rfft(filters.centred([x])[0])
+        low = [half[..., 1 : wide // 2 + 1].flip(3).conj(), half[..., : (wide + 1) // 2]]
+        whole = torch.fft.fft(torch.cat(low, 3), dim=2)
+        kept = torch.cat([whole[:, :, x.shape[2] - tall // 2 :], whole[:, :, : (tall + 1) // 2]], 2)
+        return torch.fft.ifft2(kept * bank, norm="forward")
 
 
 @cached

@@ -16,6 +16,7 @@ from torchiqa.core.fusion import fusable
 from torchiqa.core.options import Option, one_of, whole
 
 Coefficients = tuple[Tensor, list[Tensor]]
+_MODES = ("periodization", "symmetric")
 
 
 @functools.cache
@@ -41,10 +42,18 @@ def _wave(name: str, value: Any) -> str:
     return str(value).lower()
 
 
+def mixed_border(x: Tensor, dim: int, added: filters.Margins) -> Tensor:
+    """VMAF's: the first sample is not repeated, and the last is."""
+    x = filters.pad_axis(x, dim, (0, added[1]), "symmetric")
+    return filters.pad_axis(x, dim, (added[0], 0), "reflect")
+
+
 def _split(x: Tensor, dim: int, low: filters.Taps, high: filters.Taps, mode: str) -> list[Tensor]:
     size = len(low)
     if mode == "symmetric":
         x = filters.pad_axis(x, dim, (size - 2, size - 1), "symmetric")
+    elif mode == "mixed":
+        x = mixed_border(x, dim, (size // 2 - 1, size // 2 - 1 + x.shape[dim] % 2))
     else:
         x = filters.pad_axis(x, dim, (size // 2 - 1, size // 2 - 1), "circular")
     return [filters.correlate_axis(x, taps, dim, 2) for taps in (low, high)]
@@ -86,7 +95,7 @@ class DWT(_Wavelet):
 
     J = Option(4, whole(1), "How many levels there are.")
     wave = Option("db2", _wave, "Any of PyWavelets' discrete wavelets, such as haar or bior2.2.")
-    mode = Option("periodization", one_of("periodization", "symmetric"), "PyWavelets' border rule.")
+    mode = Option("periodization", one_of(*_MODES, "mixed"), "PyWavelets' border rule, or VMAF's.")
 
     @property
     def levels(self) -> int:
@@ -111,7 +120,7 @@ class InverseDWT(_Wavelet):
     """
 
     wave = DWT.wave.but()
-    mode = DWT.mode.but()
+    mode = DWT.mode.but(check=one_of(*_MODES))
 
     def _merge(self, low: Tensor, high: Tensor, dim: int) -> Tensor:
         parts = []

@@ -12,7 +12,11 @@ from torchiqa.kernels.runtime import loading, queue
 from torchiqa.kernels.runtime.dispatch import attach
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
 
-WIDEST = 32
+WIDEST, WIDEST_SEPARABLE = 32, 65
+
+
+def is_too_wide(stencil: Stencil) -> bool:
+    return max(stencil.size) > (WIDEST_SEPARABLE if stencil.separable else WIDEST)
 
 
 class Settings(NamedTuple):
@@ -59,7 +63,7 @@ class Filter(Kernel):
         return folded(gradient, settings.margins(), padding)
 
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
-        too_wide = max(settings.stencil.size) > WIDEST or settings.stride > 4
+        too_wide = is_too_wide(settings.stencil) or settings.stride > 4
         return "the filter or its stride is too wide" if too_wide else None
 
 

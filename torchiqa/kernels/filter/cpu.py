@@ -13,16 +13,16 @@ from torchiqa.kernels.runtime.cpu.rows import read_row, tile_at, tile_count
 from torchiqa.kernels.runtime.cpu.vector import LANES, ahead, load, store
 
 TALL, WIDE = 256, 256
-ROW = 4 * WIDE + 9 * LANES
+ROW = 4 * WIDE + 11 * LANES
 STEP = 4 * LANES
 
 
 @inline
-def _combine(ring: Any, places: Any, taps: Any, terms: int, count: int, out: Any) -> None:
+def combine(ring: Any, places: Any, taps: Any, many: int, count: int, out: Any) -> None:
     """``Σ taps[k] * ring[places[k] + j]``, four vectors at a time to hide the adder's delay."""
     for j in range(0, count, STEP):
         a = b = c = d = v.splat(0, out)
-        for k in range(terms):
+        for k in range(many):
             row, tap = ahead(ring, places[k] + j), taps[k]
             a, b = a + load(row, 0) * tap, b + load(row, LANES) * tap
             c, d = c + load(row, 2 * LANES) * tap, d + load(row, 3 * LANES) * tap
@@ -59,10 +59,10 @@ def _correlate(counter: int, scratch: int, zero: Any, x: Any, layout: Any, stenc
                 slot = oldest + rows[k]
                 places[k] = (slot - size_down if slot >= size_down else slot) * pitch + columns[k]
             if len(second_taps):
-                _combine(ring, places, first_taps, len(first_taps), span, middle)
-                _combine(middle, plain, second_taps, len(second_taps), count, result)
+                combine(ring, places, first_taps, len(first_taps), span, middle)
+                combine(middle, plain, second_taps, len(second_taps), count, result)
             else:
-                _combine(ring, places, first_taps, len(first_taps), count, result)
+                combine(ring, places, first_taps, len(first_taps), count, result)
             at = ((n * channels + c) * height + top + i) * width + left
             out = ahead(v.pointer(out_address, zero), at)
             if stride <= 2:
@@ -77,7 +77,7 @@ def _correlate(counter: int, scratch: int, zero: Any, x: Any, layout: Any, stenc
 
 
 @functools.lru_cache(256)
-def _terms(stencil: Stencil, kind: np.dtype) -> tuple:
+def terms(stencil: Stencil, kind: np.dtype) -> tuple:
     """Rows, columns and taps of a first pass, and the taps of a second pass across, if any."""
     first: Any = np.array(stencil.rows[0])[:, None] if stencil.separable else np.array(stencil.rows)
     rows, columns = (index.copy() for index in np.nonzero(first))
@@ -92,7 +92,7 @@ def correlate(
     n, channels, height, width = out.shape
     tiles, zero = tile_count(n * channels, height, width, TALL, WIDE), ZERO[out.dtype]
     layout = (tiles, channels, height, width, padding, stride, above, before, out.data_ptr())
-    launch(_correlate, x.numel() * 2, zero, source(x), layout, _terms(stencil, zero.dtype))
+    launch(_correlate, x.numel() * 2, zero, source(x), layout, terms(stencil, zero.dtype))
 
 
 def spread(x: Tensor, stencil: Stencil, spacing: int, above: int, before: int, out: Tensor) -> None:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchiqa.core.filters import Stencil
-from torchiqa.kernels.filter import WIDEST
+from torchiqa.kernels.filter import WIDEST, is_too_wide
 
 Step = tuple
 """An operation and the numbers of the earlier steps that it reads; or ("number", value), or
@@ -166,7 +166,7 @@ class Symbol:
 
     def correlated(self, stencil: Stencil, padding: str, stride: int) -> "Symbol":
         tape, window = self.tape, (tuple(self.channels), stencil)
-        if stride > 1 or max(stencil.size) > WIDEST or (tape.windows and padding != tape.padding):
+        if stride > 1 or is_too_wide(stencil) or (tape.windows and padding != tape.padding):
             raise Unsupported(f"its filters need one padding, no stride, and sides up to {WIDEST}")
         if any(tape.steps[s][1] < 0 for c in self.channels for s in tape.sources(c)):
             raise Unsupported("it filters what it has filtered")
@@ -235,6 +235,21 @@ class Symbol:
     def log1p(self) -> "Symbol":
         whole = self + 1
         return whole.log() + ((self - (whole - 1)) / whole).detach()  # What the sum rounded away.
+
+    def atan2(self, x: "Symbol") -> "Symbol":
+        """By the series about the nearest multiple of 45°. Keep the gradient away from (0, 0)."""
+        across, up = x.masked_fill(x < 0, -x), self.masked_fill(self < 0, -self)
+        steep = up > across
+        low, high = up.masked_fill(steep, across), across.masked_fill(steep, up)
+        far = low > high * math.tan(math.pi / 8)
+        t = low.masked_fill(far, low - high) / high.masked_fill(far, low + high)
+        series: Any = 0.0
+        for k in reversed(range(20 if self.dtype == torch.float64 else 9)):
+            series = t.square() * series + (-1) ** k / (2 * k + 1)
+        angle = (t * series).masked_fill(far, t * series + math.pi / 4)
+        angle = angle.masked_fill(steep, math.pi / 2 - angle)
+        angle = angle.masked_fill(x < 0, math.pi - angle).masked_fill(high <= 0, 0)
+        return angle.masked_fill(self < 0, -angle)
 
     def expm1(self) -> "Symbol":
         series: Any = 0.0

@@ -1,7 +1,8 @@
-"""One level of a four-tap wavelet such as db2, with circular borders."""
+"""One level of a four-tap wavelet such as db2, with circular borders or with VMAF's."""
 
 from typing import Any, NamedTuple
 
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchiqa.kernels.runtime.dispatch import attach
@@ -21,22 +22,31 @@ class Wavelet(Kernel):
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         n, channels, height, width = x.shape
-        return [(n, 4 * channels, height // 2, width // 2)]
+        return [(n, 4 * channels, (height + 1) // 2, (width + 1) // 2)]
 
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
-        fits = len(settings.low) == 4 and settings.mode == "periodization"
-        return None if fits and x.shape[2] % 2 == x.shape[3] % 2 == 0 else "it is another wavelet"
+        circular = settings.mode == "periodization" and x.shape[2] % 2 == x.shape[3] % 2 == 0
+        fits = circular or (settings.mode == "mixed" and min(x.shape[2:]) > 1)
+        return None if fits and len(settings.low) == 4 else "it is another wavelet"
 
     def forward(
         self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor
     ) -> None:
-        code.split(operands.x, settings.low + settings.high, out)
+        code.split(operands.x, settings.low + settings.high, out, settings.mode == "mixed")
 
     def backward(
         self, code: Any, operands: Operands, settings: Any, upstream: Tensor, *kept: Tensor
     ) -> Tensor:
-        gradient = operands.empty(operands.x.shape)
+        if mixed := settings.mode == "mixed":  # Zeros keep the circular border from wrapping.
+            upstream = F.pad(upstream, (1, 1, 1, 1))
+        shape = operands.x.shape
+        gradient = operands.empty((*shape[:2], *(2 * side for side in upstream.shape[2:])))
         code.merge(upstream, settings.low + settings.high, gradient)
+        for dim in (2, 3) if mixed else ():
+            n = shape[dim]
+            for margin, copied in ((-1, 1), (n, n - 1), (n + 1, n - 2))[: 2 + n % 2]:
+                gradient.select(dim, copied + 2).add_(gradient.select(dim, margin + 2))
+            gradient = gradient.narrow(dim, 2, n)
         return gradient
 
 

@@ -1,4 +1,4 @@
-"""One level of a four-tap wavelet with circular borders, and its transpose."""
+"""One level of a four-tap wavelet with circular or mixed borders, and its transpose."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchiqa.kernels.runtime.cpu import vector as v
 from torchiqa.kernels.runtime.cpu.launch import ZERO, inline, kernel, launch, source
-from torchiqa.kernels.runtime.cpu.rows import CIRCULAR, read_row, tile_at, tile_count
+from torchiqa.kernels.runtime.cpu.rows import CIRCULAR, MIXED, read_row, tile_at, tile_count
 from torchiqa.kernels.runtime.cpu.vector import LANES, ahead, load, store
 
 TALL, WIDE = 32, 512
@@ -22,7 +22,7 @@ def _low_and_high(a: Any, b: Any, c: Any, d: Any, taps: Any) -> tuple[Any, Any]:
 
 @kernel
 def _split(counter: int, scratch: int, zero: Any, x: Any, taps: Any, layout: Any) -> None:
-    tiles, channels, height, width, out_address = layout
+    tiles, channels, height, width, out_address, padding = layout
     halves = v.pointer(scratch, zero)
     ring = ahead(halves, 2 * ROW)
     while True:
@@ -30,7 +30,7 @@ def _split(counter: int, scratch: int, zero: Any, x: Any, taps: Any, layout: Any
         if tile >= tiles:
             break
         n, c, top, bottom, left, right = tile_at(tile, channels, height, width, TALL, WIDE)
-        span = (2 * left - 1, 2 * (right - left) + 2, CIRCULAR)
+        span = (2 * left - 1, 2 * (right - left) + 2, padding)
         for i in range(top - 1, bottom):
             newer, older = ahead(ring, (i & 1) * 2 * ROW), ahead(ring, (~i & 1) * 2 * ROW)
             for k in range(2):
@@ -102,16 +102,18 @@ def _merge(counter: int, scratch: int, zero: Any, bands: Any, taps: Any, layout:
                     v.store_part(out, 2 * j + LANES, v.weave_high(even, odd), count - 2 * j - LANES)
 
 
-def _launch(function: Any, given: Tensor, taps: tuple, bands: Tensor, out: Tensor) -> None:
+def _launch(
+    function: Any, given: Tensor, taps: tuple, bands: Tensor, out: Tensor, *more: int
+) -> None:
     n, planes, height, width = bands.shape
     tiles = tile_count(n * planes // 4, height, width, TALL, WIDE)
-    layout = (tiles, planes // 4, height, width, out.data_ptr())
+    layout = (tiles, planes // 4, height, width, out.data_ptr(), *more)
     launch(function, out.numel(), ZERO[out.dtype], source(given), taps, layout)
 
 
-def split(x: Tensor, taps: tuple[float, ...], out: Tensor) -> None:
+def split(x: Tensor, taps: tuple[float, ...], out: Tensor, mixed: bool = False) -> None:
     """``taps`` holds the four low-pass ones, then the four high-pass ones."""
-    _launch(_split, x, taps, out, out)
+    _launch(_split, x, taps, out, out, MIXED if mixed else CIRCULAR)
 
 
 def merge(bands: Tensor, taps: tuple[float, ...], out: Tensor) -> None:

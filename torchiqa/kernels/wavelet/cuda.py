@@ -1,6 +1,4 @@
-"""One level of a four-tap wavelet with circular borders, and its transpose."""
-
-from typing import Any
+"""One level of a four-tap wavelet with circular or mixed borders, and its transpose."""
 
 import triton
 import triton.language as tl
@@ -10,20 +8,30 @@ from torchiqa.kernels.runtime.cuda.launch import BLOCK, kernel, programs, source
 from torchiqa.kernels.runtime.cuda.reading import place
 
 
+@triton.jit
+def _sample(index, length, MIXED: tl.constexpr):
+    if MIXED:
+        return tl.where(index < length, tl.abs(index), 2 * length - 1 - index)
+    else:
+        return (index + length) % length
+
+
 @kernel
 def _split(
     x_at, x_image: tl.int64, x_channel: tl.int64, x_row: tl.int64, x_step: tl.int64, out,
-    channels: tl.int32, height: tl.int32, width: tl.int32,
-    TAPS: tl.constexpr, BLOCK: tl.constexpr, FLOAT: tl.constexpr,
+    channels: tl.int32, height: tl.int32, width: tl.int32, tall: tl.int32, wide: tl.int32,
+    MIXED: tl.constexpr, TAPS: tl.constexpr, BLOCK: tl.constexpr, FLOAT: tl.constexpr,
 ):  # fmt: skip
     n, c, i, j, live, flat = place(channels, height, width, BLOCK)
-    plane, tall, wide = x_at + n * x_image + c * x_channel, 2 * height, 2 * width
+    plane = x_at + n * x_image + c * x_channel
     zeros = tl.zeros((BLOCK,), FLOAT)
     approximation, horizontal, vertical, diagonal = zeros, zeros, zeros, zeros
     for across in tl.static_range(4):
-        column, low, high = plane + (2 * j - 1 + across + wide) % wide * x_step, zeros, zeros
+        column, low, high = plane + _sample(2 * j - 1 + across, wide, MIXED) * x_step, zeros, zeros
         for down in tl.static_range(4):
-            value = tl.load(column + (2 * i - 1 + down + tall) % tall * x_row, mask=live, other=0)
+            value = tl.load(
+                column + _sample(2 * i - 1 + down, tall, MIXED) * x_row, mask=live, other=0
+            )
             low, high = low + value * TAPS[down], high + value * TAPS[4 + down]
         smooth, sharp = tl.full((), TAPS[across], FLOAT), tl.full((), TAPS[4 + across], FLOAT)
         approximation, horizontal = approximation + low * smooth, horizontal + high * smooth
@@ -60,14 +68,14 @@ def _merge(
     tl.store(out + flat, result, mask=live)
 
 
-def _launch(function: Any, given: Tensor, taps: tuple, walked: Tensor, out: Tensor) -> None:
-    function(programs(walked), out, *source(given), out, *walked.shape[1:], TAPS=taps, BLOCK=BLOCK)
-
-
-def split(x: Tensor, taps: tuple[float, ...], out: Tensor) -> None:
+def split(x: Tensor, taps: tuple[float, ...], out: Tensor, mixed: bool = False) -> None:
     """The same as the CPU's."""
-    _launch(_split, x, taps, out[:, ::4], out)
+    walked = out[:, ::4]
+    _split(
+        programs(walked), out, *source(x), out, *walked.shape[1:], *x.shape[2:],
+        MIXED=mixed, TAPS=taps, BLOCK=BLOCK,
+    )  # fmt: skip
 
 
 def merge(bands: Tensor, taps: tuple[float, ...], out: Tensor) -> None:
-    _launch(_merge, bands, taps, out, out)
+    _merge(programs(out), out, *source(bands), out, *out.shape[1:], TAPS=taps, BLOCK=BLOCK)

@@ -8,7 +8,8 @@ import numpy as np
 from torchiqa.kernels.runtime.cpu.launch import helper, inline, kernel
 from torchiqa.kernels.runtime.cpu.vector import LANES, ahead, load_as, pointer, prefetch, store
 
-VALID, ZEROS, SYMMETRIC, REFLECT, REPLICATE, CIRCULAR = range(6)
+VALID, ZEROS, SYMMETRIC, REFLECT, REPLICATE, CIRCULAR, MIXED = range(7)
+"""``MIXED`` is ``REFLECT`` at the start and ``SYMMETRIC`` at the end."""
 
 
 @inline
@@ -45,7 +46,7 @@ def inside(index: int, length: int, padding: int) -> int:
         return index % length
     if padding == REPLICATE or length == 1:
         return 0 if index < 0 else length - 1
-    repeat = 1 if padding == SYMMETRIC else 0
+    repeat = 1 if padding == SYMMETRIC or (padding == MIXED and index > 0) else 0
     while not 0 <= index < length:
         index = -index - repeat if index < 0 else 2 * length - 2 + repeat - index
     return index

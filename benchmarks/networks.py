@@ -1,0 +1,61 @@
+"""LPIPS and DISTS beside their makers' packages: ``python -m benchmarks.networks [--write]``.
+
+All have seeded random weights, which take as long as the real ones.
+"""
+
+import argparse
+import warnings
+from functools import partial
+from statistics import median
+from unittest import mock
+
+import torch
+import torchvision
+
+import torchiqa
+from benchmarks import timing
+
+SHAPE = (2, 3, 256, 256)
+
+
+def makers(spec):
+    metric = torchiqa.create(spec, pretrained=False)
+    if metric.name == "lpips":
+        theirs = metric.network(torch.device("cpu"), torch.float32)
+        return metric, lambda x, y: theirs(x, y, normalize=True).mean()
+    import DISTS_pytorch
+
+    with mock.patch.object(
+        torchvision.models, "vgg16", lambda **_: torchvision.models.get_model("vgg16")
+    ):
+        return metric, partial(DISTS_pytorch.DISTS(False), require_grad=True, batch_average=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--write", action="store_true")
+    write, (x, y), rows = parser.parse_args().write, timing.images(SHAPE), []
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    for spec in ("lpips", "lpips:net=vgg", "dists"):
+        metric, theirs = makers(spec)
+        forward = [
+            timing.forward(*call)
+            for call in ((theirs, x, y), (metric, x, y), (metric, x, torchiqa.Reusable(y)))
+        ]
+        first, *others = timing.interleaved(forward, 3)
+        steps = timing.interleaved([timing.step(f, x, y) for f in (theirs, metric.as_loss())], 3)
+        pairs = (first, others[0]), (first, others[1]), steps
+        rows.append(
+            [
+                f"`{spec}`",
+                *(f"{median(a) / median(b):.1f}×; {median(b) * 1e3:.0f} ms" for a, b in pairs),
+            ]
+        )
+    table = timing.table(["Spec", "Forward", "With a `Reusable` reference", "Step"], rows)
+    head = f"{timing.machine()}; one thread; {'×'.join(map(str, SHAPE))}.\n\n"
+    timing.publish("speed.md", "networks", head + table, write)
+
+
+if __name__ == "__main__":
+    main()

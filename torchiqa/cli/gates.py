@@ -1,0 +1,58 @@
+"""``--fail-under`` and ``--fail-over``."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import typer
+
+from torchiqa.cli import common
+
+if TYPE_CHECKING:
+    from torchiqa.core.metric import Metric
+
+
+class Gate(NamedTuple):
+    spec: str
+    limit: float
+    under: bool
+    higher_is_better: bool
+
+    def failures(self, scores: Mapping[str, float | None], mean: float | None, each: bool) -> list:
+        # The mean leaves infinite scores out, and the gate must not miss an infinitely bad one.
+        worst = -math.inf if self.higher_is_better else math.inf
+        values = {f"{name}:": value for name, value in scores.items() if each or value == worst}
+        values |= {} if each else {"the mean": mean}
+        side = "under" if self.under else "over"
+        return [
+            f"{label} {self.spec} is {value:.6f}, {side} {self.limit:g}."
+            for label, value in values.items()
+            if value is not None
+            and not (value >= self.limit if self.under else value <= self.limit)
+        ]
+
+
+def gate(text: str, under: bool, metrics: "list[Metric]", preset: str | None) -> Gate:
+    option = "--fail-under" if under else "--fail-over"
+    name, _, number = text.rpartition("=")
+    try:
+        limit = float(number)
+    except ValueError:
+        raise ValueError(f"{option} takes a number, or SPEC=number, not {text!r}.") from None
+    matches = metrics
+    if name:
+        spec = common.build_metrics([name], preset)[0].spec
+        matches = [m for m in metrics if m.spec == spec] or [m for m in metrics if m.name == name]
+    if len(matches) != 1:
+        raise ValueError(
+            f"Say which -m the gate is for, as in {option} {metrics[0].spec}={number}."
+        )
+    return Gate(matches[0].spec, limit, under, matches[0].higher_is_better)
+
+
+def finish(problems: list[str], failures: list[str]) -> None:
+    """Tell the gates' failures, and end with the status that is due."""
+    for failure in failures:
+        common.say(failure, "failed")
+    if problems or failures:
+        raise typer.Exit(common.BAD_FILES if problems else common.BELOW_GATE)

@@ -1,0 +1,266 @@
+"""Distances between the features that a network finds in two images."""
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchiqa.core import checks, safe
+from torchiqa.core.cache import cached
+from torchiqa.core.configured import identity
+from torchiqa.core.options import Option, between, one_of, optional, whole
+from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.registry import register
+from torchiqa.maps.base import Map
+from torchiqa.maps.network import OnNetwork, path_or_none
+from torchiqa.models import pretrained
+from torchiqa.models.backbone import IMAGENET
+from torchiqa.transforms.resize import resize
+
+
+def _unit(features: Tensor) -> Tensor:
+    return features / (torch.linalg.vector_norm(features, dim=1, keepdim=True) + 1e-10)
+
+
+def _enlarged(distance: Tensor, size: torch.Size) -> Tensor:
+    """Bilinearly, and then scaled to the mean that it had."""
+    if distance.shape[2:] == size:
+        return distance
+    large = F.interpolate(distance, size, mode="bilinear")
+    return large * safe.divide(distance.mean((2, 3), True), large.mean((2, 3), True), 1.0)
+
+
+class FeatureDistance(OnNetwork, Map):
+    """The sum of a distance at each layer, enlarged to the image's size."""
+
+    higher_is_better = False
+    neutral = None
+
+    def described(self, levels: Tensor) -> list[Tensor]:
+        """One image's features at each layer."""
+        raise NotImplementedError
+
+    def distance(self, x: Tensor, y: Tensor, layer: int) -> Tensor:
+        """(N, 1, h, w)."""
+        raise NotImplementedError
+
+    def weighed(self, distances: list[Tensor]) -> list[Tensor]:
+        return distances
+
+    def fingerprint(self) -> str:
+        return self.weight_stamps()
+
+    def size_hint(self) -> str:
+        return "Use larger images."
+
+    def _distances(self, pair: Pair, factor: int) -> list[Tensor]:
+        def work(picture: Picture) -> list[Tensor]:
+            return self.described(picture.shrunk("channels", factor).levels())
+
+        layers = zip(*pair.each((identity(self), factor), work), strict=True)
+        return self.weighed([self.distance(x, y, k) for k, (x, y) in enumerate(layers)])
+
+    def values(self, pair: Pair, factor: int) -> Tensor:
+        size = torch.Size(-(-side // factor) for side in pair.distorted.data.shape[2:])
+        return functools.reduce(
+            torch.add, (_enlarged(d, size) for d in self._distances(pair, factor))
+        )
+
+    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
+        if pair.mask is not None or l1:
+            return None
+        means = (d.mean((1, 2, 3)) for d in self._distances(pair, self.factor(pair)))
+        return functools.reduce(torch.add, means)
+
+
+_NETS = {
+    "alex": ("alexnet", (1, 4, 7, 9, 11), 31),
+    "vgg": ("vgg16", (3, 8, 15, 22, 29), 16),
+    "squeeze": ("squeezenet1_1", (1, 4, 7, 9, 10, 11, 12), 17),
+}
+"""torchvision's name, the layers, and the least side."""
+
+
+@cached
+def _linear(
+    net: str, stamp: tuple, layer: int, count: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    path = stamp[0] if stamp else None
+    state = pretrained.packaged("lpips", f"weights/v0.1/{net}.pth", "lpips", path)
+    found = state.get(f"lin{layer}.model.1.weight")
+    if found is None or found.shape != (1, count, 1, 1):
+        raise ValueError(f"{path} is not LPIPS's file for {net}. Give weights/v0.1/{net}.pth.")
+    return found.to(device, dtype)
+
+
+@register("lpips")
+class LPIPS(FeatureDistance):
+    """``Σ_layers Σ_channels w (a - b)²`` for unit feature vectors a and b (Zhang et al. 2018).
+
+    The weights w were fitted to people's choices. ``preset="3dgs"`` gives the number of Gaussian
+    splatting's evaluation, which feeds [0, 1] where [-1, 1] is due, and so is too low.
+    """
+
+    presets: ClassVar = {"paper": {}, "3dgs": {"net": "vgg", "half_range": True}}
+
+    net = Option("alex", one_of(*_NETS), "The network: alex, vgg or squeeze.")
+    linear = Option(None, path_or_none, "The file of w, in place of the one in the lpips package.")
+    half_range = Option(False, doc="Feed black as middle grey, as lpips does without normalize.")
+
+    def source(self) -> str:
+        return _NETS[self.net][0]
+
+    def settle(self) -> None:
+        super().settle()
+        self._stamp = pretrained.stamp(self.linear)
+
+    def least_side(self) -> int:
+        return self.side_for(_NETS[self.net][2])
+
+    def fingerprint(self) -> str:
+        self.linear_weights(0, 64, torch.empty(0, device="cpu"))
+        return super().fingerprint()
+
+    def linear_weights(self, layer: int, count: int, like: Tensor) -> Tensor:
+        return _linear(self.net, self._stamp, layer, count, like.dtype, like.device)
+
+    def described(self, levels: Tensor) -> list[Tensor]:
+        means, deviations = IMAGENET
+        halved = tuple(2 * m - 1 for m in means), tuple(2 * d for d in deviations)
+        layers = [f"features.{k}" for k in _NETS[self.net][1]]
+        found = self.features(levels, layers, halved if self.half_range else IMAGENET)
+        return [_unit(features) for features in found]
+
+    def distance(self, x: Tensor, y: Tensor, layer: int) -> Tensor:
+        error = F.mse_loss(x, y.expand_as(x), reduction="none")
+        return (error * self.linear_weights(layer, x.shape[1], x)).sum(1, keepdim=True)
+
+
+def _backbone(name: str, value: Any) -> str | nn.Module:
+    if not isinstance(value, str | nn.Module):
+        raise ValueError(f"{name} must be a network's name or a module, not {value!r}.")
+    return value
+
+
+def _layers(name: str, value: Any) -> str:
+    """As text, so that a spec can hold them."""
+    names = value if isinstance(value, tuple | list) else str(value).strip("()[]").split(",")
+    names = [str(each).strip() for each in names]
+    if not all(names) or not names or len(set(names)) < len(names):
+        raise ValueError(f"{name} must name each layer once, as in layer1,layer2.")
+    return ",".join(names)
+
+
+def _gains(name: str, value: Any) -> tuple[float, ...]:
+    given = value if isinstance(value, tuple | list) else (value,)
+    return tuple(checks.require_between(name, gain, 0) for gain in given)
+
+
+@register("deep")
+class Deep(FeatureDistance):
+    """The mean over layers of ``Σ_channels (a - b)²``, for unit feature vectors of any network.
+
+    It is LPIPS with no fitted weights. The default network needs the extra ``timm``.
+    """
+
+    # In a tuple, a module of the user's stays out of the state_dict.
+    backbone = Option(
+        "timm/resnet18.a1_in1k", _backbone, "A name in torchvision, timm/ and a name, or a module."
+    ).but(load=lambda own: own._given[0], store=lambda own, new: setattr(own, "_given", (new,)))
+    layers = Option(
+        None,
+        optional(_layers),
+        "Names as in named_modules, or VGG's such as relu3_3. By default the last at each "
+        "resolution, or what your own module returns.",
+    )
+    gains = Option(None, optional(_gains), "A weight for each layer. By default, their mean.")
+    scale = Option(0.5, between(0.01, 8), "Resize the images by this first.")
+    normalize = Option(True, doc="Apply the network's means and deviations. If not, give [0, 1].")
+
+    def source(self) -> str | nn.Module:
+        return self.backbone
+
+    def settle(self) -> None:
+        super().settle()
+        self._names: list[str] | None = None
+        if self.weights and not isinstance(self.backbone, str):
+            raise ValueError("weights= is for a named network. Load your module's yourself.")
+
+    def least_side(self) -> int:
+        return self.side_for(math.ceil(32 / self.scale)) if isinstance(self.backbone, str) else 1
+
+    def size_hint(self) -> str:
+        return "Use larger images, or a larger scale."
+
+    def fingerprint(self) -> str:
+        self._layer_names()
+        return super().fingerprint()
+
+    def _layer_names(self) -> list[str]:
+        if self._names is None:
+            known = self._backbone
+            self._statistics = known.statistics()
+            chosen = self.layers and known.layer_names(self.layers.split(","))
+            self._names = chosen or known.default_layers()
+        return self._names
+
+    def raw(self, levels: Tensor) -> list[Tensor]:
+        if self.scale != 1:
+            levels = resize(
+                levels, [math.ceil(s * self.scale) for s in levels.shape[2:]], "bilinear"
+            )
+        names = self._layer_names()
+        return self.features(levels, names, self._statistics if self.normalize else None)
+
+    def weighed(self, distances: list[Tensor]) -> list[Tensor]:
+        gains = self.gains or (1 / len(distances),) * len(distances)
+        if len(gains) != len(distances):
+            raise ValueError(f"There are {len(distances)} layers. Give as many gains, or none.")
+        return [gain * distance for gain, distance in zip(gains, distances, strict=True)]
+
+    def described(self, levels: Tensor) -> list[Tensor]:
+        return [_unit(features) for features in self.raw(levels)]
+
+    def distance(self, x: Tensor, y: Tensor, layer: int) -> Tensor:
+        error = F.mse_loss(x, y.expand_as(x), reduction="none")
+        return error.sum(1, keepdim=True)
+
+
+@register("perceptual")
+class Perceptual(Deep):
+    """The plain feature loss: the mean of ``|a - b| ** p`` over the layers' raw features.
+
+    The default is VGG-16's relu3_3 with p = 2 (Johnson et al. 2016). The presets ``johnson``
+    (their loss for super-resolution), ``esrgan`` and ``real_esrgan`` are the usual recipes.
+    """
+
+    presets: ClassVar = {
+        "paper": {},
+        "johnson": {"layers": "relu2_2"},
+        "esrgan": {"backbone": "vgg19", "layers": "conv5_4", "p": 1},
+        "real_esrgan": {
+            "backbone": "vgg19",
+            "layers": "conv1_2,conv2_2,conv3_4,conv4_4,conv5_4",
+            "gains": (0.1, 0.1, 1.0, 1.0, 1.0),
+            "p": 1,
+        },
+    }
+
+    backbone = Deep.backbone.but(default="vgg16")
+    scale = Deep.scale.but(default=1.0)
+    p = Option(2, whole(1, 2), "The power: 1 or 2.")
+
+    def _layer_names(self) -> list[str]:
+        if self._names is None and self.layers is None and self.backbone == "vgg16":
+            self._statistics, self._names = IMAGENET, self._backbone.layer_names(["relu3_3"])
+        return super()._layer_names()
+
+    def described(self, levels: Tensor) -> list[Tensor]:
+        return self.raw(levels)
+
+    def distance(self, x: Tensor, y: Tensor, layer: int) -> Tensor:
+        error = (F.mse_loss if self.p == 2 else F.l1_loss)(x, y.expand_as(x), reduction="none")
+        return error.mean(1, keepdim=True)

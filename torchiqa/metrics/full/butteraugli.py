@@ -1,0 +1,62 @@
+"""Butteraugli's distance, and its 3-norm."""
+
+import torch
+from torch import Tensor
+
+from torchiqa import maps, pooling
+from torchiqa.core import safe
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.local import LocalMap
+from torchiqa.core.metric import About
+from torchiqa.core.options import Option, one_of
+from torchiqa.core.picture import Pair
+from torchiqa.pooling.pooled import Pooled
+
+
+@on_pixels
+def _powers(distance: Tensor, weight: Tensor) -> Tensor:
+    cube = distance**3
+    return torch.cat([distance * 0 + 1, cube, cube.square(), cube**4], 1) * weight
+
+
+@on_sums
+def _mean_root(sums: Tensor) -> Tensor:
+    count, *totals = sums.split(1, 1)
+    roots = [safe.power(total / count, 1 / p) for total, p in zip(totals, (3, 6, 12), strict=True)]
+    return torch.cat(roots, 1).mean(1, keepdim=True)
+
+
+class Norms(pooling.Pooling):
+    """libjxl's two poolings. The maximum has a slope at one spot only, so the loss is the other."""
+
+    name = "norms"
+
+    norm = Option(
+        "max", one_of("max", "3"), "max, or 3 for libjxl's mean of the 3-, 6- and 12-norms."
+    )
+
+    def forward(self, local: LocalMap) -> Tensor:
+        if self.norm == "3":
+            return self.loss(local)
+        values = local.values if local.weight is None else local.values * (local.weight > 0)
+        return values.amax((1, 2, 3))
+
+    def loss(self, local: LocalMap) -> Tensor:
+        weight = numbers((1.0,), local.values) if local.weight is None else local.weight
+        return _mean_root(_powers(local.values, weight, summed="later"))
+
+
+class Butteraugli(Pooled):
+    """The greatest value of ``maps.Butteraugli``, or with ``norm=3`` its 3-norm, as in libjxl.
+
+    Under about 1, the difference is hard to see. The loss is the 3-norm.
+    """
+
+    name = "butteraugli"
+    parts = (maps.Butteraugli, Norms)
+    higher_is_better = False
+    about = About("libjxl 0.11", "0 up", verified="authors' values")
+
+    def guide(self, pair: Pair) -> Tensor:
+        return self.loss(pair)

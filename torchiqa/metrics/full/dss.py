@@ -1,0 +1,98 @@
+"""DCT subband similarity (Balanov et al. 2015, doi:10.1109/ICIP.2015.7351172)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import filters, safe
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import Pair
+from torchiqa.transforms import blocks, selection
+from torchiqa.transforms.frequency import dct_matrix
+
+_ALL = [math.exp(-((k // 8 + 0.5) ** 2 + (k % 8 + 0.5) ** 2) / (2 * 1.55**2)) for k in range(64)]
+_KEPT = [k for k, weight in enumerate(_ALL) if weight >= 0.01]
+_WEIGHTS = tuple(_ALL[k] / sum(_ALL[j] for j in _KEPT) for k in _KEPT)
+_WINDOW = filters.separable(filters.gaussian(3, 1.5))
+_WORST, _DC, _AC = 0.05, 1000.0, 300.0
+
+
+def _rows(device: torch.device) -> Tensor:
+    return dct_matrix(blocks.SIDE, device)[_KEPT]
+
+
+def _variance(x: Tensor, first: Tensor, share: Tensor) -> Tensor:
+    """Under zero padding, from centred values. ``share`` of the window lies on the image."""
+    mean, power = (
+        filters.correlate(t, _WINDOW, "zeros") for t in (x - first, (x - first).square())
+    )
+    return power - mean.square() + (1 - share) * first * (2 * mean + share * first)
+
+
+@on_pixels
+def _shortfalls(x: Tensor, y: Tensor, first_x: Tensor, first_y: Tensor, share: Tensor) -> Tensor:
+    """Of each subband's contrast, and then of the first one's structure."""
+    a, b = safe.sqrt(_variance(x, first_x, share)), safe.sqrt(_variance(y, first_y, share))
+    top, bottom = (a - b).square(), a.square() + b.square()
+    error = _variance((x - y)[:, :1], (first_x - first_y)[:, :1], share)
+    structure = (error - top[:, :1]) / 2 / ((a * b)[:, :1] + _DC)
+    first, rest = top[:, :1] / (bottom[:, :1] + _DC), top[:, 1:] / (bottom[:, 1:] + _AC)
+    return torch.cat([first, rest, structure], 1)
+
+
+@on_pixels
+def _beyond(values: Tensor, edge: Tensor) -> Tensor:
+    """The values over the edge and their count; then the same for those that equal it."""
+    one = values * 0 + 1
+    over, tied = one.masked_fill(values <= edge, 0), one.masked_fill(values != edge, 0)
+    return torch.cat([values * over, over, values * tied, tied], 1)
+
+
+@on_sums
+def _weighed(sums: Tensor, count: Tensor, weights: Tensor) -> Tensor:
+    total, over, tied_total, tied = sums.split(len(_KEPT) + 1, 1)
+    worst = (total + (count - over) * tied_total / tied.clamp(min=1)) / count
+    first, structure = worst[:, :1], worst[:, len(_KEPT) :]
+    bands = torch.cat([first + structure - first * structure, worst[:, 1 : len(_KEPT)]], 1)
+    return (bands * weights).sum(1, keepdim=True)
+
+
+class DSS(Metric):
+    """How well the local variance of 17 low DCT frequencies agrees, in the worst 5% of blocks.
+
+    Each has the similarity ``(2 σx σy + C) / (σx² + σy² + C)`` over 3×3 blocks. The blocks' means
+    also compare their covariance.
+
+    >>> image = torch.rand(1, 3, 32, 32)
+    >>> DSS()(image, image)
+    tensor([1.])
+    """
+
+    name = "dss"
+    has_kernel = True
+    about = About("Balanov et al. 2015", "0 to 1", verified="a peer (piq)")
+
+    def least_side(self) -> int:
+        return 4 * blocks.SIDE
+
+    def score(self, pair: Pair) -> Tensor:
+        return 1 - self._shortfall(pair)
+
+    def loss(self, pair: Pair) -> Tensor:
+        return self._shortfall(pair).relu()
+
+    def _shortfall(self, pair: Pair) -> Tensor:
+        x, y = pair.on_greys(("dss",), lambda greys: [blocks.transformed(t, _rows) for t in greys])
+        share = filters.share_inside(_WINDOW, x.shape[2], x.shape[3], x.dtype, x.device)
+        firsts = (t[..., :1, :1].detach() for t in (x, y))
+        lost = _shortfalls(x, y.expand_as(x), *firsts, share)
+        size = lost.shape[2:].numel()
+        count = round(_WORST * size)
+        edge = selection.ranked(
+            lost.detach().flatten(0, 1)[:, None], first=size - count + 1, many=1
+        )
+        sums = _beyond(lost, edge.view(len(lost), -1, 1, 1), summed="later")
+        return _weighed(sums, numbers((count,), x), numbers(_WEIGHTS, x))

@@ -1,0 +1,105 @@
+"""PSNR-HVS (Egiazarian et al. 2006) and PSNR-HVS-M (Ponomarenko et al. 2007)."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchiqa.core import filters, safe
+from torchiqa.core.cache import numbers
+from torchiqa.core.fusion import on_pixels
+from torchiqa.core.local import LocalMap
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import PEAK, Pair
+from torchiqa.transforms import blocks
+from torchiqa.transforms.frequency import dct_matrix
+
+_STEPS = (
+    16, 11, 10, 16, 24, 40, 51, 61, 12, 12, 14, 19, 26, 58, 60, 55,
+    14, 13, 16, 24, 40, 57, 69, 56, 14, 17, 22, 29, 51, 87, 80, 62,
+    18, 22, 37, 56, 68, 109, 103, 77, 24, 35, 55, 64, 81, 104, 113, 92,
+    49, 64, 78, 87, 103, 121, 120, 101, 72, 92, 95, 98, 112, 100, 103, 99,
+)  # fmt: skip
+"""JPEG's table for luminance (ITU-T T.81, table K.1)."""
+# The authors print both tables to six decimals.
+_VISIBILITY = tuple(round(25.73509 / step, 6) / PEAK for step in _STEPS)
+_MASKING = tuple(round((10 / step) ** 2, 6) for step in _STEPS[1:])
+
+
+def _rows(device: torch.device) -> Tensor:
+    """The DCT, and then the three differences between a block's quarters."""
+    sign = (torch.arange(blocks.SIDE, device=device) // 4 * 2 - 1).double()
+    halves = (sign, sign * sign), (sign * sign, sign), (sign, sign)
+    quarters = torch.stack([torch.kron(*both) / blocks.SIDE for both in halves])
+    return torch.cat([dct_matrix(blocks.SIDE, device), quarters])
+
+
+def _masked_energy(block: Tensor, masking: Tensor) -> Tensor:
+    powers = block[:, 1:64].square()
+    total, between = powers.sum(1, True), block[:, 64:].square().sum(1, True)
+    texture = (1 - between / total.clamp(min=1e-6)) * (16 / 15 * 63 / 64)
+    return texture * (powers * masking).sum(1, True)
+
+
+@on_pixels
+def _error(gap: Tensor, visibility: Tensor, *more: Tensor) -> Tensor:
+    """Each block's mean square. With ``more``, what the reference and its table mask is free."""
+    sizes = gap[:, :64]
+    if more:
+        reference, masking, inverse = more
+        energies = [_masked_energy(t, masking) for t in (reference, reference + gap)]
+        level = safe.sqrt(energies[0].maximum(energies[1])) / 32
+        sizes = torch.cat([sizes[:, :1], (sizes[:, 1:].abs() - level * inverse).relu()], 1)
+    return (sizes * visibility).square().mean(1, keepdim=True)
+
+
+class PSNRHVS(Metric):
+    """PSNR of the DCT of 8×8 blocks, with each frequency weighed as JPEG's table does.
+
+    The map is each block's squared error, and the loss is as PSNR's. libvmaf's metric of this
+    name is another number.
+
+    >>> PSNRHVS()(torch.full((8, 8), 0.1), torch.zeros(8, 8)).round(decimals=2)
+    tensor([15.8700])
+    """
+
+    name = "psnr_hvs"
+    has_kernel = True
+    presets: ClassVar = {"paper": {"color": "y601_8"}}
+    about = About("Egiazarian et al. 2006", "dB, up to ∞", verified="authors' values")
+
+    @property
+    def map_direction(self) -> bool:
+        return False
+
+    def least_side(self) -> int:
+        return blocks.SIDE
+
+    def _masking(self, pair: Pair, y: Tensor) -> list[Tensor]:
+        return []
+
+    def local(self, pair: Pair) -> LocalMap:
+        x, y = pair.greys()
+        gap = blocks.transformed(filters.difference(x, y), _rows)
+        errors = _error(gap, numbers(_VISIBILITY, x), *self._masking(pair, y))
+        return LocalMap(errors, False, factor=blocks.SIDE)
+
+    def score(self, pair: Pair) -> Tensor:
+        return safe.decibels(1.0, self.local(pair).mean())
+
+    def loss(self, pair: Pair) -> Tensor:
+        return safe.decibel_loss(self.local(pair).mean())
+
+
+class PSNRHVSM(PSNRHVS):
+    """``psnr_hvs`` of only the error that a block's own texture does not mask.
+
+    It can be infinite for images that differ.
+    """
+
+    name = "psnr_hvs_m"
+    about = About("Ponomarenko et al. 2007", "dB, up to ∞", verified="authors' values")
+
+    def _masking(self, pair: Pair, y: Tensor) -> list[Tensor]:
+        found = pair.reference.once(("hvs", pair.color), lambda: blocks.transformed(y, _rows))
+        return [found, numbers(_MASKING, y), numbers(tuple(1 / k for k in _MASKING), y)]

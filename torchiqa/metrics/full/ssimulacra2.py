@@ -1,0 +1,129 @@
+"""SSIMULACRA 2.1. The constants are the JPEG XL authors' and Cloudinary's, BSD-3-Clause."""
+
+import torch
+from torch import Tensor, nn
+
+from torchiqa.core import color, filters, light, safe
+from torchiqa.core.cache import numbers
+from torchiqa.core.configured import identity, is_plain
+from torchiqa.core.fusion import each, on_pixels, on_sums
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.picture import Pair, Picture
+from torchiqa.transforms.pyramids import AveragePyramid
+
+_CONES = (
+    (0.30, 0.622, 0.078),
+    (0.23, 0.692, 0.078),
+    (0.24342268924547819, 0.20476744424496821, 0.5518098665095536),
+)
+_DARK, _SCALES, _LEAST_SIDE = 0.0037930732552754493, 6, 8
+_TAPS = (0.264621105488, 0.212928592010, 0.109335372777, 0.036011114658, 0.009414367810)
+_WINDOW = filters.separable(_TAPS[:0:-1] + _TAPS)
+"""What the authors' recursive Gaussian amounts to."""
+_WEIGHTS = (
+    (0, 0.0007376606707, 0, 0, 0.0007793481683, 0),
+    (0, 0.000437115573, 0, 1.104172643, 0.0006628483413, 0.0001523163278),
+    (0, 0.001640643746, 0, 1.842245552, 11.4411726, 0),
+    (0.0007989109436, 0.0001768164381, 0, 1.878759498, 10.94906991, 0),
+    (0.0007289346992, 0.9677937081, 0, 0.0001400342429, 0.9981766978, 0.0003194975593),
+    (0.0004550992114, 0, 0, 0.001364876616, 0, 0),
+    (0, 0, 0, 7.466890328, 0, 17.44583398),
+    (0.0006235601634, 0, 0, 6.683678146, 0.0003772440798, 1.027889938),
+    (225.205153, 0, 0, 19.21323819, 0.001140152459, 0.001237755636),
+    (176.393176, 0, 0, 24.43301, 0.2852080261, 0.0004485436924),
+    (0, 0, 0, 34.77906344, 44.83562533, 0),
+    (0, 0, 0, 0, 0, 0),
+    (0, 0.0008680556573, 0, 0, 0, 0),
+    (0, 0.0005313191874, 0, 0.0001653381416, 0, 0),
+    (0, 0, 0, 0.0004179171803, 0.001729082823, 0),
+    (0.002082700585, 0, 0, 8.826982765, 23.19243344, 0),
+    (95.10804988, 0.9863978034, 0.9834382792, 0.001228640505, 171.2667256, 0.9807858872),
+    (0, 0, 0, 0.0005130064589, 0, 0.0001085405786),
+)
+"""A row for each scale of X, then of Y and of B: the means of three maps, then their 4-norms."""
+
+
+@on_pixels
+def _xyb(rgb: Tensor) -> Tensor:
+    cones = light.cube_root(color.mix(rgb, _CONES) + _DARK, 1e-6) - _DARK ** (1 / 3)
+    long, middle, short = cones.split(1, 1)
+    y = (long + middle) / 2
+    return torch.cat([7 * (long - middle) + 0.42, y + 0.01, short - y + 0.55], 1)
+
+
+@on_pixels
+def _errors(d: Tensor, r: Tensor) -> Tensor:
+    """Each channel's lost structure, ringing and blur; then their fourth powers."""
+    terms = torch.cat([r, d - r, r.square() + d.square(), (d - r).square()], 1)
+    mean, gap, power, error = filters.correlate(terms, _WINDOW, "zeros").split(3, 1)
+    spread = (power - mean.square() - (mean + gap).square()).relu()
+    lost = gap.square() + (1 - gap.square()) * (error - gap.square()) / (spread + 0.0009)
+    detail = (r - mean).abs()
+    edge = ((d - mean - gap).abs() - detail) / (1 + detail)
+    errors = torch.cat([lost, edge, -edge], 1).relu()
+    return torch.cat([errors, errors.square().square()], 1)
+
+
+@on_sums
+def _pooled(counts: Tensor, *sums: Tensor, loss: bool) -> Tensor:
+    terms = []
+    for scale, (found, count) in enumerate(zip(sums, counts.split(1, 1), strict=True)):
+        for k, mean in enumerate((found / count).split(1, 1)):
+            # With fewer scales, the authors' program slides along its table. The loss does not.
+            if weight := _WEIGHTS[k % 3 * (_SCALES if loss else len(sums)) + scale][k // 3]:
+                terms.append(weight * (mean if k < 9 else safe.power(mean, 1 / 4)))
+    t = 0.9562382616834844 * torch.cat(terms, 1).sum(1, keepdim=True)
+    if loss:
+        return t / 100
+    u = t * (2.326765642916932 + t * (6.248496625763138e-5 * t - 0.020884521182843837))
+    return 100 - 10 * safe.power(u, 0.6276336467831387)
+
+
+class SSIMULACRA2(Metric):
+    """A weighted sum of lost structure, ringing and blur, in three colours and at six scales.
+
+    90 is visually lossless, 70 high, 50 medium and 30 low quality. The loss is that sum over 100,
+    before the curve that makes a score of it.
+
+    On a side under 113 there are fewer scales, and the authors' program gives them the weights of
+    others. The score follows it, and the loss keeps each scale's own.
+
+    >>> image = torch.rand(1, 3, 32, 32)
+    >>> SSIMULACRA2()(image, image)
+    tensor([100.])
+    """
+
+    name = "ssimulacra2"
+    default_color = "channels"
+    colors = ("channels",)
+    has_kernel = True
+    about = About("libjxl 0.11", "up to 100", verified="authors' values")
+
+    def assemble(self) -> None:
+        self.pyramid: nn.Module = AveragePyramid(_SCALES)
+
+    def least_side(self) -> int:
+        return _LEAST_SIDE
+
+    def score(self, pair: Pair) -> Tensor:
+        return self._sum(pair, False)
+
+    def loss(self, pair: Pair) -> Tensor:
+        return self._sum(pair, True)
+
+    def _scales(self, pictures: list[Picture]) -> list[list[Tensor]]:
+        images = each(light.linear_rgb, pictures)
+        if type(self.pyramid) is AveragePyramid and is_plain(self.pyramid):
+            levels = self.pyramid.side_by_side([Picture(x, x.dtype) for x in images])
+            scales: list = [[picture.levels() for picture in level] for level in levels]
+        else:
+            scales = list(zip(*map(self.pyramid, images), strict=True))
+        count = 1 + sum(min(level[0].shape[2:]) >= _LEAST_SIDE for level in scales[:-1])
+        found = each(_xyb, [x for level in scales[:count] for x in level])
+        return [found[k :: len(pictures)] for k in range(len(pictures))]
+
+    def _sum(self, pair: Pair, loss: bool) -> Tensor:
+        color.require_color(pair.distorted.data)
+        xs, ys = pair.both((identity(self.pyramid), "xyb"), self._scales)
+        counts = numbers(tuple(x.shape[2:].numel() for x in xs), xs[0])
+        return _pooled(counts, *each(_errors, xs, ys, summed="later"), loss=loss)

@@ -1,0 +1,191 @@
+"""VMAF 0.6.1 (Li, Aaron, Katsavounidis, Moorthy and Manohara 2016), and VMAF NEG."""
+
+import functools
+import os
+from typing import Any, ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchiqa.core import devices, filters, safe
+from torchiqa.core.cache import cached, numbers
+from torchiqa.core.configured import identity
+from torchiqa.core.fusion import on_sums, together
+from torchiqa.core.metric import About, Metric
+from torchiqa.core.options import Option
+from torchiqa.core.picture import Pair
+from torchiqa.core.reader import Images
+from torchiqa.maps import vmaf as terms
+from torchiqa.models import vmaf as models
+from torchiqa.transforms.wavelet import DWT
+
+LEVELS = 4
+FEATURES = (*models.FEATURES, *(f"adm_scale{level}" for level in range(LEVELS)))
+_PERFECT = (1.0, 0.0, 1.0, 1.0, 1.0, 1.0)
+
+
+def _margin(side: int) -> int:
+    return int(0.1 * side - 0.5)
+
+
+@cached
+def _counted(height: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """1 within the margins. An axis with no margin has one more sample, which is its border."""
+    top, left = _margin(height), _margin(width)
+    inner = torch.ones(1, 1, height - 2 * top, width - 2 * left, dtype=dtype, device=device)
+    return F.pad(inner, (left, left or 1, top, top or 1))
+
+
+@on_sums
+def _features(motion: Tensor, floors: Tensor, *sums: Tensor) -> Tensor:
+    fidelities = [total[:, :1] / total[:, 1:] for total in sums[:LEVELS]]
+    roots = [
+        safe.power(t, 1 / 3) + f for t, f in zip(sums[LEVELS:], floors.split(1, 1), strict=True)
+    ]
+    kept, whole = ([t[:, k : k + 3].sum(1, keepdim=True) for t in roots] for k in (0, 3))
+    overall = functools.reduce(torch.add, kept) / functools.reduce(torch.add, whole)
+    levels = [a / b for a, b in zip(kept, whole, strict=True)]
+    return torch.cat([overall, motion + overall.detach() * 0, *fidelities, *levels], 1)
+
+
+def motion(now: Tensor, before: Tensor) -> Tensor:
+    """The mean change between two batches of frames in levels: (N,)."""
+    return terms.change(now, before, summed=True)[:, 0] / now.shape[2:].numel()
+
+
+def least_motion(changes: Tensor) -> Tensor:
+    """libvmaf's motion2, from the change that led to each frame along the last axis."""
+    return changes.minimum(torch.cat([changes[..., 1:], changes[..., -1:]], -1))
+
+
+def _model(name: str, value: Any) -> str | None:
+    if not isinstance(value, str | os.PathLike | None):
+        raise ValueError(f"{name} must be 4k or a path, not {value!r}.")
+    return None if value is None else str(value)
+
+
+class VMAF(Metric):
+    """Netflix's regression from kept detail, fidelity at four scales and motion, to ratings.
+
+    It is made for 1080p, seen from three picture heights. Stills have no motion, and equal ones
+    score 97.43; ``video=True`` measures the reference's. Images become studio-range luma. For a
+    plane that is that already, set ``color=luma``.
+
+    Added contrast raises the score. So the loss is what VMAF NEG, unclipped and without motion,
+    falls short of its value for equal images, over 100.
+    """
+
+    name = "vmaf"
+    default_color = "y601"
+    has_kernel = True
+    presets: ClassVar = {"paper": {"color": "y601_8"}}
+    about = About("Li et al. 2016", "0 to 100", verified="authors' values", caveat="a download")
+    _machine: models.Machine | None = None
+
+    model = Option(None, _model, "4k, or the path of a model. By default Netflix's is downloaded.")
+    clip = Option(True, doc="Keep the score within 0 to 100.")
+    phone = Option(False, doc="Apply the model's curve for a phone's screen.")
+
+    def assemble(self) -> None:
+        self.dwt: nn.Module = DWT(LEVELS, "db2", "mixed")
+
+    def settle(self) -> None:
+        super().settle()
+        self._machine = None
+        if self.video and self._folds:
+            raise ValueError(f"{self.name} measures motion on luma. Leave out color.")
+
+    def least_side(self) -> int:
+        return 32
+
+    def machine(self) -> models.Machine:
+        if self._machine is None:
+            self._machine = models.load(type(self).name, self.model)
+        return self._machine
+
+    def prepare(self) -> None:
+        self.machine()
+
+    def fingerprint(self) -> str | None:
+        known = super().fingerprint()
+        return known and known + self.machine().digest
+
+    def limits(self) -> tuple[float, float]:
+        """The most that ADM and VIF credit added contrast. Netflix's own need no download."""
+        return (100.0, 100.0) if self.model in (None, "4k") else self.machine().limits
+
+    def features(self, distorted: Images, reference: Images) -> Tensor:
+        """(N, 10): adm2, motion2, vif_scale0 to 3, and adm_scale0 to 3."""
+        work = functools.partial(self._features, limits=self.limits(), loss=False)
+        return self.per_image(work, distorted, reference, None)
+
+    def predict(self, features: Tensor) -> Tensor:
+        """The scores of (N, 6) or more ``features``."""
+        machine = self.machine()
+        scores = devices.in_float64(machine.regress, features[:, :6]).to(features.dtype)
+        if self.phone or machine.always_phone:
+            if machine.phone is None:
+                raise ValueError(
+                    f"The model {self.model} has no curve for phones. Leave out phone."
+                )
+            a, b, c = machine.phone
+            scores = scores.maximum(a + scores * (b + c * scores))
+        return scores.clamp(*machine.clip) if self.clip and machine.clip else scores
+
+    def score(self, pair: Pair) -> Tensor:
+        return self.predict(self._features(pair, self.limits(), False))
+
+    def loss(self, pair: Pair) -> Tensor:
+        found = self._features(pair, (1.0, 1.0), True)[:, :6]
+        both = torch.cat([numbers(_PERFECT, found).flatten(1), found])
+        scores = devices.in_float64(self.machine().regress, both)
+        return ((scores[:1] - scores[1:]) / 100).relu().to(found.dtype)
+
+    def guide(self, pair: Pair) -> Tensor:
+        found = self._features(pair, self.limits(), False)
+        return devices.in_float64(self.machine().regress, found[:, :6]).to(found.dtype)
+
+    def _described(self, greys: list[Tensor]) -> list[tuple]:
+        """Each image at VIF's scales, and its bands."""
+        scales = [greys]
+        for window in terms.WINDOWS[1:]:
+            height, width = (side // 2 for side in scales[-1][0].shape[2:])
+            halves = filters.correlate_each([(x, window) for x in scales[-1]], "reflect", 2)
+            scales.append([x[..., :height, :width] for x in halves])
+        return [(own, self.dwt(own[0])[1]) for own in zip(*scales, strict=True)]
+
+    def _features(self, pair: Pair, limits: tuple[float, float], loss: bool) -> Tensor:
+        (xs, x_bands), (ys, y_bands) = pair.on_greys((identity(self.dwt), "vmaf"), self._described)
+        options: dict[str, Any] = {"summed": "later", "limit": limits[1], "loss": loss}
+        calls = [
+            functools.partial(terms.information, x, y, window=window, **options)
+            for x, y, window in zip(xs, ys, terms.WINDOWS, strict=True)
+        ]
+        floors, like = [], xs[0]
+        for t, o, gains in zip(x_bands, y_bands, terms.SENSITIVITY, strict=True):
+            size = t.shape[3:]
+            down, across = ((0, int(not _margin(side))) for side in size)
+            inputs = [filters.pad(bands.squeeze(1), down, across, "symmetric") for bands in (t, o)]
+            inputs += [numbers(gains, like), _counted(size[0], size[1], like.dtype, like.device)]
+            calls.append(functools.partial(terms.detail, *inputs, summed="later", limit=limits[0]))
+            floors.append(
+                ((size[0] - 2 * _margin(size[0])) * (size[1] - 2 * _margin(size[1])) / 32)
+                ** (1 / 3)
+            )
+        moved = numbers((0.0,), like)
+        if pair.frames > 1 and not loss:
+            clips = ys[0].unflatten(0, (-1, pair.frames))
+            changes = motion(clips[:, 1:].flatten(0, 1), clips[:, :-1].flatten(0, 1))
+            moved = least_motion(F.pad(changes.view(len(clips), -1), (1, 0))).view(-1, 1, 1, 1)
+        return _features(moved, numbers(tuple(floors), like), *together(calls))
+
+
+class VMAFNEG(VMAF):
+    """``vmaf`` with no credit for added contrast or sharpness ("no enhancement gain")."""
+
+    name = "vmaf_neg"
+    about = VMAF.about._replace(paper="Li et al. 2020")
+
+    def limits(self) -> tuple[float, float]:
+        return 1.0, 1.0

@@ -1,0 +1,1 @@
+"""Score video files frame by frame: read them, pair the frames, and pool the scores."""
