@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test test-all test-oldest lint bench gpu-check
+.PHONY: demo test test-all test-oldest lint docs bench gpu-check
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py
@@ -22,6 +22,10 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/dev
+	$(BIN)/python docs/site/assemble.py
+	$(BIN)/zensical build --strict --clean -f build/mkdocs.yml
 
 bench: .venv/dev
 	$(BIN)/python -m benchmarks.speed

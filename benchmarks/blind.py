@@ -49,7 +49,7 @@ def fits():
 
 def main():
     for name, part in (("waterloo", waterloo), ("fits", fits)):
-        timing.publish("no-reference.md", name, part(), "--write" in sys.argv)
+        timing.publish("ratings.md", name, part(), "--write" in sys.argv)
 
 
 if __name__ == "__main__":

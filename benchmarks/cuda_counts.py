@@ -17,6 +17,7 @@ import torchiqa
 from benchmarks import offline, timing
 from benchmarks.gpu import rows, sass
 from tests import ptx
+from torchiqa.core import fusion
 from torchiqa.kernels.runtime import loading
 
 TRAINING, FULL_HD = (8, 3, 256, 256), (1, 3, 1080, 1920)
@@ -76,8 +77,9 @@ class Record(TorchDispatchMode):
 
 def traffic(spec, step):
     """Launches of any kind, and bytes for each sample."""
-    record = Record(spec, TRAINING, step)
-    return len(record.launches) + len(record.operations), record.bytes / math.prod(TRAINING)
+    shape = (1, *TRAINING[1:]) if spec in offline.NETWORKS else TRAINING  # Those do run.
+    record = Record(spec, shape, step)
+    return len(record.launches) + len(record.operations), record.bytes / math.prod(shape)
 
 
 def _per_sample(launch, trips, architecture):
@@ -94,7 +96,8 @@ def sweep(spec, l1, permuted, step, architecture=90):
 
 def streams(name, permuted):
     """Each of the kernel's variants in a step."""
-    launches = Record(STREAMS[name], FULL_HD, True, permuted=permuted).launches
+    with mock.patch.dict(fusion.KERNELS, {fusion.TOGETHER: lambda calls: None}):  # Each by itself.
+        launches = Record(STREAMS[name], FULL_HD, True, permuted=permuted).launches
     return [_per_sample(launch, 1, 90) for launch in launches if launch.name == name]
 
 

@@ -101,7 +101,7 @@ def main():
         "Ratio",
     ]
     text = f"{timing.machine(packages=['plenoptic'])}; one thread.\n\n{timing.table(header, rows)}"
-    timing.publish("competition.md", "plenoptic", text, "--write" in sys.argv)
+    timing.publish("speed.md", "plenoptic", text, "--write" in sys.argv)
 
 
 if __name__ == "__main__":

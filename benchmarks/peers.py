@@ -197,7 +197,9 @@ WORKS = {
     "DSS": Work("dss", 3, 3, [analytics("dss", data_range=1.0, luma="bt601"), piq("dss")]),
     # torchmetrics has another window, and adds to the denominator.
     "UQI": Work("uqi:color=channels", 3, 3, [torchmetrics("universal_image_quality_index", 0.15)]),
-    "SAM": Work("sam", 3, 3, [Peer("torchmetrics", "torchmetrics.functional.image", mean_angle, None, 5e-2)]),
+    "SAM": Work("sam", 3, 3, [
+        Peer("torchmetrics", "torchmetrics.functional.image", mean_angle, None, 5e-2),
+    ]),
     "ERGAS": Work("ergas", 3, 3, [torchmetrics("error_relative_global_dimensionless_synthesis")]),
     "VMAF": Work(VMAF, 10, 10, [Peer("vmaf-torch", "vmaf_torch", vmaf, None, 1e-2)]),
     "SSIMULACRA 2": Work("ssimulacra2", 3, 3, [analytics("ssimulacra2", 1e-2, data_range=1.0)]),

@@ -16,7 +16,13 @@ from torchiqa.transforms.color import GREYS
 
 REFERENCE = peers.MODELS.parent
 PICTURES = ("I03", "I04", "I06", "I08", "I19")
+RECENT = {
+    name: name for name in ("nlpd", "cw_ssim", "ssimulacra2", "flip", "psnr_hvs", "psnr_hvs_m")
+}
+RECENT |= {"vmaf_float": "vmaf", "vmaf_neg_float": "vmaf_neg", "butteraugli_max": "butteraugli"}
 PEERS = {
+    "nlpd": [peers.pyiqa("nlpd")],
+    "cw_ssim": [peers.pyiqa("cw_ssim")],
     "ssim": [peers.piq("ssim"), peers.pyiqa("ssim", downsample=True)],
     "ms_ssim": [
         peers.piq("multi_scale_ssim"),
@@ -43,17 +49,25 @@ PEERS = {
 
 def authors_values():
     tables = (csv.DictReader(p.read_text().splitlines()) for p in REFERENCE.glob("octave-*.csv"))
-    return {row["metric"]: [float(row[name]) for name in PICTURES] for t in tables for row in t}
+    found = {row["metric"]: [float(row[name]) for name in PICTURES] for t in tables for row in t}
+    for kind in ("classic", "codec"):
+        for row in csv.DictReader((REFERENCE / f"{kind}-values.csv").read_text().splitlines()):
+            if row["metric"] in RECENT and row["pair"] in PICTURES:
+                found.setdefault(RECENT[row["metric"]], []).append(float(row["value"]))
+    return found
 
 
 def largest_error(function, distorted, reference, expected):
     """Relative where the authors' value exceeds 1."""
     scores = [float(function(x[None], y[None])) for x, y in zip(distorted, reference, strict=True)]
-    return max(abs(a - b) / max(abs(b), 1) for a, b in zip(scores, expected, strict=True))
+    return max(
+        0 if a == b else abs(a - b) / max(abs(b), 1) for a, b in zip(scores, expected, strict=True)
+    )
 
 
 def errors(name, images, expected):
-    model = {"model": peers.MODELS / name} if (peers.MODELS / name).exists() else {}
+    folder = peers.MODELS / name.removesuffix("_neg")
+    model = {"model": folder} if folder.exists() else {}
     metric = torchiqa.create(name, preset="paper", **model)
     ours = largest_error(lambda *xy: metric(*xy[: 1 + metric.needs_reference]), *images, expected)
     weights = torch.tensor(GREYS["luma8"].weights)
@@ -86,7 +100,7 @@ def main():
         ])  # fmt: skip
     header = ["Metric", "Paper", "Range", "Better", "Least side", "Verified by"]
     text = timing.table([*header, "Our largest error", "Peers' largest errors"], rows)
-    timing.publish("metrics.md", "metrics", text, "--write" in sys.argv)
+    timing.publish("verification.md", "metrics", text, "--write" in sys.argv)
 
 
 if __name__ == "__main__":

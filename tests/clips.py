@@ -28,7 +28,8 @@ def pair(bits):
     whole = (skimage.data.astronaut().astype(int) @ np.transpose(_ROWS) + 127500) // 255000
     clean = []
     for t, left in enumerate((40, 42, 46, 48, 56, 58, 70, 74)):
-        y, *chroma = (whole + (16, 128, 128))[8 + 2 * t :, left:][:288, :352].transpose(2, 0, 1)
+        crop = whole[8 + 2 * t :, left:][:288, :352] + np.array([16, 128, 128])
+        y, *chroma = crop.transpose(2, 0, 1)
         clean.append([y, *((_blocks(plane, 2) + 2) // 4 for plane in chroma)])
     spoiled = [[_distorted(plane, t) for plane in frame] for t, frame in enumerate(clean)]
 

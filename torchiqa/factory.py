@@ -46,7 +46,12 @@ def metric_class(name: str) -> type[Metric]:
 
 
 def list_metrics(kind: str | None = None) -> list[str]:
-    """The names that ``create`` knows; only the ``"full"``, ``"reduced"`` or ``"none"`` ones."""
+    """The names that ``create`` knows.
+
+    Args:
+        kind: ``"full"``, ``"reduced"`` or ``"none"``: how much of a reference they need. By
+            default, all.
+    """
     if kind not in (None, "full", "reduced", "none"):
         raise unknown("kind", kind, ("full", "reduced", "none"))
     return [name for name in METRICS if kind is None or metric_class(name).kind == kind]
@@ -67,10 +72,12 @@ def split_spec(spec: str) -> tuple[list[str], str]:
 
 
 def create(spec: str, **options: Any) -> Metric:
-    """The metric of a spec. Keywords add options, and win over the spec's.
+    """The metric of a spec.
 
-    A spec is ``name[:key=value,...]`` or ``map+pooling[:key=value,...]``. Each name may also be
-    ``package.module:Name``. ``model=FILE`` takes the options that ``torchiqa fit`` saved there.
+    Args:
+        spec: ``name[:key=value,...]`` or ``map+pooling[:key=value,...]``. Each name may also be
+            ``package.module:Name``. ``model=FILE`` takes what ``torchiqa fit`` saved there.
+        **options: More options. They win over the spec's.
 
     >>> create("MS-SSIM:scales=3", data_range=255).spec
     'ms_ssim:scales=3,data_range=255'

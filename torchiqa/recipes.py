@@ -32,11 +32,15 @@ _SHARED_OPTIONS = [key for key in Reader.declared if key != "color"]
 def loss(
     spec: MetricLike | Mapping[Any, float], reduction: str = "mean", **options: Any
 ) -> LossSum:
-    """The recipe for training with a metric; or, from ``{spec: weight}``, exactly that sum.
+    """A module to minimise.
 
-    A recipe adds L1 to the metric's loss, so that it sees colour, borders and the mean level. It
-    is scaled to have about the gradient of L1 on [0, 1], whatever the images' range.
-    ``reduction`` is as in ``as_loss``, and ``options`` go to every spec.
+    A recipe adds L1 to the metric's loss, so that it sees colour, borders and the mean level. It is
+    scaled to have about the gradient of L1 on [0, 1], whatever the images' range.
+
+    Args:
+        spec: A spec or a metric, for its recipe; or ``{spec: weight}``, for exactly that sum.
+        reduction: ``mean``, ``sum``, ``none`` or ``map``.
+        **options: They go to every spec.
 
     >>> loss("ssim")
     LossSum(0.5 * l1 + 0.049 * ssim, reduction=mean)

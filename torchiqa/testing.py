@@ -136,6 +136,10 @@ def check(metric: MetricLike | Map | Pooling, device: str = "cpu") -> None:
     gradients on flat and identical images, and masks. A map is checked under the mean, and a
     pooling over SSIM.
 
+    Args:
+        metric: A spec, a metric, a map or a pooling.
+        device: Where to run it.
+
     >>> check("gms+dd")
     """
     if isinstance(metric, Map | Pooling):

@@ -27,8 +27,12 @@ _THEIR_OPTIONS = (
 class MeanScore(Metric):
     """The mean of the images' finite scores, the same for any batch split and number of processes.
 
-    ``compute`` warns of the scores that it leaves out. Keywords are options of the spec, or of
-    ``torchmetrics.Metric``. In a ``MetricCollection`` made from a list, the spec is its key.
+    ``compute`` warns of the scores that it leaves out. In a ``MetricCollection`` made from a list,
+    the spec is its key.
+
+    Args:
+        metric: A spec or a metric.
+        **options: Of the spec, or of ``torchmetrics.Metric``.
 
     >>> psnr = MeanScore("psnr")
     >>> for level in (0.1, 0.01):

@@ -169,8 +169,7 @@ def test_blind_maps_take_each_pooling_that_needs_no_reference(source, shared, ti
 
 
 def test_add_ssim_agrees_with_people_better_than_ms_ssim(shared):
-    from tests.harness import build
-from torchiqa import evaluation
+    from torchiqa import evaluation
 
     for name, good in (("tid2008", True), ("csiq", False)):
         rated = evaluation.load_database(

@@ -11,12 +11,13 @@ import pytest
 import torch
 
 import torchiqa
+from tests import clips
 from tests.conftest import ROOT, SHARED
 from torchiqa import data
 from torchiqa.io import distortions
 from torchiqa.io.writing import write_image
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 # These set up or launch other programs. The tests of the package and of scoring cover them.
 ELSEWHERE = ("make ", "pip ", "torchrun ", "python -m benchmarks.")
 
@@ -30,6 +31,8 @@ def workspace(cli):
             Path(folder).mkdir(exist_ok=True)
             write_image(f"{folder}/{'ab'[index]}.png", image)
     write_image("photo.png", photo[:, :48, :48])
+    for name, frames in zip("dr", clips.pair(8), strict=True):
+        Path(f"{name}.y4m").write_bytes(clips.y4m(frames))
     Path("CSIQ").symlink_to(SHARED / "databases" / "csiq")
     Path("LIVE").symlink_to(SHARED / "databases" / "live")
 
@@ -107,7 +110,7 @@ def test_the_table_of_ssims_is_true(pair8):
 
 
 def test_the_table_of_metrics_is_whole():
-    table = (ROOT / "docs/metrics.md").read_text().partition("<!-- /metrics -->")[0]
+    table = (ROOT / "docs/verification.md").read_text().partition("<!-- /metrics -->")[0]
     rows = re.findall(r"^\| `(\w+)` \|(.*)", table, re.M)
     assert [name for name, _ in rows] == torchiqa.list_metrics()
     for name, rest in rows:

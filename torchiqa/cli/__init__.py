@@ -11,19 +11,21 @@ from torchiqa.cli.distort import distort
 from torchiqa.cli.evaluate import evaluate
 from torchiqa.cli.explore import explore
 from torchiqa.cli.fit import fit
+from torchiqa.cli.info import info
 from torchiqa.cli.list import list_command
 from torchiqa.cli.map import map_command
 from torchiqa.cli.rate import rate
 from torchiqa.cli.score import score
 
 app = typer.Typer(
-    help="Image quality metrics: score images, draw maps, and test the metrics themselves.",
+    help="Image quality metrics: score images and video, draw maps, and test the metrics.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (score, map_command, list_command, evaluate, distort, explore, compete, rate, fit):
+_TESTS = (evaluate, distort, explore, compete, rate, fit)
+for _command in (score, map_command, list_command, *_TESTS, info):
     app.command(_command.__name__.removesuffix("_command"))(plainly(_command))
 
 

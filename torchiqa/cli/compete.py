@@ -19,6 +19,7 @@ _REASONS = {
     "padding": "symmetric padding here, for its usual window barely sees the border and errors "
     "would hide there",
     "color": "unrounded luma here, for rounding leaves no slope to follow",
+    "clip": "no clipping here, for a clipped score has no slope",
     "norm": "its 3-norm here, for its maximum has a slope at one spot only",
 }
 
@@ -153,7 +154,8 @@ def _synthesise(
         (plain,) = common.build_metrics([spec], preset)
         metrics.append(common.build_metrics([spec], preset, **fair_options(plain))[0])
         notes += [
-            f"{plain.name} uses {_REASONS[key]}. Add {key}={value} to its spec to undo that."
+            f"{plain.name} uses {_REASONS[key]}. "
+            f"Add {key}={str(value).lower()} to its spec to undo that."
             for key, value in plain.options().items()
             if key in _REASONS and metrics[-1].options()[key] != value
         ]

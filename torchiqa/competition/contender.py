@@ -12,10 +12,12 @@ class SynthesisError(ValueError):
     """A synthesis that cannot move, or cannot hold."""
 
 
-def fair_options(metric: Metric) -> dict[str, str]:
+def fair_options(metric: Metric) -> dict[str, object]:
     """The defaults that suit a competition better than the metric's own."""
-    options = {"padding": "symmetric"} if metric.options().get("padding") == "valid" else {}
+    options: dict[str, object] = {}
+    options |= {"padding": "symmetric"} if metric.options().get("padding") == "valid" else {}
     options |= {"norm": "3"} if metric.options().get("norm") == "max" else {}
+    options |= {"clip": False} if metric.options().get("clip") is True else {}
     return options | (
         {"color": "luma"} if not metric.needs_reference and metric.color == "luma8" else {}
     )

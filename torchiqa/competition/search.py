@@ -11,7 +11,13 @@ from scipy import optimize, special, stats
 class Attack(NamedTuple):
     """Two images that the defender scores alike, and the attacker most differently.
 
-    ``best`` and ``worst`` are indices. ``weight`` is the level's share of the defender's images.
+    Args:
+        attacker: The metric that tells them apart.
+        defender: The metric that does not.
+        level: The defender's level of quality, from 1 for the worst.
+        best: The index of the image that the attacker likes most.
+        worst: That of the one that it likes least.
+        weight: The level's share of the defender's images.
     """
 
     attacker: str
@@ -28,10 +34,12 @@ def percentiles(quality: np.ndarray) -> np.ndarray:
 
 
 def attacks(qualities: Mapping[str, np.ndarray], levels: int = 6, width: float = 9) -> list[Attack]:
-    """For each attacker, defender and level (1 is the worst), the attacker's extreme pair.
+    """For each attacker, defender and level, the attacker's extreme pair.
 
-    ``qualities`` share a scale from 0 to 100, with higher better. A level holds the images within
-    ``width`` of the centre of one of ``levels`` equal steps of the defender's range.
+    Args:
+        qualities: Each metric's scores by its name, on one scale from 0 to 100 where high is good.
+        levels: How many equal steps the defender's range is cut into.
+        width: A level holds the images within this much of its centre.
     """
     if len(qualities) < 2 or not all(np.isfinite(q).all() for q in qualities.values()):
         raise ValueError(
@@ -63,6 +71,11 @@ def disagreements(first: np.ndarray, second: np.ndarray, count: int = 3) -> list
     """Pairs (i, j) where the first metric prefers i and the second j, by the widest margins.
 
     The margin is the smaller of the two gaps. No image is used twice.
+
+    Args:
+        first: One metric's scores, where high is good.
+        second: The other's, on the same scale.
+        count: The most pairs to give.
     """
     left = np.argsort(first, kind="stable")
     pairs: list[tuple[int, int]] = []
@@ -95,7 +108,13 @@ class GroupMAD:
 
 
 def group_mad(pairs: Sequence[Attack], ratings: Sequence[float]) -> GroupMAD:
-    """From each pair's mean rating: -100 to 100, positive if the attacker's best looks better."""
+    """Each metric's aggressiveness and resistance, from people's ratings of the pairs.
+
+    Args:
+        pairs: The ``Attack``s that were rated.
+        ratings: Each one's mean rating, from -100 to 100: positive if the attacker's best looks
+            better.
+    """
     if len(pairs) != len(ratings) or not (np.abs(ratings) <= 100).all():
         raise ValueError("Give one rating from -100 to 100 for each pair.")
     names = list(dict.fromkeys(name for pair in pairs for name in (pair.defender, pair.attacker)))

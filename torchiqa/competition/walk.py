@@ -179,7 +179,12 @@ class Synthesis:
         ]
 
     def run(self, steps: int = 300, progress: bool | Progress = False) -> "Synthesis":
-        """Take up to ``steps`` more steps, and show ``progress`` as a bar or by calling it."""
+        """Go on from where it stopped.
+
+        Args:
+            steps: The most steps to take.
+            progress: True for a bar, or a function of (done, total).
+        """
         with progress_bar("Synthesising") if progress is True else nullcontext(progress) as report:
             for done in range(1, checks.require_integer("steps", steps) + 1):
                 taken = len(self._walker.values)
@@ -231,7 +236,11 @@ class Synthesis:
         return (images[best, columns] * 255).round().to(torch.uint8)
 
     def save(self, path: PathLike) -> None:
-        """Write to ``path`` all that ``load`` needs to go on exactly where this stopped."""
+        """Write all that ``load`` needs to go on exactly where this stopped.
+
+        Args:
+            path: The file to write.
+        """
         walker = self._walker
         header = {
             "vary": self.vary.spec,
@@ -259,9 +268,13 @@ class Synthesis:
         hold: MetricLike | None = None,
         device: Any = "cpu",
     ) -> "Synthesis":
-        """The synthesis saved at ``path``, on ``device``.
+        """A saved synthesis.
 
-        An outside metric must be passed again as ``vary`` or ``hold``: a file never imports code.
+        Args:
+            path: A file from ``save``.
+            vary: The varied metric, if it is not built in: a file never imports code.
+            hold: The held one, likewise.
+            device: Where to go on.
         """
         header, arrays = load_arrays(path, FORMAT, VERSION)
         tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}

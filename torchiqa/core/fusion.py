@@ -124,7 +124,12 @@ def on_pixels(formula: Callable[..., Tensor]) -> Callable[..., Any]:
 
 
 def fused(formula: Callable[..., Tensor]) -> Callable[..., Any]:
-    """Compile your own formula, as ``docs/extending.md`` shows. See ``on_pixels``."""
+    """Compile a formula and its gradient. Calling it with ``summed=True`` gives each channel's sum.
+
+    Args:
+        formula: A function of (N, C, H, W) tensors that gives each position's values from those
+            near it. Numbers come as keywords.
+    """
     attach_kernels()
     return on_pixels(formula)
 

@@ -17,6 +17,16 @@ class LocalMap:
 
     Value (i, j) sits at pixel (i + border, j + border) of the images shrunk by ``factor``.
     A similarity (``higher_is_better``) is 1 where the images agree, and an error is 0.
+
+    Args:
+        values: The map.
+        higher_is_better: Whether it is a similarity.
+        weight: How much each position counts, as a mask makes it.
+        factor: How much the images were shrunk.
+        border: How many positions the map's window lost on each side.
+        pair: The images, for poolings that take weights from them.
+        source: The ``Map`` that made it.
+        for_loss: Asks the pooling that is called on it for its loss.
     """
 
     values: Tensor
@@ -27,14 +37,17 @@ class LocalMap:
     pair: Pair | None = None
     source: Any = None
     for_loss: bool = False
-    """Asks the pooling that is called on it for its loss."""
 
     @property
     def backend(self) -> str:
         return self.pair.backend if self.pair else "auto"
 
     def shortfall(self, values: Tensor | None = None) -> Tensor:
-        """How far each value is from perfect."""
+        """How far each value is from perfect.
+
+        Args:
+            values: By default, the map's own.
+        """
         values = self.values if values is None else values
         return 1 - values if self.higher_is_better else values
 
@@ -42,6 +55,9 @@ class LocalMap:
         """The same values, with ``weight`` on top of the mask.
 
         An image whose weights are all 0, as on a flat picture, keeps the weights it had.
+
+        Args:
+            weight: It broadcasts to the map.
         """
         before = 1.0 if self.weight is None else self.weight
         weight = weight if self.weight is None else weight * self.weight
@@ -50,7 +66,12 @@ class LocalMap:
         return replace(self, weight=torch.where(empty, before, weight))
 
     def mean(self, values: Tensor | None = None, keepdim: bool = False) -> Tensor:
-        """The weighted mean of the map, or of ``values`` laid out like it."""
+        """The weighted mean of the map, or of ``values`` laid out like it.
+
+        Args:
+            values: By default, the map's own.
+            keepdim: Give (N, 1, 1, 1), and not (N,).
+        """
         values = self.values if values is None else values
         if self.weight is None:
             return values.mean(self._dims, keepdim=keepdim)
@@ -58,7 +79,12 @@ class LocalMap:
         return (values * self.weight).mean(self._dims, keepdim=keepdim) / total
 
     def norm(self, values: Tensor, order: float | Tensor) -> Tensor:
-        """``mean(|values| ** order) ** (1 / order)``."""
+        """``mean(|values| ** order) ** (1 / order)``.
+
+        Args:
+            values: Laid out like the map.
+            order: The power.
+        """
         if not isinstance(order, Tensor) and order == 1:
             return self.mean(values.abs())
         if not isinstance(order, Tensor) and order == 2:

@@ -80,10 +80,13 @@ class _Arithmetic(nn.Module):
 
 
 class Loss(_Arithmetic):
-    """A metric turned into something to minimise. ``docs/training.md`` gives each one's form.
+    """A metric turned into something to minimise, as ``metric.as_loss()`` gives it.
 
-    ``reduction`` is the ``mean`` or the ``sum`` over the images, ``none`` for each image's loss, or
-    ``map`` for each position's: (N, 1, h, w). ``l1`` is the share of the mean absolute error.
+    Args:
+        metric: Whose loss it is.
+        reduction: The ``mean`` or the ``sum`` over the images, ``none`` for each image's loss, or
+            ``map`` for each position's: (N, 1, h, w).
+        l1: The share of the mean absolute error.
     """
 
     name = ""
@@ -121,6 +124,14 @@ class Loss(_Arithmetic):
         *,
         data_range: Any = None,
     ) -> Tensor:
+        """The loss, reduced as ``reduction`` says.
+
+        Args:
+            prediction: (N, C, H, W).
+            target: The same, or one for the whole batch.
+            mask: How much each pixel counts.
+            data_range: The range for this call alone. A tensor gives each image its own.
+        """
         metric, reduction = self.metric, self.reduction
         if reduction == "map" or self.in_recipe:
             losses = self.unreduced((prediction, target, mask, data_range), None)
@@ -151,6 +162,9 @@ class LossSum(_Arithmetic):
     ``terms`` holds the losses, and ``weights`` is a list that you may change between steps. Terms
     read the images once, and share greys, pyramids and maps. L1 and SSIM take one pass together.
     A term that needs no reference gets the prediction alone.
+
+    Args:
+        terms: Pairs of a weight and a ``Loss``.
     """
 
     def __init__(self, terms: Iterable[tuple[float, Loss]]) -> None:
@@ -202,6 +216,14 @@ class LossSum(_Arithmetic):
         *,
         data_range: Any = None,
     ) -> Tensor:
+        """The weighted sum. ``last`` then has each term before its weight.
+
+        Args:
+            prediction: (N, C, H, W).
+            target: The same, or one for the whole batch.
+            mask: How much each pixel counts.
+            data_range: The range for this call alone. A tensor gives each image its own.
+        """
         terms, reduction = list(self.terms), self.reduction
         if not any(term.metric.needs_reference for term in terms):
             terms[0].metric.require_reference(target, False)

@@ -39,6 +39,8 @@ class Metric(Reader):
     kind: ClassVar[str] = "full"
     takes_mask: bool = False
     about: ClassVar["About | None"] = None
+    citation: ClassVar[str] = ""
+    """Where its paper is: ``doi:...``, ``arXiv:...``, an address, or else the title."""
     role: ClassVar[str] = "metric"
     spreads_nan: bool = False
     """Whether the arithmetic alone carries any NaN pixel into the score."""
@@ -86,6 +88,11 @@ class Metric(Reader):
         return " ".join([self.spec, *origins]) if self.builtin or self.origin else None
 
     def score(self, pair: Pair) -> Tensor:
+        """What a subclass writes: one score for each image.
+
+        Args:
+            pair: The checked images. ``pair.planes()`` gives both on 0..255.
+        """
         raise NotImplementedError(f"{type(self).__name__} must write score(self, pair).")
 
     def loss(self, pair: Pair) -> Tensor:
@@ -158,9 +165,15 @@ class Metric(Reader):
         *,
         data_range: Any = None,
     ) -> Tensor:
-        """Scores of shape (N,), or (N, T) for video. ``data_range`` is for this call alone.
+        """Scores of shape (N,), or (N, T) for video.
 
         An image with an empty mask or a range of 0 gives NaN: leave it out.
+
+        Args:
+            distorted: (N, C, H, W), or one image without N.
+            reference: The same, or one for the whole batch. None for a no-reference metric.
+            mask: How much each pixel counts: (H, W), (N, 1, H, W) or (N, C, H, W).
+            data_range: The range for this call alone. A tensor gives each image its own.
         """
         return self.per_image(self.score, distorted, reference, mask, data_range, marks_blanks=True)
 
@@ -172,14 +185,26 @@ class Metric(Reader):
         *,
         data_range: Any = None,
     ) -> Tensor:
-        """Local quality of shape (N, 1, h, w), averaged over channels."""
+        """Local quality of shape (N, 1, h, w), averaged over channels.
+
+        Args:
+            distorted: (N, C, H, W), or one image without N.
+            reference: The same, or one for the whole batch. None for a no-reference metric.
+            mask: How much each pixel counts: (H, W), (N, 1, H, W) or (N, C, H, W).
+            data_range: The range for this call alone. A tensor gives each image its own.
+        """
         pair = self.read_inputs(distorted, reference, mask, data_range)
         values = self.run_on(self.local, pair.folded() if self._folds else pair).values
         values = pair.unfolded(values) if self._folds else values
         return self._as_given(values.mean(1, keepdim=True), distorted, reference)
 
     def as_loss(self, reduction: str = "mean", l1: float = 0.0) -> Loss:
-        """A module to minimise: see ``Loss``. ``torchiqa.loss`` makes a whole recipe of it."""
+        """A module to minimise: see ``Loss``. ``torchiqa.loss`` makes a whole recipe of it.
+
+        Args:
+            reduction: ``mean``, ``sum``, ``none`` or ``map``.
+            l1: The share of the mean absolute error to mix in.
+        """
         return Loss(self, reduction, l1)
 
     def per_image(

@@ -68,8 +68,14 @@ class Option:
     """An option of a map, pooling, transform or metric, declared in the class's body.
 
     It becomes a keyword of the constructor, a key of the spec, and an attribute that is checked
-    whenever it is set. Without a ``check``, a number or flag must be of the default's kind. A
-    ``learnable`` option also takes a ``torch.nn.Parameter``, which then trains and is saved.
+    whenever it is set.
+
+    Args:
+        default: Its value if none is given.
+        check: From its name and a value to the value that is kept, or a ``ValueError``. Without
+            one, a number or flag must be of the default's kind.
+        doc: One sentence for ``help`` and the reference.
+        learnable: Whether it also takes a ``torch.nn.Parameter``, which then trains and is saved.
     """
 
     def __init__(

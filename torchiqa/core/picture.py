@@ -253,6 +253,9 @@ class Reusable:
     Wrap a reference that meets many distorted images, or a batch that meets many metrics. The
     images are constants: they take no gradient, and must not be changed afterwards.
 
+    Args:
+        images: One image, or a batch.
+
     >>> import torchiqa
     >>> reference = torchiqa.Reusable(torch.rand(1, 3, 64, 64))
     >>> torchiqa.create("gmsd")(torch.rand(4, 3, 64, 64), reference).shape

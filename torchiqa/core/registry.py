@@ -19,6 +19,9 @@ def register(name: str) -> Callable[[_Class], _Class]:
     """A class decorator that lets specs call a ``Map``, ``Pooling`` or ``Metric`` by this name.
 
     A name of your own can be registered again, as when a notebook's cell runs twice.
+
+    Args:
+        name: Letters, digits and underscores.
     """
     if not isinstance(name, str) or not re.fullmatch(r"[a-z_]\w*", canonical(name)):
         raise ValueError(f'Use register("name"), with letters, digits and _ only, not {name!r}.')

@@ -157,10 +157,15 @@ def wrap(
     name: str | None = None,
     **options: Any,
 ) -> Wrapped:
-    """Make a metric of ``function(distorted, reference)``, or of ``function(image)``.
+    """Make a metric of any function or module.
 
-    It receives floats on [0, 1] of shape (N, C, H, W). It returns N scores, or one for the batch,
-    in which case it is called image by image.
+    Args:
+        function: Of (distorted, reference), or of one image: floats on [0, 1] of shape (N, C, H,
+            W). It returns N scores. If it returns one for the batch, it is called image by image.
+        higher_is_better: Which way it points.
+        needs_reference: False if it takes one image.
+        name: What specs and reports call it.
+        **options: Those of every metric, such as ``color``.
 
     >>> mae = wrap(torch.nn.functional.l1_loss, higher_is_better=False, name="mae")
     >>> mae(torch.ones(2, 1, 8, 8), torch.zeros(1, 1, 8, 8))

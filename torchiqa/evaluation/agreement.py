@@ -14,7 +14,18 @@ LEAST_GROUPS = 3
 
 @dataclass
 class Agreement:
-    """Rank correlations keep their sign. The rest follow the logistic, and are NaN without it."""
+    """Rank correlations keep their sign. The rest follow the logistic, and are NaN without it.
+
+    Args:
+        count: How many images there are.
+        srcc: Spearman's rank correlation.
+        krcc: Kendall's.
+        plcc: Pearson's correlation.
+        rmse: The root mean square error, in the ratings' units.
+        outlier_ratio: The share of errors beyond two of the ratings' deviations.
+        curve: The logistic that was fitted.
+        residuals: Each image's error.
+    """
 
     count: int
     srcc: float
@@ -41,10 +52,14 @@ def agreement(
     parameters: int = 5,
     monotone: bool = True,
 ) -> Agreement:
-    """SRCC and KRCC; and PLCC, RMSE and the share of errors beyond two ``deviations``.
+    """How well scores follow ratings: SRCC, KRCC, PLCC, RMSE and the outlier ratio.
 
-    ``scores`` and ``ratings`` have one number for each image. ``parameters`` and ``monotone`` are
-    those of ``fit_logistic``.
+    Args:
+        scores: One for each image.
+        ratings: One for each image.
+        deviations: Each rating's, for the outlier ratio.
+        parameters: The logistic's: 5 or 4.
+        monotone: Keep the logistic monotone.
 
     >>> x = np.linspace(0, 1, 20)
     >>> round(agreement(x, 5 / (1 + np.exp(3 - 8 * x))).plcc, 6)

@@ -17,10 +17,18 @@ from torchiqa.scoring.rows import Item
 
 
 class Entry(NamedTuple):
-    """One rating. Names are as the database lists them; paths are ``None`` for absent files.
+    """One rating.
 
-    ``deviation`` is the spread of the image's ``votes``; if it is their mean's error, that is 1.
-    ``level`` grows with the distortion, among the images of one reference and type.
+    Args:
+        name: The image, as the database lists it.
+        reference_name: Its reference, likewise.
+        score: The mean rating.
+        type: The kind of distortion.
+        deviation: The spread of the votes. If it is their mean's error, ``votes`` is 1.
+        distorted: The image's path, or None if it is absent.
+        reference: The reference's, likewise.
+        level: It grows with the distortion, among the images of one reference and type.
+        votes: How many people rated it.
     """
 
     name: str
@@ -41,11 +49,16 @@ class Entry(NamedTuple):
 
 @dataclass
 class Database(Dataset):
-    """Gives (distorted, reference, score); or (distorted, score) if it has no references.
+    """A torch dataset of (distorted, reference, score), or of (distorted, score).
 
-    ``higher_is_better`` says whether high ratings are good, and is ``None`` only for a manifest
-    that does not tell. ``transform`` gets both images in one call, as torchvision's
-    ``tv_tensors.Image``, so a v2 transform crops and flips them alike. Only indexing uses it.
+    Args:
+        name: What reports call it.
+        entries: An ``Entry`` for each rating.
+        higher_is_better: Whether high ratings are good; None for a manifest that does not tell.
+        source: The folder or file that it was read from.
+        notes: What a report should say of it.
+        transform: It gets both images in one call, as torchvision's ``tv_tensors.Image``, so a v2
+            transform crops and flips them alike. Only indexing uses it.
     """
 
     name: str
@@ -93,7 +106,12 @@ class Database(Dataset):
         return replace(self, entries=entries, notes=[*self.notes, note])
 
     def with_images(self, partial: bool = False) -> "Database":
-        """The entries whose files are here. Unless ``partial``, that must be all."""
+        """The entries whose files are here. Unless ``partial``, that must be all.
+
+        Args:
+            partial: Leave out the ratings whose images are absent, where otherwise that is an
+                error.
+        """
         missing = [entry.missing() for entry in self.entries]
         names = list(dict.fromkeys(filter(None, missing)))
         present = missing.count(None)
@@ -118,6 +136,15 @@ class Choices(Database):
     """Two-alternative data, such as BAPPS: people chose the closer of two images to a reference.
 
     A trial's two images follow each other. Each one's score is the share of people who chose it.
+
+    Args:
+        name: What reports call it.
+        entries: An ``Entry`` for each rating.
+        higher_is_better: Whether high ratings are good; None for a manifest that does not tell.
+        source: The folder or file that it was read from.
+        notes: What a report should say of it.
+        transform: It gets both images in one call, as torchvision's ``tv_tensors.Image``, so a v2
+            transform crops and flips them alike. Only indexing uses it.
     """
 
     def subset(self, kept: Iterable[bool]) -> "Database":

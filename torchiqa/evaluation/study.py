@@ -35,6 +35,17 @@ class Result:
 
 @dataclass
 class Evaluation:
+    """What ``evaluate`` finds.
+
+    Args:
+        databases: The rated databases.
+        results: By the database's name, and then by the metric's spec.
+        parameters: How many the logistic has.
+        notes: What a report should say.
+        monotone: Whether the logistic was kept monotone.
+        choices: Each two-alternative database, with its scores.
+    """
+
     databases: list[Database]
     results: dict[str, dict[str, Result]]
     """By the database's name, then the metric's."""

@@ -19,6 +19,10 @@ def _checked(scores: np.ndarray) -> np.ndarray:
 def d_test(pristine: np.ndarray, distorted: np.ndarray) -> float:
     """The best balanced accuracy with which a threshold tells the two sets apart.
 
+    Args:
+        pristine: The scores of undistorted images, where high is good.
+        distorted: Those of the others.
+
     >>> d_test([3, 4], [1, 2, 3, 3])
     0.75
     """
@@ -30,7 +34,9 @@ def d_test(pristine: np.ndarray, distorted: np.ndarray) -> float:
 def l_test(ladders: Sequence[ArrayLike] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each ladder's Spearman and Kendall correlation with the right order; their means are L.
 
-    A ladder lists scores from the mildest distortion to the worst. One that is all ties gets 0.
+    Args:
+        ladders: Rows of scores where high is good, from the mildest distortion to the worst. One
+            that is all ties gets 0.
     """
     by_length, found = defaultdict(list), np.zeros((2, len(ladders)))
     for index, ladder in enumerate(ladders):
@@ -79,10 +85,13 @@ def _limits(ordered: np.ndarray, values: np.ndarray, threshold: float) -> np.nda
 def p_test(
     judges: np.ndarray, metrics: np.ndarray, threshold: float = 40, failures: int = 3
 ) -> Preferences:
-    """How often each metric agrees on the pairs that every judge puts over ``threshold`` apart.
+    """How often each metric agrees on the pairs that every judge puts far apart.
 
-    Both arguments are (count, images), the judges' on one scale. The judges must agree on which
-    image is better, and a metric's tie counts as wrong.
+    Args:
+        judges: (count, images) scores on one scale. They must agree on which image is better.
+        metrics: (count, images) scores where high is good. A tie counts as wrong.
+        threshold: The least gap of a pair.
+        failures: How many of each metric's worst pairs to keep.
 
     >>> p_test([[0, 50, 100]], [[1, 3, 2]]).ratios
     [0.6666666666666667]

@@ -37,9 +37,14 @@ def generate(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> list[str]:
-    """Distort an image or a folder of them, skipping finished work. Gives a line per bad file.
+    """Distort images, skipping finished work. It gives a line for each bad file.
 
-    An image's noise depends on the seed and its own name alone.
+    Args:
+        pristine: An image, or a folder.
+        output: The folder to fill.
+        seed: With an image's name, it decides that image's noise.
+        workers: How many threads to use.
+        progress: Called with (done, total).
     """
     pristine, output = Path(pristine), Path(output)
     if pristine.resolve() == output.resolve():

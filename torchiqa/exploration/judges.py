@@ -27,6 +27,14 @@ PAPER_JUDGES = ("ms_ssim:preset=paper", "vif:preset=paper", "gmsd:preset=paper")
 
 @dataclass(frozen=True)
 class Judge:
+    """A metric that helps to pick the P-test's pairs.
+
+    Args:
+        spec: The metric.
+        curve: From its scores to a scale of 100.
+        fitted_on: The name of the ratings behind that curve.
+    """
+
     spec: str
     curve: Logistic
     fitted_on: str
@@ -40,7 +48,16 @@ def fit_judges(
     settings: Settings | None = None,
     progress: Progress | None = None,
 ) -> list[Judge]:
-    """Fit each metric's four-parameter logistic to ``quality``, on which 100 is perfect."""
+    """Fit each metric's four-parameter logistic to ratings.
+
+    Args:
+        items: Pairs of paths: distorted, and reference.
+        quality: Each one's rating, where 100 is perfect.
+        name: What reports call these ratings.
+        metrics: The judges.
+        settings: The device and the number of workers.
+        progress: Called with (done, total).
+    """
     columns = score_columns(items, list(map(resolve, metrics)), settings, progress=progress)
     return [Judge(column.name, fit_logistic(column.scores, quality, 4), name) for column in columns]
 

@@ -75,7 +75,17 @@ def of_database(database: Database, pristine: bool = True) -> Collection:
 
 @dataclass
 class Exploration:
-    """Each list has one entry per column. ``d`` and ``l`` are empty for a set with no levels."""
+    """What ``explore`` finds.
+
+    Args:
+        collection: The images.
+        columns: Each metric's scores.
+        d: Each one's D-test; empty for a set with no levels.
+        l: Each one's L-test, likewise.
+        p: The P-test.
+        judges: The metrics that picked its pairs.
+        threshold: The least gap of such a pair.
+    """
 
     collection: Collection
     columns: list[Column]

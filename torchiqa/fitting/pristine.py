@@ -136,7 +136,15 @@ def fit_pristine(
     settings: Settings | None = None,
     progress: Progress | None = None,
 ) -> Model:
-    """A model of ``niqe``, ``il_niqe``, ``qac`` or ``lpsi``, from a folder or a list of files."""
+    """A model from undistorted photographs, with no ratings.
+
+    Args:
+        metric: ``niqe``, ``il_niqe``, ``qac`` or ``lpsi``.
+        images: A folder, or a list of files.
+        seed: Of any random draws.
+        settings: The device and the number of workers.
+        progress: Called with (done, total).
+    """
     built = resolve(metric)
     if not isinstance(built, Modelled) or built.name not in FITS:
         raise ValueError(

@@ -35,8 +35,12 @@ class Decoded:
 def read_image(path: PathLike, max_pixels: int = MAX_PIXELS, background: str = "white") -> Tensor:
     """An image as (1 or 3, H, W), in uint8, uint16 or floats as the file holds it.
 
-    Its orientation is applied. Transparent parts show the ``background``: a colour's name, or
-    ``#rrggbb``. Where a rule had to choose, as for transparency, it warns.
+    Its orientation is applied. Where a rule had to choose, as for transparency, it warns.
+
+    Args:
+        path: The file.
+        max_pixels: Refuse a larger image, from its header.
+        background: What shows through transparent parts: a colour's name, or ``#rrggbb``.
 
     >>> from torchiqa.data import photograph
     >>> read_image(photograph()).shape

@@ -25,9 +25,14 @@ Tensors = dict[str, Tensor]
 
 @dataclass(eq=False)
 class Model:
-    """``parts`` holds groups of named arrays, and ``regressor`` names the way to use them.
+    """What ``torchiqa fit`` saves, and ``model=`` takes.
 
-    ``options`` are those of the metric that the model only works with.
+    Args:
+        metric: The name of the metric that it is for.
+        parts: Groups of named arrays.
+        regressor: The name of the way to use them.
+        options: Options of the metric that the model only works with.
+        provenance: How it was made.
     """
 
     metric: str
@@ -64,6 +69,11 @@ class Model:
         return digest.hexdigest()
 
     def save(self, path: PathLike) -> None:
+        """Write it, with no pickle.
+
+        Args:
+            path: The file to write.
+        """
         keys = ("metric", "regressor", "options", "provenance")
         save_arrays(
             path, FORMAT, VERSION, {key: getattr(self, key) for key in keys}, self._arrays()
@@ -71,6 +81,11 @@ class Model:
 
     @classmethod
     def load(cls, path: PathLike) -> "Model":
+        """A saved model.
+
+        Args:
+            path: A file from ``save`` or ``torchiqa fit``.
+        """
         header, arrays = load_arrays(path, FORMAT, VERSION)
         parts: Parts = {}
         for key, array in arrays.items():

@@ -64,11 +64,15 @@ class Pooled(Metric):
     reading, such as ``color``, are applied here. For any other, this metric holds a copy of the
     part, which shares its parameters.
 
+    A subclass that sets ``name`` and ``parts`` is a named metric; ``fixed`` changes its defaults.
+
+    Args:
+        local_map: A ``Map``, or a function from two batches to local values.
+        pooling: A ``Pooling``, or a function from a map to scores.
+
     >>> from torchiqa import maps, pooling
     >>> Pooled(maps.GMS(), pooling.StandardDeviation(), color="luma8").spec
     'gms+sd:color=luma8'
-
-    A subclass that sets ``name`` and ``parts`` is a named metric; ``fixed`` changes its defaults.
     """
 
     parts: ClassVar[tuple[type[Map], type[Pooling]] | None] = None

@@ -96,9 +96,12 @@ class _WeightedMean(Pooling):
 
 
 class Weighted(_WeightedMean):
-    """The mean under your own ``weights``: a ``Weight``, or anything that ``weights.Given`` takes.
+    """The mean under your own weights.
 
     The loss uses them as they are. No spec can hold a tensor, so this metric's cannot rebuild it.
+
+    Args:
+        weights: A ``Weight``, or anything that ``weights.Given`` takes.
     """
 
     name = "weighted"

@@ -74,6 +74,9 @@ class LogGabor(nn.Module):
     """Complex responses of (N, 1, H, W) images: (N, orientations, scales, H, W).
 
     One ``orientation`` alone takes a quarter of the memory, and gives (N, scales, H, W).
+
+    Args:
+        bank: The filters' wavelengths and spread. By default, those of FSIM.
     """
 
     def __init__(self, bank: Bank = KOVESI) -> None:

@@ -134,7 +134,13 @@ def scaled_pairs(pyramid: Any, pair: Pair, keep_color: bool = False) -> list[Pai
 
 
 class FilterPyramid(nn.Module):
-    """An image, then one level for each of ``stencils``: filtered, and halved from ``start``."""
+    """An image, and then smaller ones: each filtered, and halved.
+
+    Args:
+        stencils: The filter before each halving.
+        padding: Such as ``valid`` or ``reflect``.
+        start: The first row and column that are kept: 0 or 1.
+    """
 
     def __init__(self, stencils: Sequence[Stencil], padding: str, start: int = 0) -> None:
         super().__init__()

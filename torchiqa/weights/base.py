@@ -31,9 +31,11 @@ class Weight(nn.Module):
 
 
 class Given(Weight):
-    """A tensor of the images' or the map's size, such as eye fixations; or a function.
+    """Your own weights, such as eye fixations.
 
-    The function gets (distorted, reference) on [0, 1] and returns weights of the images' size.
+    Args:
+        weights: A tensor of the images' or the map's size. Or a function of (distorted, reference)
+            on [0, 1], which returns one of the images' size.
     """
 
     def __init__(self, weights: Tensor | Callable[[Tensor, Tensor], Tensor]) -> None:

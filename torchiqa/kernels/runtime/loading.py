@@ -1,5 +1,7 @@
 """Load a device's kernels on first use, and check them against the portable path."""
 
+import functools
+import logging
 import os
 import subprocess
 import warnings
@@ -38,6 +40,12 @@ class _Disagreement(ArithmeticError):
     pass
 
 
+@functools.cache
+def announce(what: str) -> None:
+    """Once in a process, on stderr unless logging is set up."""
+    logging.getLogger("torchiqa").warning("torchiqa is compiling %s. That takes seconds.", what)
+
+
 def family(device: torch.device) -> str:
     """Which kernels serve a device. The tests send CPU tensors to the CUDA ones."""
     if device.type == "cpu" and os.environ.get("TORCHIQA_INTERPRET_TRITON") == "1":
@@ -54,6 +62,8 @@ def load(kernel: Kernel, device: torch.device) -> Any:
     try:
         if family(device) in kernel.devices:
             code = import_module(f"{type(kernel).__module__}.{family(device)}")
+            if device.type == "cuda":
+                announce("its CUDA kernels, unless Triton has kept them")
             if is_capturing():  # The check reads values back, so it waits for a later call.
                 return code
             _check(kernel, code, device)

@@ -24,9 +24,15 @@ def _jpeg_score(x: Tensor) -> Tensor:
 
 
 class BIQI(Learned):
-    """Each distortion's regressor, mixed by its probability, on 18 statistics of db9 bands.
+    r"""A learned score that first guesses the kind of damage, from 18 statistics of db9 wavelet
+    bands.
 
-    The authors' model scores JPEG by a formula. A model from ``torchiqa fit`` learns that too.
+    It misses colour, and kinds of damage that its model has not seen.
+
+    $$\sum_k p_k q_k$$
+
+    p is each kind's probability, and q its own regressor's score. The authors' model scores JPEG by
+    a formula. A model from ``torchiqa fit`` learns that too.
 
     >>> BIQI().features(torch.rand(1, 3, 32, 32)).shape
     torch.Size([1, 18])
@@ -40,6 +46,7 @@ class BIQI(Learned):
         verified="authors' values",
         caveat="needs a model",
     )
+    citation = "A Two-Step Framework for Constructing Blind Image Quality Indices"
 
     def assemble(self) -> None:
         self.wavelet = DWT(3, "db9", "symmetric")

@@ -47,9 +47,13 @@ def _window_statistics(x: Tensor) -> list[Tensor]:
 
 
 class BLIINDS2(Learned):
-    """A linear model on 24 statistics of small DCT blocks at three scales.
+    r"""A learned score from 24 statistics of small DCT blocks, at three scales.
 
-    It reads the red channel, as the authors' program does. Their model gives steps of 0.5.
+    It misses all but the red channel, as the authors' program does, and damage that is new to it.
+
+    $$w \cdot v + b$$
+
+    v holds the statistics. The authors' model gives steps of 0.5.
 
     >>> BLIINDS2().features(torch.rand(1, 3, 32, 32)).shape
     torch.Size([1, 24])
@@ -62,6 +66,7 @@ class BLIINDS2(Learned):
     about = About(
         "Saad et al. 2012", "the ratings' scale", verified="authors' values", caveat="needs a model"
     )
+    citation = "doi:10.1109/TIP.2012.2191563"
 
     def assemble(self) -> None:
         self.pyramid = FilterPyramid([_LOWPASS] * 2, "zeros", start=1)

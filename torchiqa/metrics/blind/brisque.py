@@ -9,9 +9,14 @@ from torchiqa.models.learned import Learned
 
 
 class BRISQUE(Learned):
-    """A regressor on 36 statistics of normalised luminance and its neighbours' products.
+    r"""A learned score of how unnatural an image's local contrast is. It needs no reference.
 
-    Without ``model`` it downloads the authors' on first use. ``brisque+mean`` scores patches.
+    It misses colour, and kinds of damage that its model has not seen.
+
+    $$f(\text{36 statistics of } \hat x), \quad \hat x = \frac{x - \mu}{\sigma + 1}$$
+
+    μ and σ are local, and f is a regressor. Without ``model`` it downloads the authors' on first
+    use. ``brisque+mean`` scores patches.
 
     >>> import torch
     >>> BRISQUE().features(torch.rand(2, 3, 32, 32)).shape
@@ -25,6 +30,7 @@ class BRISQUE(Learned):
         verified="authors' values",
         caveat="downloads the authors' model",
     )
+    citation = "doi:10.1109/TIP.2012.2214050"
 
     def assemble(self) -> None:
         self.pyramid = two_scales()

@@ -49,10 +49,15 @@ def _extreme_patches(whitened: Tensor, words: Tensor) -> Tensor:
 
 
 class CORNIA(Learned):
-    """A linear regressor on each codeword's strongest response, of either sign, to 7×7 patches.
+    r"""A learned score from how strongly an image's 7×7 patches match each pattern of a codebook.
 
-    The authors' codebook is not public. Ours is fitted on free photographs, and a model carries
-    the one that it was trained with. The patches are a fixed draw for each image size.
+    It misses colour, and kinds of damage that its model has not seen.
+
+    $$b + \sum_k \left(w_k^+ \max_i (c_k \cdot p_i) + w_k^- \max_i (-c_k \cdot p_i)\right)$$
+
+    c is a pattern and p a patch. The authors' codebook is not public. Ours is fitted on free
+    photographs, and a model carries the one that it was trained with. The patches are a fixed draw
+    for each image size.
     """
 
     name = "cornia"
@@ -63,6 +68,7 @@ class CORNIA(Learned):
         verified="properties only",
         caveat="needs a model; the codebook is ours",
     )
+    citation = "Unsupervised feature learning framework for no-reference image quality assessment"
 
     def settle(self) -> None:
         super().settle()

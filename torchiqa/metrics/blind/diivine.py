@@ -68,10 +68,16 @@ def _spatial(u: Tensor) -> Tensor:
 
 
 class DIIVINE(Learned):
-    """Each distortion's regressor, mixed by its probability, on 88 statistics of steerable bands.
+    r"""A learned score that first guesses the kind of damage, from 88 statistics of steerable
+    bands.
 
-    The released program normalises by 3×3 neighbours, but its model was trained with only the
-    three vertical ones. ``as_trained`` uses those three, and scores more sensibly with that model.
+    It misses colour, and kinds of damage that its model has not seen.
+
+    $$\sum_k p_k q_k$$
+
+    p is each kind's probability, and q its own regressor's score. The released program normalises
+    by 3×3 neighbours, but its model was trained with only the three vertical ones. ``as_trained``
+    uses those three, and scores more sensibly with that model.
 
     >>> DIIVINE().features(torch.rand(1, 3, 64, 64)).shape
     torch.Size([1, 88])
@@ -86,6 +92,7 @@ class DIIVINE(Learned):
         verified="authors' values",
         caveat="needs a model",
     )
+    citation = "doi:10.1109/TIP.2011.2147325"
 
     as_trained = Option(False, doc="Normalise by the three vertical neighbours alone.")
 

@@ -75,10 +75,18 @@ def _scale_features(rgb: Tensor, scale: int) -> Tensor:
 
 
 class ILNIQE(niqe.NIQE):
-    """The mean distance of 84×84 blocks from pristine ones, over 468 features of five kinds.
+    r"""``niqe`` with richer features, colour among them, and a distance for each block.
 
-    The image is first resized to ``size`` squared, as 8-bit data. The default model is our own
-    fit, and the spec always says so; give the authors' templateModel.mat for their numbers.
+    It misses fine detail in large images, for it resizes them first.
+
+    $$
+    \operatorname{mean}_i \sqrt{(v_i - \nu_0)^\top \left(\frac{\Sigma + \Sigma_0}{2}\right)^{-1}
+    (v_i - \nu_0)}
+    $$
+
+    v holds the 468 features of an 84×84 block, after the image is resized to ``size`` squared as
+    8-bit data. The default model is our own fit, and the spec always says so; give the authors'
+    templateModel.mat for their numbers.
     """
 
     name = "il_niqe"
@@ -88,6 +96,7 @@ class ILNIQE(niqe.NIQE):
     about = About(
         "Zhang et al. 2015", "0 up", verified="authors' values", caveat="the default model is ours"
     )
+    citation = "doi:10.1109/TIP.2015.2426416"
 
     model = MODEL.but(default=BUILTIN)
     size = Option(524, whole(BLOCK), "The side to which the image is resized.")

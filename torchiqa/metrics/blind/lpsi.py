@@ -23,10 +23,15 @@ def peak_statistic(x: Tensor, floor: Tensor | float) -> Tensor:
 
 
 class LPSI(Modelled):
-    """``s / (s + α)``, where s counts local peaks, each over its local variance.
+    r"""How many faint local peaks an image has, which most damage removes. It is fast.
 
-    No program by the authors is known, and this follows a recalled description. The 3×3 window is
-    our choice, and the variance's floor and α are our fit.
+    It misses colour, and all but the finest scale.
+
+    $$\frac{s}{s + \alpha}$$
+
+    s counts the local peaks, each over its local variance. No program by the authors is known, and
+    this follows a recalled description. The 3×3 window is our choice, and the variance's floor and
+    α are our fit.
 
     >>> LPSI()(torch.zeros(1, 3, 16, 16))
     tensor([0.])
@@ -37,6 +42,7 @@ class LPSI(Modelled):
     about = About(
         "Wu et al. 2015", "0 to 1", verified="properties only", caveat="unverified reading"
     )
+    citation = "A highly efficient method for blind image quality assessment"
 
     model = MODEL.but(default=BUILTIN)
 

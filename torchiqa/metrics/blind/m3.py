@@ -32,10 +32,14 @@ _WINDOW = filters.separable(filters.gaussian(7, 1))
 
 
 class M3(Learned):
-    """A regressor on the joint histogram of gradient magnitude and Laplacian, normalised together.
+    """A learned score from how an image's gradients and Laplacians occur together.
 
-    The 40 features are both marginals and both mean conditionals. The gradient is that of linear
-    binning.
+    It misses colour, and kinds of damage that its model has not seen.
+
+    $$f(P_G, P_L, Q_G, Q_L)$$
+
+    P are the marginals of their joint histogram, and Q the mean conditionals: 40 features for the
+    regressor f. The gradient is that of linear binning.
 
     >>> M3().features(torch.rand(1, 3, 32, 32)).shape
     torch.Size([1, 40])
@@ -45,6 +49,7 @@ class M3(Learned):
     about = About(
         "Xue et al. 2014", "the ratings' scale", verified="authors' values", caveat="needs a model"
     )
+    citation = "doi:10.1109/TIP.2014.2355716"
 
     def least_side(self) -> int:
         return 8

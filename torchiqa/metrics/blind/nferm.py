@@ -94,16 +94,22 @@ def _likenesses(x: Tensor, predicted: Tensor) -> list[Tensor]:
 
 
 class NFERM(Learned):
-    """A regressor on 23 features, most of which compare the image with its own prediction.
+    r"""A learned score from 23 features, most of which ask how well the image predicts itself.
 
-    The last twelve are how far the free energy lies from a line in each of twelve similarities.
-    The lines belong to the model; without one, ``features`` gives the similarities themselves.
+    It misses colour, and kinds of damage that its model has not seen.
+
+    $$f(v), \quad v_k = F - (a_k S_k + b_k) \text{ for the last twelve}$$
+
+    F is the entropy of what cannot be predicted, and each S a similarity of the image to its
+    blurred self. In good images they lie on a line, which belongs to the model. Without a model,
+    ``features`` gives each S itself.
     """
 
     name = "nferm"
     about = About(
         "Gu et al. 2015", "the ratings' scale", verified="authors' values", caveat="needs a model"
     )
+    citation = "Using Free Energy Principle For Blind Image Quality Assessment"
 
     def assemble(self) -> None:
         self.pyramid = two_scales()

@@ -54,10 +54,16 @@ def distances(blocks: Tensor, whole: Tensor, points: Tensor, pristine: Tensors) 
 
 
 class NIQE(Modelled):
-    """How far the statistics of 96×96 blocks are from those of pristine photographs.
+    r"""How far an image's local statistics are from those of pristine photographs. It needs no
+    ratings.
 
-    Without ``model`` it downloads the authors' on first use. ``model="builtin"`` is our own fit,
-    whose numbers differ. Flat blocks have undefined features, which are passed over.
+    It misses colour, and takes drawings and text for damage.
+
+    $$\sqrt{(\nu - \nu_0)^\top \left(\frac{\Sigma + \Sigma_0}{2}\right)^{-1} (\nu - \nu_0)}$$
+
+    ν and Σ are the mean and covariance of the features of 96×96 blocks, and 0 marks the pristine
+    ones. Without ``model`` it downloads the authors' on first use. ``model="builtin"`` is our own
+    fit, whose numbers differ. Flat blocks have undefined features, which are passed over.
 
     >>> from torchiqa import data, read_image
     >>> niqe, photo = NIQE(model="builtin"), read_image(data.photograph())
@@ -72,6 +78,7 @@ class NIQE(Modelled):
         verified="authors' values",
         caveat="downloads the authors' model",
     )
+    citation = "doi:10.1109/LSP.2012.2227726"
 
     def assemble(self) -> None:
         self.pyramid = two_scales()

@@ -19,7 +19,13 @@ def _builtin(name: str, value: Any) -> str:
 
 
 class PIQE(Metric):
-    """``100 (Σ distortions + 1) / (active blocks + 1)`` over ``maps.PIQE``, as MATLAB has it.
+    r"""How blocky or noisy an image's busy regions are. It needs no reference and no model.
+
+    It misses colour, and damage in flat regions.
+
+    $$100\, \frac{\sum d + 1}{n + 1}$$
+
+    d is the distortion of each of the n active blocks of ``maps.PIQE``, as MATLAB has it.
 
     >>> import torch
     >>> PIQE()(torch.zeros(1, 3, 32, 32))
@@ -32,6 +38,7 @@ class PIQE(Metric):
     needs_float64 = takes_mask = True
     default_color = "luma8"
     about = About("Venkatanath et al. 2015", "0 to 100", verified="MATLAB's values")
+    citation = "doi:10.1109/NCC.2015.7084843"
 
     model = Option("builtin", _builtin, "It has nothing to fit, so this is always builtin.")
 

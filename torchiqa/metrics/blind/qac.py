@@ -31,10 +31,16 @@ def patch_features(x: Tensor) -> Tensor:
 
 
 class QAC(Modelled):
-    """The mean over patches of the quality level whose cluster centres lie nearest.
+    r"""The mean quality of the known patches that an image's own resemble most. It needs no
+    ratings.
 
-    No program or codebook by the authors is known, and this follows a recalled description. The
-    stride of 4, the filters' reach of 3 σ and the codebook are ours.
+    It misses colour, and kinds of damage that its codebook lacks.
+
+    $$\operatorname{mean} \frac{\sum_l q_l\, e^{-d_l / \lambda}}{\sum_l e^{-d_l / \lambda}}$$
+
+    d is a patch's squared distance from the nearest centre of the quality level q. No program or
+    codebook by the authors is known, and this follows a recalled description. The stride of 4, the
+    filters' reach of 3 σ and the codebook are ours.
     """
 
     name = "qac"
@@ -42,6 +48,7 @@ class QAC(Modelled):
     about = About(
         "Xue et al. 2013", "0.1 to 1", verified="properties only", caveat="unverified reading"
     )
+    citation = "Learning without Human Scores for Blind Image Quality Assessment"
 
     model = MODEL.but(default=BUILTIN)
 

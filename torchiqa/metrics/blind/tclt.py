@@ -80,16 +80,24 @@ def _block_groups(planes: Tensor) -> list[Tensor]:
 
 
 class TCLT(Learned):
-    """The ratings of the nearest training images of each distortion, mixed by its probability.
+    r"""The ratings of the training images that an image resembles most.
 
-    Its 4,413 features are binary patterns of grey, and wavelet and DCT statistics of YCbCr. Grey
-    counts as R = G = B. The authors' rated bank is not public, so only the features are verified.
+    It misses kinds of damage that its training images lack.
+
+    $$\sum_k p_k q_k$$
+
+    p is each kind's probability, and q the weighted rating of the nearest images of that kind. Its
+    4,413 features are binary patterns of grey, and wavelet and DCT statistics of YCbCr. Grey counts
+    as R = G = B. The authors' rated bank is not public, so only the features are verified.
     """
 
     name = "tclt"
     regressor = "neighbours"
     about = About(
         "Wu et al. 2016", "the ratings' scale", verified="authors' features", caveat="needs a model"
+    )
+    citation = (
+        "Blind Image Quality Assessment Based on Multichannel Feature Fusion and Label Transfer"
     )
 
     def assemble(self) -> None:

@@ -22,10 +22,14 @@ def _total(counts: Tensor, down: Tensor, across: Tensor) -> Tensor:
 
 
 class TotalVariation(Metric):
-    """The mean absolute step between neighbours along each axis, summed over the axes.
+    r"""Total variation: an image's roughness, in its own units. It is a penalty to add to another
+    loss.
 
-    It is in the image's units, and is a penalty for roughness to add to another loss. Under a mask,
-    a step weighs as much as the lesser of its two pixels.
+    It misses the difference between noise and detail.
+
+    $$\sum_{\text{axes}} \operatorname{mean}\,|x_{i + 1} - x_i|$$
+
+    Under a mask, a step weighs as much as the lesser of its two pixels.
 
     >>> import torch
     >>> TotalVariation()(torch.linspace(0, 1, 11).expand(1, 3, 8, 11))
@@ -41,6 +45,7 @@ class TotalVariation(Metric):
     about = About(
         "Rudin et al. 1992", "0 to 2 L", verified="a peer (kornia)", caveat="a penalty, not a score"
     )
+    citation = "doi:10.1016/0167-2789(92)90242-F"
 
     def score(self, pair: Pair) -> Tensor:
         x = pair.pictures()[0]

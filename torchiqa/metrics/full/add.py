@@ -6,7 +6,15 @@ from torchiqa.pooling.pooled import Pooled
 
 
 class ADDSSIM(Pooled):
-    """``maps.SSIM`` under ``pooling.ADD``, which has the formula and the loss (Gu et al. 2016).
+    r"""SSIM at five scales, in which the worst regions count most, with a term for lost
+    information.
+
+    It misses colour, and pixel-level noise that its shrinking removes.
+
+    $$\left(\frac{H(x) + 9}{H(y) + 9}\right)^{0.05} \prod_j t_j^{\gamma_j}$$
+
+    t is each scale's mean with the worst part stressed, and H the histogram's entropy.
+    ``pooling.ADD`` has the details and the loss.
 
     >>> import torch
     >>> image = torch.rand(1, 3, 176, 176)
@@ -22,10 +30,19 @@ class ADDSSIM(Pooled):
         verified="properties and ratings",
         caveat="three constants are our estimates",
     )
+    citation = "Analysis of Distortion Distribution for Pooling in Image Quality Prediction"
 
 
 class ADDGSIM(Pooled):
-    """``maps.GSIM`` under ``pooling.ADD``, which has the formula and the loss (Gu et al. 2016).
+    r"""``gsim`` at five scales, in which the worst regions count most, with a term for lost
+    information.
+
+    It misses colour, and noise along edges that leaves their strength as it was.
+
+    $$\left(\frac{H(x) + 9}{H(y) + 9}\right)^{0.05} \prod_j t_j^{\gamma_j}$$
+
+    t is each scale's mean with the worst part stressed, and H the histogram's entropy.
+    ``pooling.ADD`` has the details and the loss.
 
     >>> import torch
     >>> image = torch.rand(1, 3, 176, 176)
@@ -41,3 +58,4 @@ class ADDGSIM(Pooled):
         verified="properties and ratings",
         caveat="three constants are our estimates",
     )
+    citation = "Analysis of Distortion Distribution for Pooling in Image Quality Prediction"

@@ -153,15 +153,20 @@ def _store_wavelet(metric: Any, value: Any) -> None:
 
 
 class ADM(Metric):
-    """``dlm - aim_weight (sigmoid(aim_slope aim) - 0.5)``, on four levels of the db2 wavelet.
+    r"""How much visible detail survives, less a cost for what was added, such as noise or blocks.
 
-    Its children are ``dwt``, ``decoupling`` and ``masking``. The map is the visible contrast that
-    is lost or added around each pixel, so 0 is perfect.
+    It misses colour, and cannot tell much noise from very much. It rewards added contrast.
 
-    The score rewards added contrast, and punishes a network's first wrong details more than it
-    pays for the right ones. So the loss is the norm of the whole error, as the eye weighs it, plus
-    ``aim_weight`` times that of the visible contrast beyond the reference's. It is a share of the
-    reference's detail, and covers the margin and the mean level.
+    $$\mathrm{dlm} - 0.815 \left(\operatorname{sigmoid}(1375\, \mathrm{aim}) - 0.5\right)$$
+
+    It works on four levels of the db2 wavelet. Its children are ``dwt``, ``decoupling`` and
+    ``masking``. The map is the visible contrast that is lost or added around each pixel, so 0 is
+    perfect.
+
+    The score punishes a network's first wrong details more than it pays for the right ones. So the
+    loss is the norm of the whole error, as the eye weighs it, plus ``aim_weight`` times that of the
+    visible contrast beyond the reference's. It is a share of the reference's detail, and covers the
+    margin and the mean level.
 
     >>> image = torch.rand(1, 1, 64, 64, generator=torch.Generator().manual_seed(0))
     >>> ADM()(0.8 * image, image).round(decimals=3)
@@ -174,6 +179,7 @@ class ADM(Metric):
     about = About(
         "Li et al. 2011", "-0.41 to 1, more with added contrast", verified="authors' values"
     )
+    citation = "doi:10.1109/TMM.2011.2152382"
 
     distance = Option(4, positive, "The viewing distance, in image heights.", learnable=True)
     angle_rule = Decoupling.angle_rule.of("decoupling")
@@ -340,14 +346,20 @@ class ADM(Metric):
 
 
 class DLM(ADM):
-    """The detail loss measure: the share of the reference's visible detail that remains.
+    r"""The detail loss measure: the share of the reference's visible detail that remains.
 
-    A contrast gain c scores c, and a flat reference 1. The loss is the norm of the detail that is
+    It misses colour, and most of what is added.
+
+    $$\frac{\lVert R \rVert}{\lVert O \rVert}$$
+
+    O is the reference's wavelet detail and R what is kept of it, both as the eye weighs them. A
+    contrast gain c scores c, and a flat reference 1. The loss is the norm of the detail that is
     lost or hidden, as a share of the reference's, without the angle rule.
     """
 
     name = "dlm"
     about = About("Li et al. 2011", "0 to 1, more with added contrast", verified="authors' values")
+    citation = "doi:10.1109/TMM.2011.2152382"
 
     def combine(self, dlm: Tensor, aim: Tensor) -> Tensor:
         return dlm
@@ -359,16 +371,21 @@ class DLM(ADM):
 
 
 class AIM(ADM):
-    """The additive impairment measure: visible added contrast per pixel. It depends on the size.
+    r"""The additive impairment measure: the visible contrast that was added, for each pixel.
 
-    The loss is ``log(1 + aim_slope aim)``, without the angle rule. A flat picture adds nothing, and
-    the logarithm's steep start would hold a new network there. So the recipe goes without it,
-    and is mostly L1.
+    It misses colour and blur. It depends on the image's size.
+
+    $$\frac{\lVert A \rVert}{\text{pixels}}$$
+
+    A is the wavelet detail that the reference does not explain. The loss is ``log(1 + aim_slope
+    aim)``, without the angle rule. A flat picture adds nothing, and the logarithm's steep start
+    would hold a new network there. So the recipe goes without it, and is mostly L1.
     """
 
     name = "aim"
     higher_is_better = False
     about = About("Li et al. 2011", "0 up", verified="authors' values")
+    citation = "doi:10.1109/TMM.2011.2152382"
 
     recipe_form = "without the logarithm"
 

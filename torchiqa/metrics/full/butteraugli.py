@@ -48,15 +48,24 @@ class Norms(pooling.Pooling):
 
 
 class Butteraugli(Pooled):
-    """The greatest value of ``maps.Butteraugli``, or with ``norm=3`` its 3-norm, as in libjxl.
+    r"""How visible the worst difference is. Under about 1, it is hard to see.
 
-    Under about 1, the difference is hard to see. The loss is the 3-norm.
+    It misses everything but the worst spot, unless ``norm=3``. It is made for nearly lossless
+    images.
+
+    $$
+    \max D, \quad \text{or} \quad \frac{1}{3} \sum_{p = 3, 6, 12} \left(\operatorname{mean}
+    D^p\right)^{1/p}
+    $$
+
+    D is ``maps.Butteraugli``. The loss is the second form, which libjxl calls the 3-norm.
     """
 
     name = "butteraugli"
     parts = (maps.Butteraugli, Norms)
     higher_is_better = False
     about = About("libjxl 0.11", "0 up", verified="authors' values")
+    citation = "https://github.com/libjxl/libjxl"
 
     def guide(self, pair: Pair) -> Tensor:
         return self.loss(pair)

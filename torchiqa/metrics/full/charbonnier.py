@@ -6,7 +6,11 @@ from torchiqa.pooling.pooled import Pooled
 
 
 class Charbonnier(Pooled):
-    """The mean of ``maps.Charbonnier``: L1 without its kink at 0. The loss is the score.
+    r"""``l1`` with its kink at 0 rounded off, as restoration networks often use it.
+
+    It misses structure and visibility, as ``l1`` does.
+
+    $$\operatorname{mean}\left(\sqrt{(x - y)^2 + \varepsilon^2} - \varepsilon\right)$$
 
     >>> import torch
     >>> Charbonnier()(torch.full((1, 3, 8, 8), 0.5), torch.zeros(1, 3, 8, 8))
@@ -17,3 +21,4 @@ class Charbonnier(Pooled):
     parts = (maps.Charbonnier, pooling.Mean)
     higher_is_better = False
     about = About("Charbonnier et al. 1994", "0 to L", verified="closed form")
+    citation = "doi:10.1109/ICIP.1994.413553"

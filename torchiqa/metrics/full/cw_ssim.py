@@ -39,10 +39,15 @@ def _shortfall(x: Tensor, y: Tensor, weight: Tensor, loss: bool) -> Tensor:
 
 
 class CWSSIM(Metric):
-    """``2 |Σ a b*| / Σ (|a|² + |b|²)`` over 7×7 windows of eight coarse complex bands a and b.
+    r"""How well coarse structure agrees, whatever small shifts, turns or scalings lie between the
+    images.
 
-    A small shift only turns the bands' phase, which this ignores. It sees no fine detail. Flat
-    windows count as 1, which is our rule.
+    It misses colour and all fine detail.
+
+    $$\operatorname{mean} \frac{2 \left|\sum a b^*\right|}{\sum (|a|^2 + |b|^2)}$$
+
+    a and b are eight coarse complex bands, and the sums run over 7×7 windows. The mean stresses the
+    centre. Flat windows count as 1, which is our rule.
 
     >>> image = torch.rand(1, 3, 64, 64)
     >>> CWSSIM()(image, image)
@@ -53,6 +58,7 @@ class CWSSIM(Metric):
     has_kernel = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Sampat et al. 2009", "0 to 1", verified="authors' values")
+    citation = "doi:10.1109/TIP.2009.2025923"
 
     def assemble(self) -> None:
         self.bands: nn.Module = CoarseBands()

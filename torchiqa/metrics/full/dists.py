@@ -49,10 +49,17 @@ def _mean(planes: Tensor, weight: Tensor | None) -> Tensor:
 
 
 class DISTS(OnNetwork, Metric):
-    """``1 - Σ (α T + β S)`` over the image's channels and 1,472 of VGG-16's.
+    r"""A distance in a network's features that accepts another sample of the same texture.
 
-    T compares two whole channels' means, and S their covariance, so another sample of the same
-    texture costs little. It has no map. It needs the extra ``dists``, and never resizes.
+    It misses where the damage lies, so it has no map.
+
+    $$
+    1 - \sum_c \left(\alpha_c \frac{2 \mu_x \mu_y + k}{\mu_x^2 + \mu_y^2 + k} + \beta_c \frac{2
+    \sigma_{xy} + k}{\sigma_x^2 + \sigma_y^2 + k}\right)
+    $$
+
+    μ and σ are of whole channels: the image's three, and 1,472 of VGG-16's. It needs the extra
+    ``dists``, and never resizes. The paper's figures are for small images.
     """
 
     name = "dists"
@@ -64,6 +71,7 @@ class DISTS(OnNetwork, Metric):
         verified="its makers' package, with random weights",
         caveat="needs the dists extra",
     )
+    citation = "arXiv:2004.07728"
 
     linear = Option(None, path_or_none, "The file of α and β, in place of dists-pytorch's.")
 

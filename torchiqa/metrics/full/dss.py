@@ -61,10 +61,14 @@ def _weighed(sums: Tensor, count: Tensor, weights: Tensor) -> Tensor:
 
 
 class DSS(Metric):
-    """How well the local variance of 17 low DCT frequencies agrees, in the worst 5% of blocks.
+    r"""How well the low frequencies of JPEG's 8×8 blocks agree, in the worst 5% of the image.
 
-    Each has the similarity ``(2 σx σy + C) / (σx² + σy² + C)`` over 3×3 blocks. The blocks' means
-    also compare their covariance.
+    It misses colour, the finest detail, and whatever happens elsewhere.
+
+    $$\sum_k w_k \operatorname{worst} \frac{2 \sigma_x \sigma_y + C}{\sigma_x^2 + \sigma_y^2 + C}$$
+
+    σ is the deviation of one of 17 DCT frequencies over 3×3 blocks. The blocks' means also compare
+    their covariance.
 
     >>> image = torch.rand(1, 3, 32, 32)
     >>> DSS()(image, image)
@@ -74,6 +78,7 @@ class DSS(Metric):
     name = "dss"
     has_kernel = True
     about = About("Balanov et al. 2015", "0 to 1", verified="a peer (piq)")
+    citation = "doi:10.1109/ICIP.2015.7351172"
 
     def least_side(self) -> int:
         return 4 * blocks.SIDE

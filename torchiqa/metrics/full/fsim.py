@@ -8,9 +8,15 @@ from torchiqa.pooling.pooled import Pooled
 
 
 class FSIM(Pooled):
-    """``maps.FSIM`` weighted by phase congruency (Zhang, Zhang, Mou and Zhang 2011).
+    r"""Feature similarity: how well edges and lines agree, counted most where they are distinct.
 
-    The loss is the weighted mean of ``1 - map``, with fixed weights that are nowhere 0.
+    It misses colour, and damage in flat areas.
+
+    $$\frac{\sum w\, S(P)\, S(G)}{\sum w}, \quad S = \frac{2 a b + c}{a^2 + b^2 + c}$$
+
+    P is phase congruency, a measure of edges that ignores their contrast, and G the gradient
+    magnitude. S compares the two images' values a and b, and w is the larger P. The loss is the
+    weighted mean of ``1 - map``, with fixed weights that are nowhere 0.
 
     >>> import torch
     >>> image = torch.rand(1, 3, 64, 64)
@@ -21,10 +27,17 @@ class FSIM(Pooled):
     name = "fsim"
     parts = (maps.FSIM, pooling.PhaseWeighted)
     about = About("Zhang et al. 2011", "0 to 1", verified="authors' values")
+    citation = "https://ieeexplore.ieee.org/document/5705575"
 
 
 class FSIMc(Pooled):
-    """FSIM with its colour term.
+    r"""``fsim`` with a term for colour.
+
+    It misses much of the damage in flat areas, and gives colour little weight.
+
+    $$\frac{\sum w\, S(P)\, S(G)\, (S(I)\, S(Q))^{0.03}}{\sum w}$$
+
+    I and Q are the colour channels of YIQ. The rest is as in ``fsim``.
 
     >>> import torch
     >>> image = torch.rand(1, 3, 64, 64)
@@ -36,3 +49,4 @@ class FSIMc(Pooled):
     parts = (maps.FSIM, pooling.PhaseWeighted)
     fixed: ClassVar = {"chroma": True}
     about = About("Zhang et al. 2011", "0 to 1", verified="authors' values")
+    citation = "https://ieeexplore.ieee.org/document/5705575"

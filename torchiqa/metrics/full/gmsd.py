@@ -8,9 +8,15 @@ from torchiqa.pooling.pooled import Pooled
 
 
 class GMSD(Pooled):
-    """The sample standard deviation of ``maps.GMS`` (Xue, Zhang, Mou and Bovik 2014).
+    r"""How unevenly the edges' strength is kept across the image. It is very fast.
 
-    A deviation is blind to a uniform error, so the loss is ``sqrt(mean((1 - GMS)²))``.
+    It misses colour, an error that is the same everywhere, and noise that halving the image
+    removes.
+
+    $$\operatorname{sd} \frac{2 a b + c}{a^2 + b^2 + c}$$
+
+    a and b are the gradient magnitudes of the halved images, and sd is the sample standard
+    deviation. The loss is ``sqrt(mean((1 - map)²))``, which sees a uniform error too.
 
     >>> import torch
     >>> image = torch.rand(2, 3, 32, 32)
@@ -23,3 +29,4 @@ class GMSD(Pooled):
     fixed: ClassVar = {"sample": True}
     higher_is_better = False
     about = About("Xue et al. 2014", "0 to 0.5", verified="authors' values")
+    citation = "doi:10.1109/TIP.2013.2293423"

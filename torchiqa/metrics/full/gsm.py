@@ -6,7 +6,15 @@ from torchiqa.pooling.pooled import Pooled
 
 
 class GSM(Pooled):
-    """The mean of ``maps.GSM`` (Liu, Lin and Narwaria 2012). The loss is ``1 - GSM``.
+    r"""How well the height of edges agrees, where strong edges hide an error. Brightness counts a
+    little.
+
+    It misses colour, and its scores crowd near 1.
+
+    $$\operatorname{mean}\left((1 - p g)\, g + p g e\right)$$
+
+    g is the similarity of edges, e that of brightness, and p is ``luminance``: see ``maps.GSM``.
+    The loss is ``1 - GSM``.
 
     >>> import torch
     >>> image = torch.rand(1, 3, 64, 64)
@@ -22,3 +30,4 @@ class GSM(Pooled):
         verified="properties only",
         caveat="our reading of a closed program",
     )
+    citation = "doi:10.1109/TIP.2011.2175935"

@@ -55,10 +55,18 @@ def _pooled(sums: Tensor) -> Tensor:
 
 
 class HaarPSI(Metric):
-    """``(logit(Σ w sigmoid(4.2 S) / Σ w) / 4.2)²``. The loss is ``1 - HaarPSI``.
+    r"""How well fine edges and colours agree, counted most near strong, coarser edges. It is fast.
 
-    S compares the two finest Haar responses, and w is the third. Colour images add a term for I
-    and Q, so, as in the authors' program, grey stored as RGB scores higher than grey.
+    It misses damage in flat areas, and noise that halving the image removes.
+
+    $$
+    \left(\frac{1}{4.2} \operatorname{logit} \frac{\sum w \operatorname{sigmoid}(4.2\, S)}{\sum
+    w}\right)^2
+    $$
+
+    S compares the two finest Haar responses, and w is the third. Colour images add a term for I and
+    Q, so, as in the authors' program, grey stored as RGB scores higher than grey. The loss is ``1 -
+    HaarPSI``.
 
     >>> image = torch.rand(1, 3, 32, 32)
     >>> HaarPSI()(image, image)
@@ -70,6 +78,7 @@ class HaarPSI(Metric):
     default_color = "channels"
     colors = ("channels",)
     about = About("Reisenhofer et al. 2018", "0 to 1", verified="authors' values")
+    citation = "arXiv:1607.06140"
 
     recipe_form = "with signs"
 

@@ -72,16 +72,23 @@ def patch_means(both: Tensor, *, spread: float) -> Tensor:
 
 
 class IGM(Metric):
-    """``U ** α × (Edge × Structure) ** (1 - α)``, for the PSNR U of what cannot be predicted.
+    r"""It splits each image into what its neighbours predict and the rest, and judges the two
+    apart.
 
-    Identical images score 1.080385. In the gradient, a Gaussian blur stands in for the rounded
-    prediction. The loss skips the prediction, and is ``1 - Edge × Structure``.
+    It misses colour, and is by far the slowest metric here.
+
+    $$U^{\alpha} (E \cdot S)^{1 - \alpha}$$
+
+    U is the PSNR of what cannot be predicted. E and S compare the edges and the structure of what
+    can. Identical images score 1.080385. In the gradient, a Gaussian blur stands in for the rounded
+    prediction. The loss skips the prediction, and is ``1 - E S``.
     """
 
     name = "igm"
     needs_float64 = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Wu et al. 2013", "0 to 1.08", verified="authors' values")
+    citation = "Perceptual Quality Metric With Internal Generative Mechanism"
 
     def assemble(self) -> None:
         self.pyramid = FilterPyramid([_LOWPASS] * 4, "symmetric")

@@ -18,8 +18,13 @@ _EXPONENTS = tuple(gamma / sum(scales.EXPONENTS) for gamma in scales.EXPONENTS)
 
 
 class IWSSIM(Metric):
-    """MS-SSIM on a Laplacian pyramid, with each band weighted by its information content.
+    r"""MS-SSIM in which regions that carry more information count more.
 
+    It misses colour, and damage in flat areas.
+
+    $$\prod_j \left(\frac{\sum w_j s_j}{\sum w_j}\right)^{\gamma_j}$$
+
+    s is the similarity at each band of a Laplacian pyramid, and w its local information content.
     The loss is ``1 - IW-SSIM``, with terms kept positive as for MS-SSIM.
 
     >>> import torch
@@ -32,6 +37,7 @@ class IWSSIM(Metric):
     spreads_nan = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Wang and Li 2011", "0 to 1", verified="authors' values")
+    citation = "doi:10.1109/TIP.2010.2092435"
 
     def assemble(self) -> None:
         self.pyramid = LaplacianPyramid()

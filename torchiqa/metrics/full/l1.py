@@ -6,7 +6,11 @@ from torchiqa.pooling.pooled import Pooled
 
 
 class L1(Pooled):
-    """``mean(|distorted - reference|)``, in the units of the reference. The loss is the score.
+    r"""The mean absolute difference between the pixels, in the reference's units.
+
+    It misses structure, as ``mse`` does, but a few large errors sway it less.
+
+    $$\operatorname{mean}\,|x - y|$$
 
     >>> import torch
     >>> L1()(torch.full((1, 3, 8, 8), 0.5), torch.zeros(1, 3, 8, 8))

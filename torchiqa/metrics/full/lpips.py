@@ -11,9 +11,16 @@ from torchiqa.pooling.pooled import Pooled
 
 
 class LPIPS(Pooled):
-    """The mean of ``maps.LPIPS``, which has the formula and options.
+    r"""The distance between two images in a network's features, weighted to follow people's
+    choices.
 
-    It needs the extra ``lpips``. torchvision downloads the network on first use.
+    It misses changes that the network ignores, and training with it alone can add patterns.
+
+    $$\sum_l \operatorname{mean} \sum_c w_{lc} (a_{lc} - b_{lc})^2$$
+
+    a and b are unit feature vectors at the layer l. It needs the extra ``lpips``, and torchvision
+    downloads the network on first use. ``preset="3dgs"`` gives the number of Gaussian splatting's
+    evaluation, which feeds [0, 1] where [-1, 1] is due, and so is not comparable with other LPIPS.
     """
 
     name = "lpips"
@@ -25,6 +32,7 @@ class LPIPS(Pooled):
         verified="its makers' package, with random weights",
         caveat="needs the lpips extra",
     )
+    citation = "arXiv:1801.03924"
 
     def upgrade(self) -> None:
         """Format 1 has no map, and may hold the makers' modules."""

@@ -89,10 +89,16 @@ def _inner_rms(cells: Tensor, size: torch.Size, factor: Tensor | None = None) ->
 
 
 class MAD(Metric):
-    """``d_hi ** α × d_lo ** (1 - α)``: visible error for good images, appearance for bad ones.
+    r"""Most apparent distortion: the visible error in a good image, and the change of look in a bad
+    one.
 
-    The score is exactly 0, with no gradient, wherever the error is invisible. So the loss is
-    ``log(1 + d_hi) + d_lo``, with 1 added to the visibility inside d_hi.
+    It misses colour, and any error that it takes to be invisible. It is slow.
+
+    $$d_{\mathrm{hi}}^{\alpha}\, d_{\mathrm{lo}}^{1 - \alpha}$$
+
+    d_hi is the visible error, d_lo the change in local statistics, and α falls as d_hi grows. The
+    score is 0, with no gradient, wherever the error is invisible. So the loss is ``log(1 + d_hi) +
+    d_lo``, with 1 added to the visibility inside d_hi.
 
     >>> image = torch.rand(1, 3, 48, 48)
     >>> MAD()(image, image)
@@ -104,6 +110,7 @@ class MAD(Metric):
     needs_float64 = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Larson and Chandler 2010", "0 up", verified="authors' values")
+    citation = "doi:10.1117/1.3267105"
 
     def assemble(self) -> None:
         self.pyramid = frequency.LogGabor(_BANK)

@@ -51,11 +51,17 @@ def _mean(sums: Tensor, count: Tensor, power: float = 1) -> Tensor:
 
 
 class MDSI(Metric):
-    """``mean(|z - mean z|) ** ¼``, where z is the fourth root of ``0.6 GS + 0.4 CS``.
+    r"""How unevenly edges and colours agree across the image. It is fast.
 
-    GS compares gradients, also with those of the two images' average, and CS colours. The score is
-    blind to a uniform error and infinitely steep at 0, so the loss is the mean shortfall of each
-    term, with no roots.
+    It misses an error that is the same everywhere, and fine noise in a large image.
+
+    $$
+    \left(\operatorname{mean}\,|z - \operatorname{mean} z|\right)^{1/4}, \quad z = (0.6\, G + 0.4\,
+    C)^{1/4}
+    $$
+
+    G compares gradients, also with those of the two images' average, and C colours. The score is
+    infinitely steep at 0, so the loss is the mean shortfall of each term, with no roots.
 
     >>> image = torch.rand(1, 3, 32, 32)
     >>> MDSI()(image, image)
@@ -68,6 +74,7 @@ class MDSI(Metric):
     default_color = "channels"
     colors = ("channels",)
     about = About("Nafchi et al. 2016", "0 to about 0.8", verified="authors' values")
+    citation = "arXiv:1608.07433"
 
     @property
     def map_direction(self) -> bool:

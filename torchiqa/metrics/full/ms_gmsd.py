@@ -29,10 +29,15 @@ def _root(counts: Tensor, *sums: Tensor, loss: bool) -> Tensor:
 
 
 class MSGMSD(Metric):
-    """``sqrt(Σ w_k σ_k²)`` for the deviations σ of a masked GMS map at four scales.
+    r"""``gmsd`` at four scales.
 
-    No program by the authors is known; odd sides and the divisor n follow piq. The loss measures
-    each deviation about 1, not about the mean, so that it sees a uniform error.
+    It misses colour, and an error that is the same everywhere.
+
+    $$\sqrt{\sum_j w_j \sigma_j^2}$$
+
+    σ is the deviation of each scale's map. No program by the authors is known; odd sides and the
+    divisor n follow piq. The loss measures each deviation about 1, not about the mean, so that it
+    sees a uniform error.
 
     >>> image = torch.rand(1, 3, 32, 32)
     >>> MSGMSD()(image, image)
@@ -43,6 +48,7 @@ class MSGMSD(Metric):
     higher_is_better = False
     has_kernel = spreads_nan = True
     about = About("Zhang et al. 2017", "0 to 0.5", verified="a peer (piq)")
+    citation = "https://ieeexplore.ieee.org/document/7952357"
 
     def assemble(self) -> None:
         self.pyramid = pyramids.AveragePyramid(len(_WEIGHTS), "zeros_after")

@@ -43,11 +43,15 @@ def ms_ssim(x: Any, y: Any, *, weights: Any, loss: bool, **constants: Any) -> Te
 
 
 class MSSSIM(Metric):
-    """``Π t_j ** γ_j``, averaged over channels.
+    r"""SSIM at five scales, so that both fine and coarse damage count.
 
-    t_j is the mean contrast-structure term at scale j, and the mean SSIM at the last. A negative
-    term makes the score 0. The loss is ``1 - MS-SSIM`` while every term exceeds 0.1; below that,
-    terms bend toward 0 without reaching it, so that the gradient never dies.
+    It misses most of a shift in brightness or colour, and forgives errors at the finest scale.
+
+    $$\prod_j t_j^{\gamma_j}$$
+
+    t is the mean agreement of contrast and pattern at each scale, and the mean SSIM at the last. γ
+    is ``weights``. A negative term makes the score 0. The loss is ``1 - MS-SSIM`` while every term
+    exceeds 0.1; below that, terms bend toward 0 and keep a slope.
 
     Its children are ``pyramid`` and the map ``single``. Its own map is SSIM at the first scale.
 
@@ -66,6 +70,7 @@ class MSSSIM(Metric):
         "piq": {"odd": "replicate"},
     }
     about = About("Wang et al. 2003", "0 to 1", verified="authors' values")
+    citation = "doi:10.1109/ACSSC.2003.1292216"
 
     scales = pyramids.AveragePyramid.levels.of("pyramid").but(check=whole(1, 5))
     window = maps.SSIM.window.of("single")

@@ -6,7 +6,12 @@ from torchiqa.pooling.pooled import Pooled
 
 
 class MSE(Pooled):
-    """``mean((distorted - reference)²)``, in the units of the reference. The loss is the score.
+    r"""The mean squared difference between the pixels, in the reference's units.
+
+    It misses where an error lies and how visible it is: a slight shift can cost more than a heavy
+    blur.
+
+    $$\operatorname{mean}\,(x - y)^2$$
 
     >>> import torch
     >>> MSE()(torch.full((1, 3, 8, 8), 0.5), torch.zeros(1, 3, 8, 8))

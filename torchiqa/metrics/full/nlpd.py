@@ -56,9 +56,16 @@ def _mean_root(counts: Tensor, *sums: Tensor) -> Tensor:
 
 
 class NLPD(Metric):
-    """The mean over six scales of the RMS error of ``band / (σ + its neighbours' size)``.
+    r"""The error at six scales, where an error counts less in a busy area.
 
-    Dividing by the neighbours' size makes an error count less in a busy area.
+    It misses colour, and most of a change in contrast.
+
+    $$
+    \operatorname{mean}_j \operatorname{rms}(\hat x_j - \hat y_j), \quad \hat x = \frac{B}{\sigma +
+    P * |B|}
+    $$
+
+    B is a band of a Laplacian pyramid, and P averages its neighbours.
 
     >>> image = torch.rand(1, 3, 32, 32)
     >>> NLPD()(image, image)
@@ -70,6 +77,7 @@ class NLPD(Metric):
     has_kernel = spreads_nan = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Laparra et al. 2016", "0 up", verified="authors' values")
+    citation = "doi:10.2352/ISSN.2470-1173.2016.16.HVEI-103"
 
     def assemble(self) -> None:
         self.pyramid: nn.Module = FilterPyramid([_LOWPASS] * (len(_NEIGHBOURS) - 1), "symmetric")

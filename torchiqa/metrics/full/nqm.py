@@ -38,10 +38,14 @@ def _powers(theirs: Tensor, ours: Tensor, angle: float) -> Tensor:
 
 
 class NQM(Metric):
-    """The signal-to-noise ratio, in dB, of five octaves after masking and thresholds.
+    r"""The noise quality measure: a signal-to-noise ratio of what the eye keeps of each image.
 
-    ``angle`` is the image's size in degrees; the default is that of the MeTriX MuX toolbox. The
-    thresholds hide small errors, so the loss is that of PSNR for the octaves without them.
+    It misses colour, and errors below its thresholds.
+
+    $$10 \log_{10} \frac{\sum \hat y^2}{\sum (\hat y - \hat x)^2}$$
+
+    The hats are sums of five octaves, after masking and thresholds. The thresholds hide small
+    errors, so the loss is that of PSNR for the octaves without them.
 
     >>> image = torch.rand(1, 3, 32, 32)
     >>> NQM()(image, image)
@@ -52,6 +56,7 @@ class NQM(Metric):
     spreads_nan = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Damera-Venkata et al. 2000", "dB, up to ∞", verified="authors' values")
+    citation = "Image quality assessment based on a degradation model"
 
     recipe_form = "weaker on large images"
 

@@ -21,11 +21,15 @@ def peak_ratio(x: Tensor, y: Tensor, *, scale: float, loss: bool) -> Tensor:
 
 
 class PSNR(Metric):
-    """``10 log10(L² / MSE)`` per image, infinite for identical images.
+    r"""The peak signal-to-noise ratio: the squared error in decibels, and the figure that papers
+    quote.
 
-    The error is averaged over channels before the logarithm. The map is the squared error on
-    [0, 1]. PSNR is unbounded, so the loss is ``10 log10(1 + 10⁸ MSE / L²)``: 80 - PSNR for
-    ordinary errors, and 0 at identity.
+    It misses how visible an error is, and it favours blur.
+
+    $$10 \log_{10} \frac{L^2}{\operatorname{mean}\,(x - y)^2}$$
+
+    L is the images' range. Identical images score infinity, so the loss is ``10 log10(1 + 10⁸ MSE /
+    L²)``: 80 - PSNR for ordinary errors, and 0 at identity. The map is the squared error on [0, 1].
 
     >>> import torch
     >>> PSNR()(torch.full((1, 3, 8, 8), 0.1), torch.zeros(1, 3, 8, 8))

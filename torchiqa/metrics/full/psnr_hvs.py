@@ -54,10 +54,14 @@ def _error(gap: Tensor, visibility: Tensor, *more: Tensor) -> Tensor:
 
 
 class PSNRHVS(Metric):
-    """PSNR of the DCT of 8×8 blocks, with each frequency weighed as JPEG's table does.
+    r"""PSNR in which each frequency of an 8×8 block counts as much as in JPEG's table.
 
-    The map is each block's squared error, and the loss is as PSNR's. libvmaf's metric of this
-    name is another number.
+    It misses colour, and that texture hides an error.
+
+    $$10 \log_{10} \frac{L^2}{\operatorname{mean}\,(C u)^2}$$
+
+    u is the error of each DCT coefficient, and C its visibility. The map is each block's squared
+    error, and the loss is as PSNR's. libvmaf's metric of this name is another number.
 
     >>> PSNRHVS()(torch.full((8, 8), 0.1), torch.zeros(8, 8)).round(decimals=2)
     tensor([15.8700])
@@ -67,6 +71,7 @@ class PSNRHVS(Metric):
     has_kernel = True
     presets: ClassVar = {"paper": {"color": "y601_8"}}
     about = About("Egiazarian et al. 2006", "dB, up to ∞", verified="authors' values")
+    citation = "https://www.ponomarenko.info/psnrhvsm.htm"
 
     @property
     def map_direction(self) -> bool:
@@ -92,13 +97,18 @@ class PSNRHVS(Metric):
 
 
 class PSNRHVSM(PSNRHVS):
-    """``psnr_hvs`` of only the error that a block's own texture does not mask.
+    r"""``psnr_hvs`` of only the error that a block's own texture does not hide.
 
-    It can be infinite for images that differ.
+    It misses colour, and can be infinite for images that differ.
+
+    $$10 \log_{10} \frac{L^2}{\operatorname{mean}\,(C \max(|u| - m, 0))^2}$$
+
+    m grows with the block's texture.
     """
 
     name = "psnr_hvs_m"
     about = About("Ponomarenko et al. 2007", "dB, up to ∞", verified="authors' values")
+    citation = "https://www.ponomarenko.info/psnrhvsm.htm"
 
     def _masking(self, pair: Pair, y: Tensor) -> list[Tensor]:
         found = pair.reference.once(("hvs", pair.color), lambda: blocks.transformed(y, _rows))

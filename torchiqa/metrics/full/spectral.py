@@ -15,12 +15,20 @@ from torchiqa.pooling.pooled import Pooled
 
 
 class SAM(Pooled):
-    """The mean of ``maps.SAM``, in radians."""
+    r"""The spectral angle: how far each pixel's colour or spectrum has turned, in radians.
+
+    It misses brightness, and so all damage to a grey image. Dark pixels sway it.
+
+    $$\operatorname{mean} \arccos \frac{x \cdot y}{\lVert x \rVert\, \lVert y \rVert}$$
+
+    It takes any number of bands. Pixels that are black in either image are left out.
+    """
 
     name = "sam"
     parts = (maps.SAM, pooling.Mean)
     higher_is_better = False
     about = About("Yuhas et al. 1992", "0 to π", verified="a peer (sewar)")
+    citation = "https://ntrs.nasa.gov/citations/19940012238"
 
 
 @on_pixels
@@ -42,9 +50,14 @@ def _by_band(picture: Picture, shape: torch.Size) -> Picture:
 
 
 class ERGAS(Metric):
-    """``(100 / ratio) sqrt(mean over bands of MSE / μ²)``, for each band's reference mean μ.
+    r"""The error of each spectral band as a share of that band's mean, as pansharpening reports it.
 
-    It is infinite where a black band has an error. The loss counts μ as at least one level.
+    It misses structure and visibility, as ``mse`` does.
+
+    $$\frac{100}{\mathrm{ratio}} \sqrt{\operatorname{mean}_c \frac{\mathrm{MSE}_c}{\mu_c^2}}$$
+
+    μ is the reference's mean. The score is infinite where a black band has an error. The loss
+    counts μ as at least one level.
 
     >>> ERGAS()(torch.full((3, 8, 8), 0.55), torch.full((3, 8, 8), 0.5))
     tensor([2.5000])
@@ -56,6 +69,7 @@ class ERGAS(Metric):
     colors = COLORS
     has_kernel = takes_mask = spreads_nan = True
     about = About("Wald 2000", "0 up", verified="a peer (torchmetrics)")
+    citation = "https://hal.archives-ouvertes.fr/hal-00395027"
 
     ratio = Option(4.0, positive, "The coarse pixels' size over the fine ones'.")
 

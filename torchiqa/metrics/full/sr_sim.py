@@ -11,9 +11,14 @@ from torchiqa.pooling.pooled import Pooled
 
 
 class SRSIM(Pooled):
-    """``S(V; 0.4) S(G; 225) ** 0.5`` weighted by the saliency V (Zhang and Li 2012).
+    r"""How well edges and a cheap estimate of saliency agree, counted most where that is high.
 
-    The loss is the weighted mean of ``1 - map``, with fixed weights that are nowhere 0.
+    It misses colour, and damage far from what it finds salient.
+
+    $$\frac{\sum w\, S(V)\, S(G)^{0.5}}{\sum w}, \quad S = \frac{2 a b + c}{a^2 + b^2 + c}$$
+
+    V is spectral residual saliency and G the gradient magnitude, with c = 0.4 and 225. w is the
+    larger V. The loss is the weighted mean of ``1 - map``, with fixed weights that are nowhere 0.
 
     >>> import torch
     >>> image = torch.rand(1, 3, 64, 64)
@@ -24,6 +29,7 @@ class SRSIM(Pooled):
     name = "sr_sim"
     parts = (features.SRSIM, pooling.ResidualWeighted)
     about = About("Zhang and Li 2012", "0 to 1", verified="authors' values")
+    citation = "SR-SIM: A fast and high performance IQA index based on spectral residual"
     recipe_form = "with fixed saliency"
 
     def recipe_loss(self, pair: Pair) -> Tensor:

@@ -80,10 +80,15 @@ def _pooled(counts: Tensor, *sums: Tensor, loss: bool) -> Tensor:
 
 
 class SSIMULACRA2(Metric):
-    """A weighted sum of lost structure, ringing and blur, in three colours and at six scales.
+    r"""The quality of a compressed photograph: 90 is visually lossless, 70 high, 50 medium and 30
+    low.
 
-    90 is visually lossless, 70 high, 50 medium and 30 low quality. The loss is that sum over 100,
-    before the curve that makes a score of it.
+    It misses most of a colour cast, for it is fitted to the artefacts of codecs.
+
+    $$100 - 10\, u\left(\sum w \lVert e \rVert\right)^{0.63}$$
+
+    e runs over lost structure, ringing and blur, in three colours and at six scales, and u is a
+    cubic. The loss is the weighted sum over 100.
 
     On a side under 113 there are fewer scales, and the authors' program gives them the weights of
     others. The score follows it, and the loss keeps each scale's own.
@@ -98,6 +103,7 @@ class SSIMULACRA2(Metric):
     colors = ("channels",)
     has_kernel = True
     about = About("libjxl 0.11", "up to 100", verified="authors' values")
+    citation = "https://github.com/cloudinary/ssimulacra2"
 
     def assemble(self) -> None:
         self.pyramid: nn.Module = AveragePyramid(_SCALES)

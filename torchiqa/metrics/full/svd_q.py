@@ -41,11 +41,17 @@ def _decomposed(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class SVDQ(Learned):
-    """A regressor on how each 128×128 block's singular vectors turn and its values change.
+    r"""A learned score of how the main patterns of each 128×128 block, its singular vectors, have
+    changed.
 
-    The 2010 version that Li et al. call Q has no public code or model; these are the 256 features
-    of the authors' 2012 program, and the RBF regressor is our choice. The loss needs no model: it
-    is the root mean square of the first-order angles by which the reference's vectors turn.
+    It misses colour, and kinds of damage that its model has not seen.
+
+    $$f\left(|u_x \cdot u_y| + |v_x \cdot v_y|,\; (s_x - s_y)^2\right)$$
+
+    u and v are singular vectors, s singular values, and f a regressor that you fit. The 2010
+    version that Li et al. call Q has no public code or model; these are the 256 features of the
+    authors' 2012 program, and the RBF regressor is our choice. The loss needs no model: it is the
+    root mean square of the first-order angles by which the reference's vectors turn.
 
     >>> image = torch.rand(1, 3, 128, 128)
     >>> SVDQ().features(image, image)[0, [0, 127, 128]]
@@ -63,6 +69,7 @@ class SVDQ(Learned):
         verified="authors' features",
         caveat="needs a model; not the Q of 2010",
     )
+    citation = "SVD-Based Quality Metric for Image and Video Using Machine Learning"
 
     def least_side(self) -> int:
         return BLOCK

@@ -53,11 +53,18 @@ def _fidelity(*bands: Tensor, loss: bool) -> Tensor:
 
 
 class VIF(Metric):
-    """The information that the distorted image carries, as a share of the reference's.
+    r"""Visual information fidelity: the share of the reference's information that the image still
+    carries.
 
-    ``Σ log(1 + g² s λ / (σ² + 0.4)) / Σ log(1 + s λ / 0.4)`` over the 3×3 blocks of eight steerable
-    bands, for the channel's gain g and noise σ². Added contrast scores above 1, so the loss is
-    ``1 - VIF`` with g held in [0.25, 1].
+    It misses colour and brightness, and rewards added contrast.
+
+    $$
+    \frac{\sum \log\left(1 + g^2 s \lambda / (\sigma^2 + 0.4)\right)}{\sum \log(1 + s \lambda /
+    0.4)}
+    $$
+
+    The sums run over the 3×3 blocks of eight steerable bands. sλ is the reference's local variance,
+    and the distortion is a gain g with noise σ². The loss is ``1 - VIF`` with g held in [0.25, 1].
 
     >>> image = torch.rand(1, 3, 72, 72)
     >>> VIF()(image, image)
@@ -69,6 +76,7 @@ class VIF(Metric):
     about = About(
         "Sheikh and Bovik 2006", "0 to 1, more with added contrast", verified="authors' values"
     )
+    citation = "https://ieeexplore.ieee.org/document/1576816"
     _WINDOWS = ((17, 3), (9, 2), (5, 1), (3, 1))  # Each level's box side, and blocks trimmed.
 
     def assemble(self) -> None:
@@ -106,9 +114,14 @@ class VIF(Metric):
 
 
 class VIFp(VIF):
-    """VIF on pixels at four scales: ``Σ log(1 + g² a / (σ² + 2)) / Σ log(1 + a / 2)``.
+    r"""A faster ``vif``, on pixels at four scales.
 
-    a is the reference's local variance. The loss is ``1 - VIFp`` with g held in [0.25, 1].
+    It misses colour and brightness, and rewards added contrast.
+
+    $$\frac{\sum \log\left(1 + g^2 a / (\sigma^2 + 2)\right)}{\sum \log(1 + a / 2)}$$
+
+    a is the reference's local variance, and the distortion is a gain g with noise σ². The loss is
+    ``1 - VIFp`` with g held in [0.25, 1].
     """
 
     name = "vifp"

@@ -66,14 +66,19 @@ def _model(name: str, value: Any) -> str | None:
 
 
 class VMAF(Metric):
-    """Netflix's regression from kept detail, fidelity at four scales and motion, to ratings.
+    r"""Netflix's score of a video frame, learned from ratings of compressed and rescaled video.
 
-    It is made for 1080p, seen from three picture heights. Stills have no motion, and equal ones
-    score 97.43; ``video=True`` measures the reference's. Images become studio-range luma. For a
+    It misses colour and banding, and rewards added contrast and sharpening.
+
+    $$f(\mathrm{adm2}, \mathrm{motion2}, \mathrm{vif}_0, \ldots, \mathrm{vif}_3)$$
+
+    f is a regression on the detail that is kept, the reference's motion, and the information kept
+    at four scales. It is made for 1080p, seen from three picture heights. Stills have no motion,
+    and equal ones score 97.43; ``video=True`` measures it. Images become studio-range luma. For a
     plane that is that already, set ``color=luma``.
 
-    Added contrast raises the score. So the loss is what VMAF NEG, unclipped and without motion,
-    falls short of its value for equal images, over 100.
+    The loss is what ``vmaf_neg``, unclipped and without motion, falls short of its value for equal
+    images, over 100.
     """
 
     name = "vmaf"
@@ -81,6 +86,7 @@ class VMAF(Metric):
     has_kernel = True
     presets: ClassVar = {"paper": {"color": "y601_8"}}
     about = About("Li et al. 2016", "0 to 100", verified="authors' values", caveat="a download")
+    citation = "https://github.com/Netflix/vmaf"
     _machine: models.Machine | None = None
 
     model = Option(None, _model, "4k, or the path of a model. By default Netflix's is downloaded.")
@@ -182,7 +188,15 @@ class VMAF(Metric):
 
 
 class VMAFNEG(VMAF):
-    """``vmaf`` with no credit for added contrast or sharpness ("no enhancement gain")."""
+    r"""``vmaf`` with no credit for added contrast or sharpening, for comparing encoders.
+
+    It misses colour and banding.
+
+    $$
+    f(\mathrm{adm2}, \mathrm{motion2}, \mathrm{vif}_0, \ldots, \mathrm{vif}_3), \quad \text{gain}
+    \le 1
+    $$
+    """
 
     name = "vmaf_neg"
     about = VMAF.about._replace(paper="Li et al. 2020")

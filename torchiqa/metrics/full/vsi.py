@@ -6,9 +6,18 @@ from torchiqa.pooling.pooled import Pooled
 
 
 class VSI(Pooled):
-    """``maps.VSI`` weighted by SDSP saliency (Zhang, Shen and Li 2014).
+    r"""How well edges, colours and saliency agree, counted most where people are likely to look.
 
-    The loss is the weighted mean of ``1 - map``, with fixed weights that are nowhere 0.
+    It misses damage far from what it finds salient.
+
+    $$
+    \frac{\sum w\, S(V)\, S(G)^{0.4}\, (S(M)\, S(N))^{0.02}}{\sum w}, \quad S = \frac{2 a b + c}{a^2
+    + b^2 + c}
+    $$
+
+    V is saliency, G the gradient magnitude, and M and N are colour channels. S compares the two
+    images' values a and b, and w is the larger V. The loss is the weighted mean of ``1 - map``,
+    with fixed weights that are nowhere 0.
 
     >>> import torch
     >>> image = torch.rand(1, 3, 64, 64)
@@ -19,3 +28,4 @@ class VSI(Pooled):
     name = "vsi"
     parts = (maps.VSI, pooling.SaliencyWeighted)
     about = About("Zhang et al. 2014", "0 to 1", verified="authors' values")
+    citation = "https://ieeexplore.ieee.org/document/6873260"

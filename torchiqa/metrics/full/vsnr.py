@@ -91,10 +91,15 @@ def _visibility(contrasts: Tensor, error: Tensor) -> Tensor:
 
 
 class VSNR(Metric):
-    """The reference's contrast over the error's perceived contrast and disruption, in dB.
+    r"""The visual signal-to-noise ratio: the reference's contrast over that of the visible error.
 
-    An error below the threshold of vision scores +∞, so distinct images can. The loss is that of
-    PSNR for the error's band contrasts and its plain size, weighted 0.96 and 0.04 as in the score.
+    It misses colour, and where the error lies.
+
+    $$20 \log_{10} \frac{C(y)}{0.04\, d_{\mathrm{pc}} + 0.96\, d_{\mathrm{gp}} / \sqrt{2}}$$
+
+    C is contrast, d_pc the error's contrast, and d_gp how unlike the least harmful spread over
+    scales it is. An error below the threshold of vision scores +∞. The loss is that of PSNR for the
+    error's band contrasts and its plain size, weighted as in the score.
 
     >>> image = torch.rand(1, 3, 32, 32)
     >>> VSNR()(image, image)
@@ -104,6 +109,7 @@ class VSNR(Metric):
     name = "vsnr"
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Chandler and Hemami 2007", "dB, up to ∞", verified="authors' values")
+    citation = "VSNR: A Wavelet-Based Visual Signal-to-Noise Ratio for Natural Images"
 
     def assemble(self) -> None:
         self.pyramid = CDFPyramid()

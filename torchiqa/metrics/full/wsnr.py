@@ -12,9 +12,15 @@ from torchiqa.transforms import frequency
 
 
 class WSNR(Metric):
-    """The reference's power over that of the error weighted by contrast sensitivity, in dB.
+    r"""A signal-to-noise ratio in which each frequency of the error counts as much as the eye sees
+    it.
 
-    It is unbounded, so the loss is that of PSNR for the weighted error.
+    It misses colour, and that texture hides an error.
+
+    $$10 \log_{10} \frac{\sum |Y|^2}{\sum |C \cdot (X - Y)|^2}$$
+
+    X and Y are the spectra, and C the contrast sensitivity. It is unbounded, so the loss is that of
+    PSNR for the weighted error.
 
     >>> image = torch.rand(1, 3, 32, 32)
     >>> WSNR()(image, image)
@@ -25,6 +31,7 @@ class WSNR(Metric):
     spreads_nan = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Damera-Venkata et al. 2000", "dB, up to ∞", verified="authors' values")
+    citation = "Image quality assessment based on a degradation model"
 
     def score(self, pair: Pair) -> Tensor:
         signal = pair.grey(pair.reference).square().mean((1, 2, 3))

@@ -31,9 +31,14 @@ def _change(ours: Tensor, theirs: Tensor) -> Tensor:
 
 
 class RRED(ReducedReference):
-    """The mean change in the scaled entropies of one steerable band's 3×3 blocks.
+    r"""How much the local information has changed, from about one number for each 36 reference
+    pixels.
 
-    The features are about one number per 36 pixels. The loss is the score.
+    It misses colour, and all but one scale and direction.
+
+    $$\operatorname{mean}\,|h_x - h_y|$$
+
+    h is the scaled entropy of a 3×3 block in one steerable band.
 
     >>> import torch
     >>> image, rred = torch.rand(1, 3, 72, 72), RRED()
@@ -45,6 +50,7 @@ class RRED(ReducedReference):
     needs_float64 = False
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Soundararajan and Bovik 2012", "0 up", verified="authors' values")
+    citation = "doi:10.1109/TIP.2011.2166082"
 
     def assemble(self) -> None:
         self.pyramid = SteerablePyramid(2)

@@ -63,18 +63,28 @@ def _fit(histogram: Tensor, level: int) -> list[float]:
 
 
 class Wang05(ReducedReference):
-    """``log2(1 + Σ |KL(model, histogram) - ε| / 0.001)`` over six steerable bands.
+    r"""How far the histograms of an image's edges have moved, from only 18 numbers about the
+    reference.
 
-    The features are each band's generalised Gaussian and its misfit ε: (N, 6, 3), fitted on the
-    host. Their quantisation leaves identical images above 0 and gives the reference a zero
-    gradient; that of the histograms is from linear binning. The loss has the same form, with the
-    Hellinger distance between the two images' linearly binned histograms.
+    It misses colour, and anything that keeps those histograms, such as a shift.
+
+    $$\log_2\left(1 + \frac{1}{0.001} \sum_k |\mathrm{KL}_k - \varepsilon_k|\right)$$
+
+    KL is the divergence of a steerable band from the reference's model of it, and ε that model's
+    own misfit. The features are (N, 6, 3), and are fitted on the host. Their quantisation leaves
+    identical images above 0 and gives the reference a zero gradient; that of the histograms is from
+    linear binning. The loss has the same form, with the Hellinger distance between the two images'
+    linearly binned histograms.
     """
 
     name = "wang05"
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About(
         "Wang and Simoncelli 2005", "0 up; about 1 at identity", verified="authors' values"
+    )
+    citation = (
+        "Reduced-reference image quality assessment using a wavelet-d"
+        "omain natural image statistic model"
     )
 
     def assemble(self) -> None:

@@ -1,0 +1,49 @@
+# Zensical reads this once assemble.py has added the reference, and copied it to build/.
+site_name: torchiqa
+docs_dir: manual
+site_dir: site
+theme:
+  font: false # The site loads nothing from elsewhere.
+  features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [style.css]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.highlight
+  - toc:
+      permalink: true
+nav:
+  - Home: index.md
+  - choosing.md
+  - Train:
+      - training.md
+      - recipes.md
+      - networks.md
+  - Score:
+      - scoring.md
+      - video.md
+      - no-reference.md
+      - options.md
+      - migrating.md
+  - Test a metric:
+      - testing.md
+      - evaluation.md
+      - exploration.md
+      - competition.md
+      - fitting.md
+  - Build a metric:
+      - pooling.md
+      - extending.md
+      - adm.md
+  - Reference: []
+  - Evidence:
+      - verification.md
+      - constants.md
+      - ratings.md
+      - speed.md
+      - cuda.md
+  - The project:
+      - upgrading.md
+      - contributing.md
+      - design.md
+      - notice.md

@@ -1,0 +1,202 @@
+"""The reference, as Markdown, from docstrings and ``Option``s.
+
+It reads the live classes, since their constructors and options are put together at import.
+"""
+
+import inspect
+import re
+from importlib import import_module
+from urllib.parse import quote_plus
+
+import typer
+
+import torchiqa
+from torchiqa import factory
+from torchiqa.cli import app
+from torchiqa.core.configured import Configured
+from torchiqa.core.losses import Loss, LossSum
+from torchiqa.core.reader import Reader
+from torchiqa.core.spec import format_value
+from torchiqa.models.learned import Learned
+
+MODULES = (
+    "maps",
+    "pooling",
+    "weights",
+    "transforms",
+    "evaluation",
+    "exploration",
+    "competition",
+    "fitting",
+)
+KINDS = {"full": "With a reference", "reduced": "With a few numbers about it", "none": "With none"}
+_ARGUMENTS = re.compile(r"^(?:Args|Attributes):\n((?: {4}.*\n?)+)", re.M)
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    cells = ((str(cell).replace("|", "&#124;") for cell in line) for line in lines)
+    return "".join(f"| {' | '.join(line)} |\n" for line in cells)
+
+
+def own_doc(thing):
+    return inspect.cleandoc(thing.__doc__ or "")
+
+
+def arguments(thing):
+    """What the docstring says of each argument."""
+    blocks = "".join(_ARGUMENTS.findall(own_doc(thing) + "\n"))
+    found = re.findall(r"^ {4}\**(\w+): (.*(?:\n {8}.*)*)", blocks, re.M)
+    return {name: " ".join(text.split()) for name, text in found}
+
+
+def prose(thing):
+    return _ARGUMENTS.sub("", own_doc(thing).partition(">>>")[0]).strip()
+
+
+def parameters(thing):
+    if inspect.isclass(thing) and issubclass(thing, Configured):
+        return thing._parameters_written()[0]
+    if inspect.isclass(thing) and issubclass(thing, Exception):
+        return {}
+    found = inspect.signature(thing).parameters
+    bare = inspect.isclass(thing) and list(found) == ["args", "kwargs"]
+    return {} if bare else {name: p for name, p in found.items() if name != "self"}
+
+
+def options(kind, shared=False):
+    """Its own options, and those of every metric whose default it changes."""
+    known, rows = Reader.declared | dict(kind.documented()), []
+    for key, default in kind.defaults().items():
+        option = known.get(key) or known.get(key.removeprefix("pooling_"))
+        usual = key in Reader.declared and default == Reader.declared[key].default
+        if option and (shared or not usual):
+            text = option.__doc__ + " It can be learned." * option.learnable
+            rows.append([f"`{key}`", f"`{format_value(default)}`", text])
+    return table(["Option", "Default", "Meaning"], rows) if rows else ""
+
+
+def link(kind):
+    text = kind.citation
+    for prefix, site in (("doi:", "https://doi.org/"), ("arXiv:", "https://arxiv.org/abs/")):
+        text = text.replace(prefix, site)
+    if text.startswith("https://"):
+        return f"[{kind.about.paper or 'The idea'}](<{text}>)"
+    search = "https://scholar.google.com/scholar?q=" + quote_plus(f'"{text}"')
+    return f"{kind.about.paper}, [{text}]({search})" if text else "None"
+
+
+def example(name):
+    metric = torchiqa.create(name)
+    lines = [
+        "import torchiqa",
+        "from torchiqa import data\n",
+        "reference = torchiqa.read_image(data.photograph())[:, :192, 128:320]",
+        "distorted = reference // 32 * 32 + 16",
+        f'metric = torchiqa.create("{name}")',
+    ]
+    images = "distorted, reference" if metric.needs_reference else "distorted"
+    if isinstance(metric, Learned) and metric.about.caveat.startswith("needs a model"):
+        return "\n".join(
+            [*lines, f"print(metric.features({images}).shape)  # A score needs model=."]
+        )
+    return "\n".join([*lines, f"print(metric({images}))"])
+
+
+def entry(name):
+    metric = torchiqa.create(name)
+    kind, about = type(metric), metric.about
+    facts = [
+        ["Range", about.range.replace("L", "the images' range L", 1)],
+        ["Better", "higher" if metric.higher_is_better else "lower"],
+        ["Least size", f"{metric.least_side()}×{metric.least_side()}"],
+        ["Takes a mask", "yes" if metric.takes_mask else "no"],
+        ["[Checked against](../../verification.md)", "; ".join(filter(None, about[3:]))],
+        ["Paper", link(kind)],
+    ]
+    shared = "[options of every metric](../../options.md#options-of-every-metric)"
+    parts = [
+        f"# {name}",
+        prose(kind),
+        table(["Fact", ""], facts),
+        f"```python\n{example(name)}\n```",
+    ]
+    return "\n\n".join([*parts, options(kind), f"It takes the {shared}."])
+
+
+def overview():
+    text = "# All metrics\n\nIn the formulas, x is the distorted image and y the reference. "
+    text += "[Which one to choose](../choosing.md).\n"
+    for kind, title in KINDS.items():
+        rows = [
+            [
+                f"[`{name}`](metrics/{name}.md)",
+                " ".join(prose(factory.metric_class(name)).split("\n\n")[0].split()),
+            ]
+            for name in torchiqa.list_metrics(kind)
+        ]
+        text += f"\n## {title}\n\n{table(['Metric', 'What it measures'], rows)}"
+    return text
+
+
+def public():
+    """For each page, its classes and functions by name."""
+    found = {"torchiqa": {name: getattr(torchiqa, name) for name in torchiqa.__all__}}
+    found["torchiqa"] |= {"Loss": Loss, "LossSum": LossSum, "testing.check": torchiqa.testing.check}
+    found["torchiqa"]["torchmetrics.MeanScore"] = import_module("torchiqa.torchmetrics").MeanScore
+    for module in (getattr(torchiqa, name) for name in MODULES):
+        found[module.__name__] = {name: getattr(module, name) for name in module.__all__}
+    return {
+        page: {name: thing for name, thing in sorted(things.items()) if callable(thing)}
+        for page, things in found.items()
+    }
+
+
+def described(name, thing, level="##"):
+    given, told = parameters(thing), arguments(thing)
+    shown = [str(p.replace(annotation=p.empty)) for p in given.values()]
+    configured = inspect.isclass(thing) and issubclass(thing, Configured)
+    shown += ["**options"] * (configured and bool(thing.defaults()))
+    call = re.sub(r"<.*?>", "...", f"{name}({', '.join(shown)})")
+    parts = [f"{level} {name}", f"`{call}`", prose(thing)]
+    if configured and thing.name and thing.name in factory.MAPS | factory.POOLINGS:
+        parts[1] += f", or `{thing.name}` in a spec"
+    parts += [table(["Argument", "Meaning"], [[f"`{k}`", v] for k, v in told.items()])] * bool(told)
+    if configured:
+        parts.append(options(thing, shared=thing is torchiqa.Metric))
+    if ">>>" in own_doc(thing):
+        parts.append(f"```pycon\n>>>{own_doc(thing).partition('>>>')[2]}\n```")
+    for key in vars(thing) if inspect.isclass(thing) else ():
+        if (
+            inspect.isroutine(method := getattr(thing, key, None))
+            and key[0] != "_"
+            and arguments(method)
+        ):
+            parts.append(described(f"{name}.{key}", method, "###"))
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def commands():
+    text = "# Command line\n"
+    for name, command in typer.main.get_command(app).commands.items():
+        rows = [
+            [
+                f"`{max(p.opts, key=len)}`",
+                "" if p.default in (None, False) else f"`{p.default}`",
+                p.help or "",
+            ]
+            for p in command.params
+        ]
+        text += f"\n## {name}\n\n{command.help}\n\n" + table(
+            ["Argument", "Default", "Meaning"], rows
+        ) * bool(rows)
+    return text
+
+
+def pages():
+    found = {"reference/metrics.md": overview()}
+    found |= {f"reference/metrics/{name}.md": entry(name) for name in torchiqa.list_metrics()}
+    for page, things in public().items():
+        texts = (described(name, thing) for name, thing in things.items())
+        found[f"reference/{page}.md"] = f"# {page}\n\n" + "\n".join(texts)
+    return found | {"reference/commands.md": commands()}
