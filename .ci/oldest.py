@@ -6,5 +6,5 @@ from pathlib import Path
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
 wanted = [*project["dependencies"]]
-wanted += [line for name in extras.keys() - {"dev", "peers"} for line in extras[name]]
+wanted += [line for name in extras.keys() - {"dev", "peers", "docs"} for line in extras[name]]
 print("\n".join(sorted(line.replace(">=", "==") for line in wanted)))

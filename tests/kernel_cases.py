@@ -6,6 +6,7 @@ from functools import partial
 import torch
 
 import torchiqa
+from benchmarks import offline
 from torchiqa.core import devices, filters, fusion
 from torchiqa.kernels import (
     filter,
@@ -64,6 +65,7 @@ CASES = {
     "resize-rows": (resize.RESIZE, (-2, 0.3, "bicubic")),
     "resize-columns": (resize.RESIZE, (-1, 2.5, "bilinear")),
     "wavelet": (wavelet.WAVELET, wavelet.WAVELET.probe),
+    "wavelet-mixed": (wavelet.WAVELET, wavelet.WAVELET.probe._replace(mode="mixed")),
     "grey": (shrink.SHRINK, shrink.Settings("luma", 1, "symmetric")),
     "grey-halved": (shrink.SHRINK, shrink.Settings("y601", 2, "zeros")),
     **{f"filter-{p}": (filter.FILTER, filter.Settings(RAMP, p, 1)) for p in filters.PADDINGS},
@@ -78,7 +80,7 @@ CASES = {
 }
 FAMILIES = [
     *("ssim_l1", "ssim_mean-1", "ssim_map-0", "ms_ssim-loss", "gms-2", "gms_pooled-0", "psnr_loss"),
-    *("grey-halved", "shrink-3-True", "wavelet", "filter-reflect", "resize-rows"),
+    *("grey-halved", "shrink-3-True", "wavelet", "wavelet-mixed", "filter-reflect", "resize-rows"),
 ]
 """A case for each CUDA kernel."""
 SEAMS = ((2, 3, 300, 532), (2, 3, 301, 531))
@@ -102,6 +104,8 @@ def compare(
     The images have different ranges, unless ``alike``.
     """
     kernel, settings = CASES[case]
+    if case == "wavelet-mixed":
+        shape = (*shape[:2], *(max(side, 2) for side in shape[2:]))
     if case == "wavelet":
         shape = (*shape[:2], *(side + side % 2 for side in shape[2:]))
     if kernel is resize.RESIZE:
@@ -241,7 +245,7 @@ def compare_metric(spec, shape, device="cpu"):
     y = torch.rand(1, *shape[1:], generator=generator, dtype=torch.float64)
     x = 0.8 * y + 0.2 * torch.rand(shape, generator=generator)
     for backend in ("auto", "portable"):
-        metric = torchiqa.create(spec, backend=backend)
+        metric = torchiqa.create(spec, backend=backend, **offline.options(spec))
         inputs = [t.to(device).detach().requires_grad_() for t in (x, y)]
         out = metric(*inputs) + metric.as_loss("none")(*inputs)
         fixed = metric(*(t.detach() for t in inputs))

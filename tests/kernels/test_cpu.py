@@ -80,6 +80,11 @@ def test_metrics_built_on_formulas(spec, device):
     compare_metric(spec, (2, 3, 179, 190), device)
 
 
+@pytest.mark.parametrize("spec", ["nlpd", "dss", "vmaf", "ssimulacra2", "butteraugli", "flip"])
+def test_metrics_built_on_windows(spec, device):
+    compare_metric(spec, (2, 3, 67, 131), device)
+
+
 CPU_ONLY = {
     "phase": (phase.CONGRUENCY, phase.CONGRUENCY.probe),
     "grow columns": (resize.RESIZE, resize.Settings(Axis(-1, 301, 2100, "bilinear", 2100 / 301))),

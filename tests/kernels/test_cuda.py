@@ -227,12 +227,22 @@ def test_launches(spec, forward, step):
 @pytest.mark.parametrize(
     ("spec", "side"),
     [("vifp", 45), ("ms_gmsd", 21), ("add_ssim:scales=2", 27), ("sr_sim", 21), ("fsim", 12),
-     ("vif", 73), ("rred", 73), ("iw_ssim", 163)],
+     ("vif", 73), ("rred", 73), ("iw_ssim", 163), ("nlpd", 33), ("dss", 33), ("cw_ssim", 49),
+     ("uqi", 11), ("sam", 5), ("ergas", 5), ("vmaf", 33), ("ssimulacra2", 9), ("butteraugli", 15),
+     ("flip:ppd=20", 9), ("ciede2000", 5), ("psnr_hvs_m", 17)],
 )  # fmt: skip
 def test_metrics_that_take_both_images_and_all_scales_at_once(spec, side, monkeypatch):
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
     with ptx.emulated():
         cases.compare_metric(spec, (2, 3, side, side + 2))
+
+
+@pytest.mark.parametrize(
+    "spec", ["vmaf", "ssimulacra2", "butteraugli", "flip", "ciede2000", "psnr_hvs_m"]
+)
+def test_codec_metrics_launch_at_most_forty_times(spec):
+    record = cuda_counts.Record(spec, (1, 3, 256, 256), False)
+    assert len(record.launches) + len(record.operations) <= 40
 
 
 @pytest.mark.parametrize("pooling", ["sd", "mad", "dd", "ht"])
@@ -243,7 +253,7 @@ def test_deviations_add_three_launches_to_their_maps(pooling):
 
 @pytest.mark.parametrize(
     "name",
-    [*(n for n in torchiqa.list_metrics("full") if n not in ("svd_q", "perceptual")), "rred"],
+    [*(n for n in torchiqa.list_metrics("full") if n != "svd_q"), "rred"],
 )
 def test_no_warm_step_waits_or_uploads(name):
     side = max(torchiqa.create(name).least_side(), 32)

@@ -24,6 +24,18 @@ def test_windows_of_any_size(padding, height, width):
     cases.compare_windows((2, 3, height, width), padding)
 
 
+@pytest.mark.parametrize("padding", filters.PADDINGS)
+def test_windows_across_the_seams_of_tiles(padding):
+    cases.compare_windows((1, 3, 131, 1031), padding, dtype=torch.float64)
+
+
+def test_atan2_all_around():
+    angle = torch.linspace(-3.14, 3.14, 999, dtype=torch.float64).view(1, 1, 1, -1).requires_grad_()
+    found = torchiqa.fused(lambda y, x: torch.atan2(y, x))(3 * angle.sin(), 3 * angle.cos())
+    torch.testing.assert_close(found, angle, rtol=0, atol=1e-14)
+    torch.testing.assert_close(torch.autograd.grad(found.sum(), angle)[0], torch.ones_like(angle))
+
+
 def test_windows_and_sums_have_second_derivatives():
     def pooled(x, y, weight):
         sums = cases.windowed(x, y, weight, padding="reflect", summed="later")
