@@ -41,6 +41,9 @@ def test_shapes_broadcasting_and_batch_independence(metric, device):
     assert metric(*(t[:0] for t in inputs)).shape == (0,)
     if metric.needs_reference:
         assert_same(metric(inputs[0], inputs[1][1:])[1], scores[1], 1e-6)
+        if metric.has_kernel:  # Kernels broadcast by themselves, and torch.cat does not.
+            metric.backend = "portable"
+            assert_same(metric(inputs[0], inputs[1][1:])[1], scores[1], 1e-6)
 
 
 def test_dtypes_strides_and_ranges(spec, metric):

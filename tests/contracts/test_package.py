@@ -21,17 +21,8 @@ from torchiqa.scoring.files import read_scores
 LAYERS = [
     *("moved", "data", "core", "transforms", "kernels", "io", "models", "maps", "weights"),
     *("pooling", "metrics", "factory", "released", "recipes", "functional", "torchmetrics"),
-    *(
-        "testing",
-        "scoring",
-        "report",
-        "video",
-        "competition",
-        "exploration",
-        "evaluation",
-        "fitting",
-        "cli",
-    ),
+    *("testing", "scoring", "report", "video", "evaluation", "competition", "exploration"),
+    *("fitting", "cli"),
     *("__main__", "__init__"),
 ]
 FORMULAS = ("maps", "weights", "pooling", "metrics")
@@ -63,7 +54,7 @@ def test_torchs_private_names_are_in_one_file():
 
 def test_each_kernel_names_a_formula():
     create("ssim")
-    for path in fusion.KERNELS.keys() - {fusion.ON_PIXELS}:
+    for path in fusion.KERNELS.keys() - {fusion.ON_PIXELS, fusion.TOGETHER}:
         module, _, name = f"torchiqa.{path}".rpartition(".")
         assert getattr(import_module(module), name).__wrapped__.__module__ == module
 

@@ -104,7 +104,7 @@ def test_inductor_compiles_a_fused_loss(pair):
 @pytest.mark.parametrize(
     "spec",
     [
-        *("ms_ssim:scales=3", "psnr", "gmsd", "adm", "ssim+add:scales=2"),
+        *("ms_ssim:scales=3", "psnr", "gmsd", "adm", "ssim+add:scales=2", "dists"),
         *(
             f"{name}+mean"
             for name, kind in maps.MAPS.items()

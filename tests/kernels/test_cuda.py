@@ -258,7 +258,9 @@ def test_deviations_add_three_launches_to_their_maps(pooling):
 def test_no_warm_step_waits_or_uploads(name):
     side = max(torchiqa.create(name).least_side(), 32)
     done = " ".join(cuda_counts.Record(name, (2, 3, side, side), True).operations)
-    assert not re.search("_local_scalar|linalg|nonzero|equal|lift_fresh|index_add", done)
+    assert not re.search(
+        "_local_scalar|linalg(?!_vector_norm)|nonzero|equal|lift_fresh|index_add", done
+    )
 
 
 def test_a_synthesis_on_a_gpu_goes_where_the_cpus_does(pair, monkeypatch):

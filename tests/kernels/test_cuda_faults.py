@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from importlib import import_module
 from unittest import mock
 
 import numpy as np
@@ -37,8 +38,10 @@ def small():
 def fresh(monkeypatch):
     monkeypatch.setattr(cache, "_entries", type(cache._entries)())
     monkeypatch.setattr(cache, "_captured", {})
-    for kernel in (ssim._sweep, gms._sweep):
-        monkeypatch.setattr(kernel, "unbuilt", {})
+    for module in (ssim, gms, import_module("torchiqa.kernels.mse.cuda")):
+        for kernel in vars(module).values():
+            if isinstance(kernel, launch.Entry):
+                monkeypatch.setattr(kernel, "unbuilt", {})
 
 
 def capturing():

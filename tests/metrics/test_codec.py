@@ -129,7 +129,7 @@ def test_vmafs_model_is_downloaded_checked_and_refused_by_name(tmp_path, monkeyp
         ValueError, match=r"Put \S+/model/vmaf_v0.6.1.json in \S+, or give model=PATH"
     ):
         create("vmaf")(*pair)
-    pinned, content = downloads.PINNED["vmaf_v0.6.1"], Path(offline.toy_vmaf()).read_bytes()
+    pinned, content = downloads.VMAF["vmaf_v0.6.1"], Path(offline.toy_vmaf()).read_bytes()
     (served := tmp_path / "no-mirror" / pinned.repository / pinned.commit / "model").mkdir(
         parents=True
     )
@@ -151,7 +151,7 @@ def test_vmafs_model_is_downloaded_checked_and_refused_by_name(tmp_path, monkeyp
 def test_the_pinned_digests_are_of_netflixs_files(shared):
     for path in MODELS.glob("*.json"):
         digest = hashlib.sha256(path.read_bytes()).hexdigest()
-        assert downloads.PINNED[path.stem].digests == {f"model/{path.name}": digest}
+        assert downloads.VMAF[path.stem].digests == {f"model/{path.name}": digest}
 
 
 LAB = st.tuples(st.floats(0, 100), *[st.integers(-1200, 1200).map(lambda n: n / 10 + 0.013)] * 2)

@@ -178,9 +178,10 @@ def rated(shared, tmp_path_factory):
 
 @pytest.mark.parametrize("name", LEARNED)
 def test_fit_then_evaluate(name, rated, cli):
-    said = cli("fit", name, rated, "-o", "model").stdout
+    said = cli("fit", name, rated, "-o", "model", "--splits", 2).stdout
     facts = Model.load("model").provenance
-    assert f"Held-out SRCC: {facts['held_out_srcc']:.4f}, on 6 images" in said
+    assert f"{np.median(facts['splits']['fitted']):.4f}" in said.partition("in 2 splits")[2]
+    assert facts["held_out_images"] == 6
     assert facts["mirrored"] == (name != "svd_q")
     lines = cli("evaluate", rated, "-m", said.split()[-1], "--bootstrap", 0).stdout.splitlines()
     assert float(lines[2].split()[3]) > 0.6
@@ -201,7 +202,7 @@ def test_fit_on_pristine_photographs(name, cli, pair8):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("ssim", "nothing to fit"),
+        ("psnr", "nothing to fit"),
         ("piqe", "nothing to fit"),
         ("niqe", "holds no images"),
         ("m3", "not a database"),

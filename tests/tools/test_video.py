@@ -146,6 +146,12 @@ def test_frames_that_do_not_pair(scored):
         assert scored(*arguments)["pooled"]["ssim_y"]["min"] == 1
     scored("d.y4m", "r.y4m")
     assert "looks like" not in scored.told
+    moving = [[np.roll(plane, 2 * k, 1) for plane in y[0]] for k in range(30)]
+    Path("whole.y4m").write_bytes(clips.y4m(moving))
+    Path("gap.y4m").write_bytes(clips.y4m(moving[:10] + moving[11:]))
+    scored("gap.y4m", "whole.y4m", status=2)
+    assert "dropped" in scored.told
+    assert "--offset" not in scored.told
     Path("small.y4m").write_bytes(clips.y4m([[p[::2, ::2] for p in frame] for frame in y]))
     scored("small.y4m", "r.y4m", status=2)
     assert all(words in scored.told for words in ("176×144", "352×288", "--resize"))

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchiqa.core import checks, safe
+from torchiqa.core import checks, private, safe
 from torchiqa.core.cache import cached
 from torchiqa.core.configured import identity
 from torchiqa.core.options import Option, between, one_of, optional, whole
@@ -84,6 +84,7 @@ _NETS = {
 """torchvision's name, the layers, and the least side."""
 
 
+@private.constant_under_compile
 @cached
 def _linear(
     net: str, stamp: tuple, layer: int, count: int, dtype: torch.dtype, device: torch.device
@@ -168,7 +169,7 @@ class Deep(FeatureDistance):
 
     # In a tuple, a module of the user's stays out of the state_dict.
     backbone = Option(
-        "timm/resnet18.a1_in1k", _backbone, "A name in torchvision, timm/ and a name, or a module."
+        "timm/resnet18.a1_in1k", _backbone, "A name in torchvision, timm/NAME, or a module to copy."
     ).but(load=lambda own: own._given[0], store=lambda own, new: setattr(own, "_given", (new,)))
     layers = Option(
         None,

@@ -48,21 +48,21 @@ PINNED = {
         {"modelparameters.mat": "fa2aa4d12dd9595c3fb6bf8b4e1a15c79d5d1469238d0901c88dead195be578d"},
     ),
 }
-_VMAF = {
+_DIGESTS = {
     "vmaf_v0.6.1": "5950d61fa1f861bd45d8149d80539ed9f3376cfc2495b8f0fa8e9f57cb131ee3",
     "vmaf_v0.6.1neg": "1fcda193aaa2a3136471b7516b3c5dc344546c05fcde2d58609f8c60a2387392",
     "vmaf_4k_v0.6.1": "73b187001309703c89d57cf58baab01660bd11e4ea6fac62bc064c5f5da6dac8",
 }
 _COMMIT = "f85a853692a8c730d0270cd733c8bb30b5b93b7c"
-PINNED |= {
+VMAF = {
     name: Pinned("Netflix/vmaf", _COMMIT, {f"model/{name}.json": digest}, _NETFLIX)
-    for name, digest in _VMAF.items()
+    for name, digest in _DIGESTS.items()
 }
 
 
 def fetch(metric: str) -> Path:
     """The folder that holds the checked files. ``TORCHIQA_MIRROR`` replaces the host."""
-    pinned, folder = PINNED[metric], Path(torch.hub.get_dir()) / "torchiqa" / metric
+    pinned, folder = (PINNED | VMAF)[metric], Path(torch.hub.get_dir()) / "torchiqa" / metric
     host = os.environ.get("TORCHIQA_MIRROR", HOST).rstrip("/")
     urls = {name: f"{host}/{pinned.repository}/{pinned.commit}/{name}" for name in pinned.digests}
     fetched = False

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchiqa.video.clips import ENDS, Clip, Frame
 
-_FURTHEST = 5
+_FURTHEST, _RUN = 5, 8
 
 
 class Paired(NamedTuple):
@@ -24,33 +24,33 @@ class Paired(NamedTuple):
         return zip(*(clip.frames(at + start, at + stop) for clip, at in streams), strict=True)
 
 
+def _best_shift(x: dict, y: dict, frames: range, offset: int) -> int | None:
+    """The offset under which most of these frames match clearly best, if there is one."""
+    errors = {}
+    for shift in range(offset - _FURTHEST, offset + _FURTHEST + 1):
+        own = [np.mean((x[k] - y[k + shift]) ** 2) for k in frames if k in x and k + shift in y]
+        errors |= {shift: np.median(own)} if len(own) >= 3 else {}
+    if len(errors) < 2 or offset not in errors:
+        return None
+    best, second = sorted(errors, key=errors.__getitem__)[:2]
+    return best if 2 * errors[best] < errors[second if best == offset else offset] else None
+
+
 def _hint(distorted: Clip, reference: Clip, offset: int) -> str:
-    """Whether the frames at either end match at least twice as well with another offset."""
+    """What the sketched frames, a few at a time, say against this offset."""
     x, y = (
         {k: sketch / 2.0**clip.layout.bits for k, sketch in clip.sketches().items()}
         for clip in (distorted, reference)
     )
-    for start, place in ((0, "start"), (max(distorted.count - ENDS, 0), "end")):
-        errors = {
-            shift: {k: np.mean((x[k] - y[k + shift]) ** 2) for k in range(start, start + ENDS)
-                    if k in x and k + shift in y}
-            for shift in range(offset - _FURTHEST, offset + _FURTHEST + 1)
-        }  # fmt: skip
-        shares = {}
-        for shift, own in errors.items():
-            if len(both := own.keys() & errors[offset].keys()) >= 3:
-                # Most frames must agree: one bad frame is a distortion, and no offset.
-                shares[shift] = np.median(
-                    [own[k] / (errors[offset][k] + 1e-12) + (errors[offset][k] == 0) for k in both]
-                )
-        if shares and shares[best := min(shares, key=shares.__getitem__)] < 0.5:
-            cure = (
-                f"Add --offset {best}." if place == "start" else "Frames were dropped or repeated."
-            )
-            return (
-                f"At the {place}, frame n of {distorted.path} looks like frame n {best:+} of "
-                f"{reference.path}. {cure}"
-            )
+    late = False
+    for start in sorted({k // _RUN * _RUN for k in x}):
+        best = _best_shift(x, y, range(start, start + _RUN), offset)
+        if best not in (None, offset):
+            like = f"frame n of {distorted.path} looks like frame n {best:+} of {reference.path}"
+            if late or start >= ENDS:
+                return f"By frame {start}, {like}. Frames may have been dropped or repeated."
+            return f"At the start, {like}. Add --offset {best}."
+        late |= best == offset
     return ""
 
 

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchiqa.core import filters
+from torchiqa.core import filters, private
 from torchiqa.core.cache import cached
 from torchiqa.core.configured import identity
 from torchiqa.core.metric import About, Metric
@@ -33,6 +33,7 @@ def _energy_pooling(x: Tensor) -> Tensor:
     return (energy + 1e-12).sqrt().to(x.dtype)
 
 
+@private.constant_under_compile
 @cached
 def _shares(stamp: tuple, dtype: torch.dtype, device: torch.device) -> Tensor:
     """α and β, which together sum to 1."""

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchiqa.core import filters, safe
+from torchiqa.core import devices, filters, safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.metric import About, Metric
@@ -24,20 +24,16 @@ def _rows(device: torch.device) -> Tensor:
     return dct_matrix(blocks.SIDE, device)[_KEPT]
 
 
-def _variance(x: Tensor, first: Tensor, share: Tensor) -> Tensor:
-    """Under zero padding, from centred values. ``share`` of the window lies on the image."""
-    mean, power = (
-        filters.correlate(t, _WINDOW, "zeros") for t in (x - first, (x - first).square())
-    )
-    return power - mean.square() + (1 - share) * first * (2 * mean + share * first)
+def _variance(x: Tensor) -> Tensor:
+    mean, power = (filters.correlate(t, _WINDOW, "zeros") for t in (x, x.square()))
+    return power - mean.square()
 
 
 @on_pixels
-def _shortfalls(x: Tensor, y: Tensor, first_x: Tensor, first_y: Tensor, share: Tensor) -> Tensor:
+def _shortfalls(x: Tensor, y: Tensor) -> Tensor:
     """Of each subband's contrast, and then of the first one's structure."""
-    a, b = safe.sqrt(_variance(x, first_x, share)), safe.sqrt(_variance(y, first_y, share))
+    a, b, error = safe.sqrt(_variance(x)), safe.sqrt(_variance(y)), _variance((x - y)[:, :1])
     top, bottom = (a - b).square(), a.square() + b.square()
-    error = _variance((x - y)[:, :1], (first_x - first_y)[:, :1], share)
     structure = (error - top[:, :1]) / 2 / ((a * b)[:, :1] + _DC)
     first, rest = top[:, :1] / (bottom[:, :1] + _DC), top[:, 1:] / (bottom[:, 1:] + _AC)
     return torch.cat([first, rest, structure], 1)
@@ -91,9 +87,8 @@ class DSS(Metric):
 
     def _shortfall(self, pair: Pair) -> Tensor:
         x, y = pair.on_greys(("dss",), lambda greys: [blocks.transformed(t, _rows) for t in greys])
-        share = filters.share_inside(_WINDOW, x.shape[2], x.shape[3], x.dtype, x.device)
-        firsts = (t[..., :1, :1].detach() for t in (x, y))
-        lost = _shortfalls(x, y.expand_as(x), *firsts, share)
+        # The blocks' means reach 2040, where float32 would lose their variance.
+        lost = devices.in_float64(_shortfalls, x, y.expand_as(x)).to(x.dtype)
         size = lost.shape[2:].numel()
         count = round(_WORST * size)
         edge = selection.ranked(

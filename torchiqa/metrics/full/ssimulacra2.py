@@ -132,4 +132,5 @@ class SSIMULACRA2(Metric):
         color.require_color(pair.distorted.data)
         xs, ys = pair.both((identity(self.pyramid), "xyb"), self._scales)
         counts = numbers(tuple(x.shape[2:].numel() for x in xs), xs[0])
+        ys = [y.expand_as(x) for x, y in zip(xs, ys, strict=True)]
         return _pooled(counts, *each(_errors, xs, ys, summed="later"), loss=loss)

@@ -165,14 +165,17 @@ class VMAF(Metric):
         (xs, x_bands), (ys, y_bands) = pair.on_greys((identity(self.dwt), "vmaf"), self._described)
         options: dict[str, Any] = {"summed": "later", "limit": limits[1], "loss": loss}
         calls = [
-            functools.partial(terms.information, x, y, window=window, **options)
+            functools.partial(terms.information, x, y.expand_as(x), window=window, **options)
             for x, y, window in zip(xs, ys, terms.WINDOWS, strict=True)
         ]
         floors, like = [], xs[0]
         for t, o, gains in zip(x_bands, y_bands, terms.SENSITIVITY, strict=True):
             size = t.shape[3:]
             down, across = ((0, int(not _margin(side))) for side in size)
-            inputs = [filters.pad(bands.squeeze(1), down, across, "symmetric") for bands in (t, o)]
+            inputs = [
+                filters.pad(bands.squeeze(1), down, across, "symmetric")
+                for bands in (t, o.expand_as(t))
+            ]
             inputs += [numbers(gains, like), _counted(size[0], size[1], like.dtype, like.device)]
             calls.append(functools.partial(terms.detail, *inputs, summed="later", limit=limits[0]))
             floors.append(
