@@ -17,9 +17,8 @@ SHOWN = ("psnr", "ssim", "gmsd", "ssimulacra2", "flip")
 def save(name, titled):
     figure = figures.panels([[figures.Panel(title, image) for title, image in titled]], 2.1)
     figure.set_figheight(2.3 + 0.2 * max(title.count("\n") + 1 for title, _ in titled))
-    figure.savefig(
-        timing.DOCS / "images" / name, dpi=100, pil_kwargs={"quality": 92, "subsampling": 0}
-    )
+    quality = {"quality": 92, "subsampling": 0}
+    figure.savefig(timing.DOCS / "images" / name, bbox_inches="tight", pil_kwargs=quality)
 
 
 def equal_psnr(photo, decibels=26):

@@ -232,3 +232,10 @@ def test_pq_and_linear_light_give_the_same_score_and_highlights_count(spec, pair
 def test_an_encoding_needs_its_peak():
     with pytest.raises(ValueError, match="encoding=pu21,peak=1000"):
         create("ssim:encoding=pu21")
+
+
+def test_files_of_light_get_no_notice_about_their_range(cli):
+    np.save("light.npy", 3000 * np.random.default_rng(0).random((16, 16, 3), np.float32))
+    assert "range" in cli("score", "light.npy", "light.npy", "-m", "mse").stderr
+    told = cli("score", "light.npy", "light.npy", "-m", "mse:encoding=pu21,peak=1").stderr
+    assert "range" not in told

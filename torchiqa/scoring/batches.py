@@ -62,6 +62,8 @@ def _score_or_split(
 
 def _range_notices(one: Loaded, metric: Metric) -> list[str]:
     """A module checks a whole batch, and cannot name the file."""
+    if not metric.has_top():
+        return []
     images = [one.distorted, *([one.reference.images] if one.reference else [])]
     if not one.extents:
         one.extents.extend(map(ranges.extent, images))

@@ -22,6 +22,9 @@ class FLIP(Pooled):
     about = About("Andersson et al. 2020", "0 to 1", verified="authors' values")
     citation = "doi:10.1145/3406183"
 
+    def recipe_share(self) -> float:
+        return 0.8
+
 
 class CIEDE2000(Pooled):
     r"""The mean difference in colour. About 1 can just be seen between large, flat patches.
