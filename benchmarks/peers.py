@@ -201,7 +201,7 @@ WORKS = {
         Peer("torchmetrics", "torchmetrics.functional.image", mean_angle, None, 5e-2),
     ]),
     "ERGAS": Work("ergas", 3, 3, [torchmetrics("error_relative_global_dimensionless_synthesis")]),
-    "VMAF": Work(VMAF, 10, 10, [Peer("vmaf-torch", "vmaf_torch", vmaf, None, 1e-2)]),
+    "VMAF": Work(VMAF, 3, 10, [Peer("vmaf-torch", "vmaf_torch", vmaf, None, 1e-2)]),
     "SSIMULACRA 2": Work("ssimulacra2", 3, 3, [analytics("ssimulacra2", 1e-2, data_range=1.0)]),
     "FLIP": Work("flip", 3, 3, [analytics("flip", data_range=1.0)]),
     "CIEDE2000": Work("ciede2000", 3, 3, [analytics("ciede2000", data_range=1.0)]),

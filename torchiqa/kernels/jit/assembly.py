@@ -94,22 +94,29 @@ def _module(program: Program, wide: bool, summed: bool) -> Any:
     entry, loop, whole, tail = (function.append_basic_block() for _ in range(4))
     b, (table, count) = ir.IRBuilder(entry), function.args
     steps = _Steps(b, wide)
+    reads = sum(step[0] == "input" for step in program.steps)
+    words = [
+        b.load(b.inttoptr(b.add(table, _I64(8 * k)), _I64.as_pointer()))
+        for k in range(2 * (reads + len(program.results)))
+    ]
+    vectors = steps.floats.as_pointer()
+    totals = [b.inttoptr(address, vectors) for address in words[2 * reads :: 2] if summed]
+    firsts = [b.load(total, align=1) for total in totals]
     b.branch(loop)
     b.position_at_end(loop)
-    j = b.phi(_I64)
-    j.add_incoming(_I64(0), entry)
+    j, *sums = (b.phi(first.type) for first in (_I64(0), *firsts))
+    for phi, first in zip((j, *sums), (_I64(0), *firsts), strict=True):
+        phi.add_incoming(first, entry)
     left = b.sub(count, j)
     b.cbranch(b.icmp_signed(">=", left, _I64(LANES)), whole, tail)
 
     def place(slot: int) -> Any:
-        address, size = (
-            b.load(b.inttoptr(b.add(table, _I64(16 * slot + k)), _I64.as_pointer())) for k in (0, 8)
-        )
-        return b.inttoptr(b.add(address, b.mul(j, size)), steps.floats.as_pointer())
+        return b.inttoptr(b.add(words[2 * slot], b.mul(j, words[2 * slot + 1])), vectors)
 
-    def body(load: Callable, store: Callable) -> None:
+    def body(load: Callable, store: Callable) -> list:
+        """It stores the results, or gives those that are to be summed."""
         values: list[Any] = []
-        slots = iter(range(len(program.steps) + len(program.results)))
+        slots = iter(range(len(words)))
         for name, *operands in program.steps:
             if name == "input":
                 values.append(load(place(next(slots))))
@@ -117,12 +124,14 @@ def _module(program: Program, wide: bool, summed: bool) -> Any:
                 values.append(steps.number(*operands))
             else:
                 values.append(steps.emit(name, *(values[k] for k in operands)))
-        for result in program.results:
-            target, value = place(next(slots)), values[result]
-            store(steps.emit("add", load(target), value) if summed else value, target)
+        for result in () if summed else program.results:
+            store(values[result], place(next(slots)))
+        return [values[result] for result in program.results if summed]
 
     b.position_at_end(whole)
-    body(lambda source: b.load(source, align=1), lambda value, to: b.store(value, to, align=1))
+    found = body(lambda at: b.load(at, align=1), lambda value, to: b.store(value, to, align=1))
+    for phi, value in zip(sums, found, strict=True):
+        phi.add_incoming(steps.emit("add", phi, value), whole)
     j.add_incoming(b.add(j, _I64(LANES)), whole)
     b.branch(loop)
 
@@ -133,7 +142,7 @@ def _module(program: Program, wide: bool, summed: bool) -> Any:
         "<", numbers(list(range(LANES))), b.shuffle_vector(first, first, numbers(None))
     )
     zeros, void = steps.number(0), ir.VoidType()
-    body(
+    found = body(
         lambda at: steps.builtin(
             "masked.load", zeros.type, at, _I32(1), lanes, zeros, ending=".p0"
         ),
@@ -141,6 +150,8 @@ def _module(program: Program, wide: bool, summed: bool) -> Any:
             "masked.store", void, value, at, _I32(1), lanes, ending=".p0"
         ),
     )
+    for total, phi, value in zip(totals, sums, found, strict=True):
+        b.store(steps.emit("add", phi, b.select(lanes, value, zeros)), total, align=1)
     b.ret_void()
     return module
 

@@ -1,6 +1,7 @@
 """DCT subband similarity (Balanov et al. 2015, doi:10.1109/ICIP.2015.7351172)."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -30,13 +31,13 @@ def _variance(x: Tensor) -> Tensor:
 
 
 @on_pixels
-def _shortfalls(x: Tensor, y: Tensor) -> Tensor:
-    """Of each subband's contrast, and then of the first one's structure."""
-    a, b, error = safe.sqrt(_variance(x)), safe.sqrt(_variance(y)), _variance((x - y)[:, :1])
-    top, bottom = (a - b).square(), a.square() + b.square()
-    structure = (error - top[:, :1]) / 2 / ((a * b)[:, :1] + _DC)
-    first, rest = top[:, :1] / (bottom[:, :1] + _DC), top[:, 1:] / (bottom[:, 1:] + _AC)
-    return torch.cat([first, rest, structure], 1)
+def _shortfalls(x: Tensor, y: Tensor, constant: float) -> Tensor:
+    """Of each subband's contrast. For the blocks' means, first that of their structure."""
+    a, b = safe.sqrt(_variance(x)), safe.sqrt(_variance(y))
+    contrast = (a - b).square() / (a.square() + b.square() + constant)
+    if constant != _DC:
+        return contrast
+    return torch.cat([(_variance(x - y) - (a - b).square()) / 2 / (a * b + _DC), contrast], 1)
 
 
 @on_pixels
@@ -51,8 +52,8 @@ def _beyond(values: Tensor, edge: Tensor) -> Tensor:
 def _weighed(sums: Tensor, count: Tensor, weights: Tensor) -> Tensor:
     total, over, tied_total, tied = sums.split(len(_KEPT) + 1, 1)
     worst = (total + (count - over) * tied_total / tied.clamp(min=1)) / count
-    first, structure = worst[:, :1], worst[:, len(_KEPT) :]
-    bands = torch.cat([first + structure - first * structure, worst[:, 1 : len(_KEPT)]], 1)
+    structure, first = worst[:, :2].split(1, 1)
+    bands = torch.cat([first + structure - first * structure, worst[:, 2:]], 1)
     return (bands * weights).sum(1, keepdim=True)
 
 
@@ -72,7 +73,7 @@ class DSS(Metric):
     """
 
     name = "dss"
-    has_kernel = True
+    has_kernel = spreads_nan = True
     about = About("Balanov et al. 2015", "0 to 1", verified="a peer (piq)")
     citation = "doi:10.1109/ICIP.2015.7351172"
 
@@ -88,11 +89,17 @@ class DSS(Metric):
     def _shortfall(self, pair: Pair) -> Tensor:
         x, y = pair.on_greys(("dss",), lambda greys: [blocks.transformed(t, _rows) for t in greys])
         # The blocks' means reach 2040, where float32 would lose their variance.
-        lost = devices.in_float64(_shortfalls, x, y.expand_as(x)).to(x.dtype)
+        means, others = zip(
+            *(t.split((1, len(_KEPT) - 1), 1) for t in (x, y.expand_as(x))), strict=True
+        )
+        first = devices.in_float64(partial(_shortfalls, constant=_DC), *means).to(x.dtype)
+        lost = torch.cat([first, _shortfalls(*others, constant=_AC)], 1)
         size = lost.shape[2:].numel()
         count = round(_WORST * size)
         edge = selection.ranked(
             lost.detach().flatten(0, 1)[:, None], first=size - count + 1, many=1
         )
         sums = _beyond(lost, edge.view(len(lost), -1, 1, 1), summed="later")
-        return _weighed(sums, numbers((count,), x), numbers(_WEIGHTS, x))
+        # A NaN may lie outside the whole blocks. The greys are a third of the images to search.
+        spoiled = sum(grey.detach().sum((1, 2, 3)) for grey in pair.greys()) * 0
+        return _weighed(sums, numbers((count,), x), numbers(_WEIGHTS, x)) + spoiled
