@@ -85,6 +85,10 @@ def vmaf(module):
     return lambda x, y: model.to(x.device)(219 * luma(y) + 16, 219 * luma(x) + 16).mean()
 
 
+def reference_first(module):
+    return lambda x, y: module.ssimulacra2(y, x, data_range=1.0)
+
+
 def mean_angle(module):
     """It gives NaN for a black pixel, which ours leaves out. Those count as 0 here."""
     return lambda x, y: module.spectral_angle_mapper(x, y, "none").nan_to_num().mean()
@@ -202,7 +206,9 @@ WORKS = {
     ]),
     "ERGAS": Work("ergas", 3, 3, [torchmetrics("error_relative_global_dimensionless_synthesis")]),
     "VMAF": Work(VMAF, 3, 10, [Peer("vmaf-torch", "vmaf_torch", vmaf, None, 1e-2)]),
-    "SSIMULACRA 2": Work("ssimulacra2", 3, 3, [analytics("ssimulacra2", 1e-2, data_range=1.0)]),
+    "SSIMULACRA 2": Work("ssimulacra2", 3, 3, [
+        Peer("frame-analytics", "frame_analytics", reference_first),
+    ]),
     "FLIP": Work("flip", 3, 3, [analytics("flip", data_range=1.0)]),
     "CIEDE2000": Work("ciede2000", 3, 3, [analytics("ciede2000", data_range=1.0)]),
     "PSNR-HVS-M": Work("psnr_hvs_m", 3, 3, [
@@ -225,7 +231,6 @@ WORKS = {
     "TV": Work("tv", 3, None, [
         Peer("kornia", "kornia.losses", lambda m: lambda x, y: m.total_variation(x, "mean")),
     ]),
-    "MAD": Work("mad", 3, None, [pyiqa("mad", 5e-2)]),
     "PIQE": Work("piqe", 3, None, [
         Peer("pyiqa", "pyiqa.archs.piqe_arch", lambda m: lambda x, y: m.PIQE()(x), None, 5e-2),
     ]),

@@ -58,6 +58,14 @@ def _piqe_moments(z: Tensor, columns: Tensor) -> Tensor:
     return torch.cat([z * columns, z.square() * columns], 1)
 
 
+@on_pixels
+def _run_deviations(edges: Tensor) -> Tensor:
+    """Of each ``_RUN`` samples down a column."""
+    run = filters.separable(filters.box(_RUN), (1.0,))
+    mean, power = (filters.correlate(t, run) for t in (edges, edges.square()))
+    return safe.sqrt((power - mean.square()) * (_RUN / (_RUN - 1)))
+
+
 @on_sums
 def _piqe_verdict(sums: Tensor, flattest: Tensor) -> Tensor:
     """A block's distortion and 1 if it is active, given the least deviation along its edges."""
@@ -81,9 +89,9 @@ def piqe_blocks(pair: Pair, factor: int = 1) -> tuple[Tensor, Tensor]:
         x = filters.pad(x, (0, -x.shape[2] % 16), (0, -x.shape[3] % 16), "replicate")
         blocks = scene.blocks(scene.normalised(x, window=NIQE_WINDOW), 16, 16)
         z = blocks.flatten(0, 2)[:, None]
-        fixed = z.detach()
-        edges = torch.stack([fixed[..., 0, :], fixed[..., -1, :], fixed[..., 0], fixed[..., -1]], 2)
-        flattest = edges.unfold(-1, _RUN, 1).std(-1).amin((2, 3), keepdim=True)
+        fixed = z.detach()[:, 0].permute(1, 2, 0)
+        edges = torch.stack([fixed[0], fixed[-1], fixed[:, 0], fixed[:, -1]])
+        flattest = _run_deviations(edges[None]).amin((1, 2)).view(-1, 1, 1, 1)
         columns = constant(_COLUMNS, z.dtype, z.device)[None, :, None]
         found = _piqe_verdict(_piqe_moments(z, columns, summed="later"), flattest)
         size = (-1, 1, x.shape[2] // 16, x.shape[3] // 16)

@@ -1,27 +1,35 @@
-"""Linear transforms of whole 8×8 blocks, as in JPEG."""
+"""The DCT of whole 8×8 blocks, as in JPEG."""
 
-from collections.abc import Callable
+import math
 
 import torch
 from torch import Tensor
 
 from torchiqa.core import devices, private
-from torchiqa.core.cache import cached
+from torchiqa.core.cache import constant
 
 SIDE = 8
+WAVES = tuple(
+    tuple(math.cos(math.pi / SIDE * k * (i + 0.5)) / (2 if k else 8**0.5) for i in range(SIDE))
+    for k in range(SIDE)
+)
+"""The orthonormal DCT-II."""
 
 
-@cached
-def _matrix(rows: Callable, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return rows(device).to(dtype)
-
-
-def transformed(x: Tensor, rows: Callable[[torch.device], Tensor]) -> Tensor:
-    """From (N, 1, H, W) to (N, K, H // 8, W // 8), by the (K, 64) matrix that ``rows`` builds."""
+def dct(x: Tensor, count: int = SIDE) -> Tensor:
+    """From (N, 1, H, W) to each block's lowest ``count`` × ``count`` frequencies, row by row."""
     n, height, width = len(x), x.shape[2] // SIDE, x.shape[3] // SIDE
-    blocks = x[:, 0, : SIDE * height, : SIDE * width].reshape(n, height, SIDE, width, SIDE)
-    blocks = blocks.transpose(2, 3).reshape(n, height * width, SIDE**2)
     rounded = private.rounds_products() and devices.has_float64(x.device)
-    dtype = torch.float64 if rounded else x.dtype
-    matrix = _matrix(rows, dtype, x.device).expand(n, -1, -1)
-    return torch.bmm(matrix, blocks.to(dtype).mT).to(x.dtype).unflatten(2, (height, width))
+    rows = x[..., : SIDE * height, : SIDE * width].reshape(-1, width, SIDE)
+    rows = rows.double() if rounded else rows
+    waves = constant(WAVES[:count], rows.dtype, x.device)
+    # In this order the products sort the frequencies into planes, and nothing is copied.
+    across = torch.bmm(waves.expand(len(rows), -1, -1), rows.mT).view(n * height, SIDE, -1)
+    both = torch.bmm(waves.expand(n * height, -1, -1), across)
+    return both.view(n, height, count**2, width).transpose(1, 2).to(x.dtype)
+
+
+def nan_of(*planes: Tensor) -> Tensor:
+    """0 for each image, or NaN if it has one, even outside its whole blocks."""
+    first, *rest = (t.detach().sum((1, 2, 3)) for t in planes)
+    return sum(rest, first) * 0

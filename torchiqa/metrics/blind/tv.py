@@ -41,7 +41,7 @@ class TotalVariation(Metric):
     needs_reference = higher_is_better = False
     default_color = "channels"
     colors = COLORS
-    takes_volumes = takes_mask = True
+    takes_volumes = takes_mask = spreads_nan = True
     about = About(
         "Rudin et al. 1992", "0 to 2 L", verified="a peer (kornia)", caveat="a penalty, not a score"
     )
@@ -55,7 +55,7 @@ class TotalVariation(Metric):
             counts = numbers(tuple(t.shape[1:].numel() / gain for t in after), data)
             unit = pair.unit.flatten() if isinstance(pair.unit, Tensor) else pair.unit
             return _total(counts, *each(_sizes, after, before, summed="later")) * unit
-        total = pair.distorted.data.new_zeros((), dtype=pair.distorted.dtype)
+        total = x.data.detach().flatten(1)[:, 0].to(x.dtype) * 0  # A lone pixel has no steps.
         for _, steps, weight in self._steps(pair):
             mean = steps.flatten(1).sum(1) / max(steps.shape[1:].numel(), 1)
             if weight is not None and steps.numel():

@@ -1,7 +1,7 @@
 """DCT subband similarity (Balanov et al. 2015, doi:10.1109/ICIP.2015.7351172)."""
 
 import math
-from functools import partial
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -12,17 +12,16 @@ from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import Pair
 from torchiqa.transforms import blocks, selection
-from torchiqa.transforms.frequency import dct_matrix
 
-_ALL = [math.exp(-((k // 8 + 0.5) ** 2 + (k % 8 + 0.5) ** 2) / (2 * 1.55**2)) for k in range(64)]
+_LOWEST = 5
+_ALL = [
+    math.exp(-((m + 0.5) ** 2 + (n + 0.5) ** 2) / (2 * 1.55**2))
+    for m, n in product(range(_LOWEST), repeat=2)
+]
 _KEPT = [k for k, weight in enumerate(_ALL) if weight >= 0.01]
 _WEIGHTS = tuple(_ALL[k] / sum(_ALL[j] for j in _KEPT) for k in _KEPT)
 _WINDOW = filters.separable(filters.gaussian(3, 1.5))
 _WORST, _DC, _AC = 0.05, 1000.0, 300.0
-
-
-def _rows(device: torch.device) -> Tensor:
-    return dct_matrix(blocks.SIDE, device)[_KEPT]
 
 
 def _variance(x: Tensor) -> Tensor:
@@ -31,13 +30,20 @@ def _variance(x: Tensor) -> Tensor:
 
 
 @on_pixels
-def _shortfalls(x: Tensor, y: Tensor, constant: float) -> Tensor:
-    """Of each subband's contrast. For the blocks' means, first that of their structure."""
+def _of_means(x: Tensor, y: Tensor) -> Tensor:
+    """The shortfall in their structure, and in their contrast."""
     a, b = safe.sqrt(_variance(x)), safe.sqrt(_variance(y))
-    contrast = (a - b).square() / (a.square() + b.square() + constant)
-    if constant != _DC:
-        return contrast
-    return torch.cat([(_variance(x - y) - (a - b).square()) / 2 / (a * b + _DC), contrast], 1)
+    structure = (_variance(x - y) - (a - b).square()) / 2 / (a * b + _DC)
+    return torch.cat([structure, (a - b).square() / (a.square() + b.square() + _DC)], 1)
+
+
+@on_pixels
+def _of_waves(x: Tensor, y: Tensor) -> Tensor:
+    """The shortfall in the contrast of each other frequency that counts."""
+    a, b = (
+        safe.sqrt(_variance(torch.cat([t[:, k : k + 1] for k in _KEPT[1:]], 1))) for t in (x, y)
+    )
+    return (a - b).square() / (a.square() + b.square() + _AC)
 
 
 @on_pixels
@@ -87,19 +93,16 @@ class DSS(Metric):
         return self._shortfall(pair).relu()
 
     def _shortfall(self, pair: Pair) -> Tensor:
-        x, y = pair.on_greys(("dss",), lambda greys: [blocks.transformed(t, _rows) for t in greys])
+        x, y = pair.on_greys(("dss",), lambda greys: [blocks.dct(t, _LOWEST) for t in greys])
         # The blocks' means reach 2040, where float32 would lose their variance.
-        means, others = zip(
-            *(t.split((1, len(_KEPT) - 1), 1) for t in (x, y.expand_as(x))), strict=True
-        )
-        first = devices.in_float64(partial(_shortfalls, constant=_DC), *means).to(x.dtype)
-        lost = torch.cat([first, _shortfalls(*others, constant=_AC)], 1)
+        y = y.expand_as(x)
+        first = devices.in_float64(_of_means, x[:, :1], y[:, :1]).to(x.dtype)
+        lost = torch.cat([first, _of_waves(x, y)], 1)
         size = lost.shape[2:].numel()
         count = round(_WORST * size)
         edge = selection.ranked(
             lost.detach().flatten(0, 1)[:, None], first=size - count + 1, many=1
         )
         sums = _beyond(lost, edge.view(len(lost), -1, 1, 1), summed="later")
-        # A NaN may lie outside the whole blocks. The greys are a third of the images to search.
-        spoiled = sum(grey.detach().sum((1, 2, 3)) for grey in pair.greys()) * 0
-        return _weighed(sums, numbers((count,), x), numbers(_WEIGHTS, x)) + spoiled
+        shortfall = _weighed(sums, numbers((count,), x), numbers(_WEIGHTS, x))
+        return shortfall + blocks.nan_of(*pair.greys())

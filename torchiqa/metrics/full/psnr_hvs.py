@@ -1,5 +1,7 @@
 """PSNR-HVS (Egiazarian et al. 2006) and PSNR-HVS-M (Ponomarenko et al. 2007)."""
 
+import functools
+from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
@@ -12,7 +14,6 @@ from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.transforms import blocks
-from torchiqa.transforms.frequency import dct_matrix
 
 _STEPS = (
     16, 11, 10, 16, 24, 40, 51, 61, 12, 12, 14, 19, 26, 58, 60, 55,
@@ -24,27 +25,26 @@ _STEPS = (
 # The authors print both tables to six decimals.
 _VISIBILITY = tuple(round(25.73509 / step, 6) / PEAK for step in _STEPS)
 _MASKING = tuple(round((10 / step) ** 2, 6) for step in _STEPS[1:])
-
-
-def _rows(device: torch.device) -> Tensor:
-    """The DCT, and then the three differences between a block's quarters."""
-    sign = (torch.arange(blocks.SIDE, device=device) // 4 * 2 - 1).double()
-    halves = (sign, sign * sign), (sign * sign, sign), (sign, sign)
-    quarters = torch.stack([torch.kron(*both) / blocks.SIDE for both in halves])
-    return torch.cat([dct_matrix(blocks.SIDE, device), quarters])
+_HALVES = {k: sum(blocks.WAVES[k][:4]) / 2**0.5 for k in (1, 3, 5, 7)}
+"""A step in the middle of a block, as a unit vector of frequencies."""
 
 
 def _masked_energy(block: Tensor, masking: Tensor) -> Tensor:
-    powers = block[:, 1:64].square()
-    total, between = powers.sum(1, True), block[:, 64:].square().sum(1, True)
-    texture = (1 - between / total.clamp(min=1e-6)) * (16 / 15 * 63 / 64)
+    def step(parts: Sequence[Tensor]) -> Tensor:
+        return functools.reduce(torch.add, (share * parts[k] for k, share in _HALVES.items()))
+
+    rows = block.split(blocks.SIDE, 1)
+    top, down = rows[0].split(1, 1), step(rows).split(1, 1)
+    between = step(top).square() + down[0].square() + step(down).square()  # The quarters' means.
+    powers = block[:, 1:].square()
+    texture = (1 - between / powers.sum(1, True).clamp(min=1e-6)) * (16 / 15 * 63 / 64)
     return texture * (powers * masking).sum(1, True)
 
 
 @on_pixels
 def _error(gap: Tensor, visibility: Tensor, *more: Tensor) -> Tensor:
     """Each block's mean square. With ``more``, what the reference and its table mask is free."""
-    sizes = gap[:, :64]
+    sizes = gap
     if more:
         reference, masking, inverse = more
         energies = [_masked_energy(t, masking) for t in (reference, reference + gap)]
@@ -68,7 +68,7 @@ class PSNRHVS(Metric):
     """
 
     name = "psnr_hvs"
-    has_kernel = True
+    has_kernel = spreads_nan = True
     presets: ClassVar = {"paper": {"color": "y601_8"}}
     about = About("Egiazarian et al. 2006", "dB, up to ∞", verified="authors' values")
     citation = "https://www.ponomarenko.info/psnrhvsm.htm"
@@ -85,9 +85,9 @@ class PSNRHVS(Metric):
 
     def local(self, pair: Pair) -> LocalMap:
         x, y = pair.greys()
-        gap = blocks.transformed(filters.difference(x, y), _rows)
-        errors = _error(gap, numbers(_VISIBILITY, x), *self._masking(pair, y))
-        return LocalMap(errors, False, factor=blocks.SIDE)
+        gap = filters.difference(x, y)
+        errors = _error(blocks.dct(gap), numbers(_VISIBILITY, x), *self._masking(pair, y))
+        return LocalMap(errors + blocks.nan_of(gap).view(-1, 1, 1, 1), False, factor=blocks.SIDE)
 
     def score(self, pair: Pair) -> Tensor:
         return safe.decibels(1.0, self.local(pair).mean())
@@ -111,5 +111,5 @@ class PSNRHVSM(PSNRHVS):
     citation = "https://www.ponomarenko.info/psnrhvsm.htm"
 
     def _masking(self, pair: Pair, y: Tensor) -> list[Tensor]:
-        found = pair.reference.once(("hvs", pair.color), lambda: blocks.transformed(y, _rows))
+        found = pair.reference.once(("hvs", pair.color), lambda: blocks.dct(y))
         return [found, numbers(_MASKING, y), numbers(tuple(1 / k for k in _MASKING), y)]
