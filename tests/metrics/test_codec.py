@@ -202,7 +202,7 @@ def test_blocks_are_exact_where_products_may_be_rounded(pair):
 def test_pu21(tid_pairs):
     shown = [999 * (t.double() / 255) ** 2.2 + 1 for t in tid_pairs]
     for key, color in (("pu21_psnr", "channels"), ("pu21_psnr_y", "luma")):
-        metric = create("psnr:encoding=pu21,peak=1", color=color)
+        metric = create("psnr:encoding=pu21,peak_nits=1", color=color)
         torch.testing.assert_close(metric(*shown), published(key), atol=1e-4, rtol=0)
     with open(SHARED / "reference/codec-values.csv") as file:
         rows = [row for row in csv.DictReader(file) if row["metric"].startswith("pu21_encode")]
@@ -218,10 +218,10 @@ def test_pq_and_linear_light_give_the_same_score_and_highlights_count(spec, pair
     nits = [4000 * t[..., :64, :64].double() ** 2.2 + 0.1 for t in pair]
     powers = [(t / 10000) ** (1305 / 8192) for t in nits]
     coded = [((107 / 128 + 2413 / 128 * p) / (1 + 299 / 16 * p)) ** (2523 / 32) for p in powers]
-    linear = create(spec, encoding="pu21", peak=1000)
+    linear = create(spec, encoding="pu21", peak_nits=1000)
     found = linear(*(t / 1000 for t in nits))
     torch.testing.assert_close(
-        create(spec, encoding="pu21", peak="pq")(*coded), found, rtol=1e-5, atol=1e-7
+        create(spec, encoding="pu21", peak_nits="pq")(*coded), found, rtol=1e-5, atol=1e-7
     )
     y = nits[1] / 1000
     loss = torchiqa.loss(linear.spec)(x := y.clamp(max=0.5).requires_grad_(), y)
@@ -230,12 +230,12 @@ def test_pq_and_linear_light_give_the_same_score_and_highlights_count(spec, pair
 
 
 def test_an_encoding_needs_its_peak():
-    with pytest.raises(ValueError, match="encoding=pu21,peak=1000"):
+    with pytest.raises(ValueError, match="encoding=pu21,peak_nits=1000"):
         create("ssim:encoding=pu21")
 
 
 def test_files_of_light_get_no_notice_about_their_range(cli):
     np.save("light.npy", 3000 * np.random.default_rng(0).random((16, 16, 3), np.float32))
     assert "range" in cli("score", "light.npy", "light.npy", "-m", "mse").stderr
-    told = cli("score", "light.npy", "light.npy", "-m", "mse:encoding=pu21,peak=1").stderr
+    told = cli("score", "light.npy", "light.npy", "-m", "mse:encoding=pu21,peak_nits=1").stderr
     assert "range" not in told

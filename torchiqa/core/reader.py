@@ -102,7 +102,7 @@ class Reader(Reading):
 
     def _encoded(self) -> tuple:
         grey = self.color in COLORS[1:] and not self.sees_color
-        return (self.encoding, self.peak, grey) if self.encoding else ()
+        return (self.encoding, self.peak_nits, grey) if self.encoding else ()
 
     def reread(self, pair: Pair) -> Pair:
         """A pair that a module with the same ``reading`` has read, as this one would have it."""

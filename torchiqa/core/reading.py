@@ -65,7 +65,7 @@ class Reading(Configured):
     encoding = Option(
         None, optional(one_of(*light.PU21)), "pu21 scores HDR images on a perceptual scale."
     )
-    peak = Option(
+    peak_nits = Option(
         None, light.require_peak, "For encoding: the cd/m² at the top of a linear range, or pq."
     )
     backend = Option("auto", one_of(*BACKENDS), "portable is plain PyTorch; fused needs a kernel.")
@@ -95,10 +95,11 @@ class Reading(Configured):
             )
         if self.color not in COLORS and "luma" not in self.colors:
             raise ValueError(f"{self.name} brings its own colour space. Leave out color.")
-        if (self.encoding is None) != (self.peak is None) or (self.encoding and self.volume):
+        if (self.encoding is None) != (self.peak_nits is None) or (self.encoding and self.volume):
             raise ValueError(
-                "encoding and peak go together, and take no volumes. Write encoding=pu21,peak=1000 "
-                "for linear light whose range ends at 1000 cd/m², or encoding=pu21,peak=pq."
+                "encoding and peak_nits go together, and take no volumes. For linear light whose "
+                "range ends at 1000 cd/m², write encoding=pu21,peak_nits=1000. For HDR10's code "
+                "values, write peak_nits=pq."
             )
         if self.volume and (self.video or not self.takes_volumes or self.color != "channels"):
             raise ValueError(
@@ -133,7 +134,7 @@ class Reading(Configured):
 
     def has_top(self) -> bool:
         """Whether values above ``data_range`` are a mistake. Linear light may have any."""
-        return self.peak in (None, light.PQ)
+        return self.peak_nits in (None, light.PQ)
 
     def _require_size(self, size: Sequence[int]) -> None:
         sides = self.least_sides()
