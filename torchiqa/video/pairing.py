@@ -26,7 +26,7 @@ class Paired(NamedTuple):
 
 def _best_shift(x: dict, y: dict, frames: range, offset: int) -> int | None:
     """The offset under which most of these frames match clearly best, if there is one."""
-    errors = {}
+    errors: dict[int, float] = {}
     for shift in range(offset - _FURTHEST, offset + _FURTHEST + 1):
         own = [np.mean((x[k] - y[k + shift]) ** 2) for k in frames if k in x and k + shift in y]
         errors |= {shift: np.median(own)} if len(own) >= 3 else {}
