@@ -13,11 +13,12 @@ from torch import Tensor
 
 from torchiqa.core import safe
 from torchiqa.core.cache import cached
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.fusion import on_pixels, on_sums
 
 LEAST_SHAPE, MOST_SHAPE = 0.2, 10.0
 _STEP = 0.001
 _DEGENERATE_WEIBULL = 10_000.0
+_LEAST_SPREAD = 1e-9
 _NEWTON_STEPS = 5
 
 
@@ -154,6 +155,20 @@ def fit_asymmetric(moments: Tensor) -> Asymmetric:
     return Asymmetric(*describe_asymmetric(moments, tuple).unbind(-1))
 
 
+@on_pixels
+def _tilted(u: Tensor, top: Tensor, k: Tensor) -> Tensor:
+    weight = (k * (u - top)).exp()
+    return torch.cat([weight, weight * u, (weight * u.square()).detach()], 1)
+
+
+@on_sums
+def _newton_step(sums: Tensor, k: Tensor, spread: Tensor) -> Tensor:
+    total, first, second = sums.split(1, 1)
+    mean = (first / total).clamp(min=1e-12)
+    slope = (1 + k * (second / total - mean.square()) / mean).detach()
+    return (k * (-(k * mean).log() / slope).exp()).masked_fill(spread < _LEAST_SPREAD, 1)
+
+
 def fit_weibull(values: Tensor) -> tuple[Tensor, Tensor]:
     """Maximum likelihood scale and shape of positive values, along the last dimension.
 
@@ -161,18 +176,15 @@ def fit_weibull(values: Tensor) -> tuple[Tensor, Tensor]:
     That is nearly linear in log k, where Newton's method needs few steps. Only the last step
     carries a gradient, which is that of the solution. Equal values get the shape 10,000.
     """
-    logs = values.log()
-    centre = logs.mean(-1, keepdim=True)
+    logs = values.log().reshape(-1, 1, 1, values.shape[-1])
+    centre = logs.mean(3, keepdim=True)
     u = logs - centre
-    spread = u.detach().std(-1, keepdim=True)
-    flat = spread < 1e-9
+    top, spread = u.detach().amax(3, keepdim=True), u.detach().std(3, keepdim=True)
+    flat = spread < _LEAST_SPREAD
     k = 1.28 / spread.masked_fill(flat, 1)  # Exact for a true Weibull distribution.
     for step in range(_NEWTON_STEPS):
         samples = u if step == _NEWTON_STEPS - 1 else u.detach()
-        tilted = (k * samples).softmax(-1).mul(samples)
-        mean = tilted.sum(-1, keepdim=True).clamp(min=1e-12)
-        variance = torch.linalg.vecdot(tilted.detach(), u.detach())[..., None] - mean.detach() ** 2
-        k = k * (-(k * mean).log() / (1 + k * variance / mean.detach())).exp()
-        k = k.masked_fill(flat, 1)
-    power = (k * u).logsumexp(-1, keepdim=True) - u.new_full((), u.shape[-1]).log()
-    return (centre + power / k).exp()[..., 0], k.masked_fill(flat, _DEGENERATE_WEIBULL)[..., 0]
+        k = _newton_step(_tilted(samples, top, k, summed="later"), k, spread).view_as(top)
+    power = (_tilted(u, top, k, summed=True)[:, 0] / u.shape[3]).log().view_as(top)
+    scale, shape = (centre + top + power / k).exp(), k.masked_fill(flat, _DEGENERATE_WEIBULL)
+    return scale.view(values.shape[:-1]), shape.view(values.shape[:-1])

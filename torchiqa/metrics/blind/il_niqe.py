@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchiqa.core import filters, safe
+from torchiqa.core import devices, filters, safe
 from torchiqa.core.configured import describe
 from torchiqa.core.filters import correlate
+from torchiqa.core.fusion import on_pixels
 from torchiqa.core.metric import About
 from torchiqa.core.options import Option, whole
 from torchiqa.core.picture import PEAK, Pair
@@ -30,16 +31,25 @@ _LOWPASS = filters.separable(filters.gaussian(6, 0.9))
 _EPSILON = 2.0**-52
 
 
+@on_pixels
+def _derivatives(x: Tensor, across: filters.Stencil) -> Tensor:
+    stencils = across, across.transposed()
+    return torch.cat([scene.denoised(correlate(x, stencil, "zeros")) for stencil in stencils], 1)
+
+
+@on_pixels
+def _magnitude(slopes: Tensor) -> Tensor:
+    return safe.sqrt(slopes.square().sum(1, keepdim=True)) + _EPSILON
+
+
 def _slopes(x: Tensor, scale: int) -> tuple[Tensor, Tensor]:
     """Gaussian derivatives across and down, interleaved by plane, and their magnitudes."""
     sigma = 1.66 / scale**0.28
     steps = range(-math.ceil(3 * sigma), math.ceil(3 * sigma) + 1)
     bell = tuple(math.exp(-t * t / (2 * sigma**2)) for t in steps)
     across = filters.separable(bell, tuple(-t * tap for t, tap in zip(steps, bell, strict=True)))
-    dx, dy = (
-        scene.denoised(correlate(x, stencil, "zeros")) for stencil in (across, across.transposed())
-    )
-    return torch.stack([dx, dy], 2).flatten(1, 2), safe.sqrt(dx * dx + dy * dy) + _EPSILON
+    slopes = _derivatives(x.flatten(0, 1)[:, None], across=across)
+    return slopes.reshape(len(x), -1, *x.shape[2:]), _magnitude(slopes).reshape(x.shape)
 
 
 def _scale_features(rgb: Tensor, scale: int) -> Tensor:
@@ -53,8 +63,8 @@ def _scale_features(rgb: Tensor, scale: int) -> Tensor:
         moments = scene.signed_moments(planes, height=side, width=side, pairs=False)
         return distributions.describe_asymmetric(moments[..., 0, :], shape_and_scale)
 
-    def weibull(planes: Tensor) -> Tensor:  # One plane at a time stays in cache.
-        fits = (distributions.fit_weibull(cut(plane)) for plane in planes.split(1, 1))
+    def weibull(planes: Tensor) -> Tensor:
+        fits = (distributions.fit_weibull(cut(some)) for some in devices.pieces(planes, 1))
         return torch.cat([torch.stack(fit, -1) for fit in fits], 1)
 
     logs = (rgb + 1e-5).log()
