@@ -201,8 +201,8 @@ def test_compiles_for_older_and_newer_cards(architecture):
         (("mse", "psnr", "ssim"), (2, 8), (6, 21)),
         (("ms_ssim",), (6, 16), (14, 32)),
         (("gmsd", "gsim"), (3, 12), (8, 21)),
-        (("mdsi", "haarpsi"), (8, 24), (18, 50)),
-        (("adm", "vifp"), (12, 25), (26, 50)),
+        (("mdsi", "haarpsi", "gsm"), (8, 24), (18, 50)),
+        (("adm", "dlm", "aim", "vifp"), (12, 25), (26, 50)),
         (("sr_sim",), (30, 100), (60, 220)),
     ],
 )
@@ -229,7 +229,7 @@ def test_launches(spec, forward, step):
     [("vifp", 45), ("ms_gmsd", 21), ("add_ssim:scales=2", 27), ("sr_sim", 21), ("fsim", 12),
      ("vif", 73), ("rred", 73), ("iw_ssim", 163), ("nlpd", 33), ("dss", 33), ("cw_ssim", 49),
      ("uqi", 11), ("sam", 5), ("ergas", 5), ("vmaf", 33), ("ssimulacra2", 9), ("butteraugli", 15),
-     ("flip:ppd=20", 9), ("ciede2000", 5), ("psnr_hvs_m", 17)],
+     ("flip:ppd=20", 9), ("ciede2000", 5), ("psnr_hvs_m", 17), ("gsm", 9), ("vsnr", 9)],
 )  # fmt: skip
 def test_metrics_that_take_both_images_and_all_scales_at_once(spec, side, monkeypatch):
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
@@ -243,6 +243,11 @@ def test_metrics_that_take_both_images_and_all_scales_at_once(spec, side, monkey
 def test_codec_metrics_launch_at_most_forty_times(spec):
     record = cuda_counts.Record(spec, (1, 3, 256, 256), False)
     assert len(record.launches) + len(record.operations) <= 40
+
+
+def test_vsnr_scores_in_few_launches_and_bytes():
+    launches, moved = cuda_counts.traffic("vsnr", False)
+    assert launches <= 295 and moved <= 85
 
 
 @pytest.mark.parametrize("pooling", ["sd", "mad", "dd", "ht"])

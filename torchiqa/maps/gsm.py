@@ -7,7 +7,7 @@ from torch import Tensor
 from torchiqa.core import filters, safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.filters import Stencil, correlate
-from torchiqa.core.fusion import on_pixels
+from torchiqa.core.fusion import on_pixels, quotient
 from torchiqa.core.options import Option, between, positive
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.core.registry import register
@@ -36,11 +36,14 @@ def edge_height(x: Tensor, padding: str) -> Tensor:
 
 
 @on_pixels
-def _similarity(x: Tensor, y: Tensor, given: Tensor, *inner: Tensor, padding: str) -> Tensor:
+def _similarity(
+    x: Tensor, y: Tensor, given: Tensor, *inner: Tensor, padding: str, loss: bool = False
+) -> Tensor:
     """``inner`` is the pixels' error at the map's positions, if those are not all."""
     a, b, (masking, luminance) = edge_height(x, padding), edge_height(y, padding), given.split(1, 1)
     g = 1 - safe.divide((a - b).square(), a.square() + b.square() + masking * safe.largest(a, b))
-    return g * (1 + luminance * (1 - g - ((inner[0] if inner else x - y) / PEAK).square()))
+    found = g * (1 + luminance * (1 - g - ((inner[0] if inner else x - y) / PEAK).square()))
+    return 1 - found if loss else found
 
 
 @register("gsm")
@@ -62,7 +65,16 @@ class GSM(Map):
     downsample = Map.downsample.but(default="auto")
 
     def values(self, pair: Pair, factor: int) -> Tensor:
+        return _similarity(*self._operands(pair, factor), padding=self.padding)
+
+    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
+        if pair.mask is not None or l1:
+            return None
+        x, *rest = self._operands(pair, self.factor(pair))
+        sums = _similarity(x, *rest, padding=self.padding, loss=loss, summed="later")
+        return quotient(sums, numbers((filters.crop(x, self.border).shape[2:].numel(),), x))
+
+    def _operands(self, pair: Pair, factor: int) -> tuple[Tensor, ...]:
         x, y = pair.planes(factor)
         inner = [filters.crop(x - y, self.border)] if self.border else []
-        given = numbers((self.masking, self.luminance), x)
-        return _similarity(x, y, given, *inner, padding=self.padding)
+        return x, y, numbers((self.masking, self.luminance), x), *inner

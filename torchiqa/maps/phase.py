@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchiqa.core import fusion, safe
 from torchiqa.core.cache import cached
-from torchiqa.core.fusion import fusable, on_pixels
+from torchiqa.core.fusion import each, fusable, on_pixels
 from torchiqa.core.picture import Pair
 from torchiqa.core.tracing import is_differentiated
 from torchiqa.transforms import frequency, selection
@@ -41,8 +41,8 @@ def _agreement(
 ) -> Tensor:
     """From the responses at each orientation and scale, in that order."""
     scales, energies = evens.shape[1] // gains.shape[1], []
-    each = middles.split(middles.shape[1] // gains.shape[1], 1)
-    medians = torch.cat([own.mean(1, keepdim=True) for own in each], 1)
+    by_orientation = middles.split(middles.shape[1] // gains.shape[1], 1)
+    medians = torch.cat([own.mean(1, keepdim=True) for own in by_orientation], 1)
     for even, odd in zip(evens.split(scales, 1), odds.split(scales, 1), strict=True):
         sum_even, sum_odd = even.sum(1, keepdim=True), odd.sum(1, keepdim=True)
         length = sum_even.square() + sum_odd.square()
@@ -53,14 +53,21 @@ def _agreement(
     return energy / (amplitude + least[1])
 
 
+def _of_each(images: list[Tensor], bank: Callable, least: tuple[float, float]) -> list[Tensor]:
+    first = images[0]
+    filters, gains = bank(first.shape[2], first.shape[3], first.dtype, first.device)
+    responses = (torch.fft.ifft2(frequency.spectrum(x) * filters.flatten(0, 1)) for x in images)
+    evens, odds = zip(*(torch.view_as_real(t).unbind(-1) for t in responses), strict=True)
+    finest = ([t[:, :: filters.shape[1]] for t in parts] for parts in (evens, odds))
+    found = selection.middles([t.flatten(0, 1).flatten(1) for t in each(_finest_powers, *finest)])
+    middles = [t.view(len(x), -1, 1, 1) for t, x in zip(found, images, strict=True)]
+    each_gains = [gains.view(1, -1, 1, 1)] * len(images)
+    return each(_agreement, evens, odds, middles, each_gains, least=least)
+
+
 @fusable
 def phase_congruency(x: Tensor, *, bank: Callable, least: tuple[float, float]) -> Tensor:
-    filters, gains = bank(x.shape[2], x.shape[3], x.dtype, x.device)
-    responses = torch.fft.ifft2(frequency.spectrum(x) * filters.flatten(0, 1))
-    even, odd = torch.view_as_real(responses).unbind(-1)
-    powers = _finest_powers(even[:, :: filters.shape[1]], odd[:, :: filters.shape[1]])
-    middles = selection.middles(powers.flatten(0, 1).flatten(1)).view(len(x), -1, 1, 1)
-    return _agreement(even, odd, middles, gains.view(1, -1, 1, 1), least=least)
+    return _of_each([x], bank, least)[0]
 
 
 def congruency(x: Tensor) -> Tensor:
@@ -80,8 +87,10 @@ def congruencies(pair: Pair, factor: int) -> tuple[Tensor, Tensor]:
     """Of both pictures, computed once for the map and its weights."""
 
     def work(greys: list[Tensor]) -> list[Tensor]:
-        if len(greys) == 1 or any(map(is_differentiated, greys)):
+        if len(greys) > 1 and not any(map(is_differentiated, greys)):
+            return list(congruency(torch.cat(greys)).split([len(x) for x in greys]))
+        if greys[0].is_cpu:  # Its kernel takes one batch at a time.
             return [congruency(x) for x in greys]
-        return list(congruency(torch.cat(greys)).split([len(x) for x in greys]))
+        return _of_each(greys, _bank, _LEAST)
 
     return pair.on_greys(("pc", factor), work, factor, "zeros")

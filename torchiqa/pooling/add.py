@@ -47,6 +47,11 @@ class MultiScale(Configured):
             yield source.on(here, loss, (by, scale == len(pairs)))
 
 
+@on_pixels
+def _blurred(x: Tensor) -> Tensor:
+    return filters.correlate(x, _WINDOW)
+
+
 @on_sums
 def _adjustment(distorted: Tensor, reference: Tensor, given: Tensor) -> Tensor:
     z = distorted - reference
@@ -66,7 +71,7 @@ class FrequencyAdjuster(Configured):
     def forward(self, pair: Pair) -> Tensor:
         def blur_damage(greys: list[Tensor]) -> list[Tensor]:
             inner = [filters.crop(x.detach(), 5) for x in greys]
-            blurred = filters.correlate_each([(x.detach(), _WINDOW) for x in greys])
+            blurred = each(_blurred, [x.detach() for x in greys])
             weights = [pair.grey_weight(1, 10)] * len(greys)
             return each(ssim_mean, inner, blurred, weights, loss=True)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import devices, safe
-from torchiqa.core.fusion import fusable, on_pixels, together
+from torchiqa.core.fusion import each, fusable, on_pixels, together
 from torchiqa.core.tracing import can_read, is_differentiated
 
 
@@ -34,16 +34,22 @@ def median(values: Tensor, weight: Tensor | None = None) -> Tensor:
         ordered, order = values.sort(1)
         ends = devices.in_float64(_middle_places, weight.gather(1, order))
         return ordered.gather(1, ends.clamp(max=values.shape[1] - 1)).mean(1, keepdim=True)
-    return middles(values).mean(1, keepdim=True)
+    return middles([values])[0].mean(1, keepdim=True)
 
 
-def middles(values: Tensor) -> Tensor:
-    """Each row's middle value, or its middle two. The first that equals one has its gradient."""
-    n = values.shape[1]
-    found = ranked(values.detach()[:, None, None], first=(n + 1) // 2, many=2 - n % 2)
-    if not is_differentiated(values):
-        return found
-    return values.gather(1, (values[:, None] == found[..., None]).to(torch.uint8).argmax(2))
+def middles(rows: list[Tensor]) -> list[Tensor]:
+    """For batches of rows of one length, each row's middle value, or its middle two.
+
+    The first value that equals one has its gradient.
+    """
+
+    def picked(values: Tensor, found: Tensor) -> Tensor:
+        if not is_differentiated(values):
+            return found
+        return values.gather(1, (values[:, None] == found[..., None]).to(torch.uint8).argmax(2))
+
+    n, planes = rows[0].shape[1], [values.detach()[:, None, None] for values in rows]
+    return list(map(picked, rows, each(ranked, planes, first=(n + 1) // 2, many=2 - n % 2)))
 
 
 def extremes(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import checks, filters
-from torchiqa.core.configured import Configured
-from torchiqa.core.fusion import fusable
+from torchiqa.core.configured import Configured, is_plain
+from torchiqa.core.fusion import each, fusable, on_pixels
 from torchiqa.core.options import Option, one_of, whole
 
 Coefficients = tuple[Tensor, list[Tensor]]
@@ -102,15 +102,28 @@ class DWT(_Wavelet):
         return self.J
 
     def forward(self, x: Tensor) -> Coefficients:
-        details = []
+        return self._of_each([x])[0]
+
+    def _of_each(self, images: list[Tensor]) -> list[Coefficients]:
+        details: list[list[Tensor]] = [[] for _ in images]
         for _ in range(self.J):
             if self.mode == "periodization":
-                x = filters.pad(x, (0, x.shape[-2] % 2), (0, x.shape[-1] % 2), "replicate")
-            bands = dwt_level(x, low=self.low, high=self.high, mode=self.mode).unflatten(1, (-1, 4))
-            x, detail = bands.split((1, 3), 2)
-            x = x.squeeze(2)
-            details.append(detail)
-        return x, details
+                images = [_with_even_sides(x) for x in images]
+            found = each(dwt_level, images, low=self.low, high=self.high, mode=self.mode)
+            split = [bands.unflatten(1, (-1, 4)).split((1, 3), 2) for bands in found]
+            images = [low.squeeze(2) for low, _ in split]
+            for own, (_, detail) in zip(details, split, strict=True):
+                own.append(detail)
+        return list(zip(images, details, strict=True))
+
+
+def _with_even_sides(x: Tensor) -> Tensor:
+    return filters.pad(x, (0, x.shape[-2] % 2), (0, x.shape[-1] % 2), "replicate")
+
+
+def transform_each(dwt: torch.nn.Module, images: list[Tensor]) -> list[Coefficients]:
+    """``dwt`` of each batch. On a GPU, a plain ``DWT`` takes them all in one launch a level."""
+    return dwt._of_each(images) if type(dwt) is DWT and is_plain(dwt) else [dwt(x) for x in images]
 
 
 class InverseDWT(_Wavelet):
@@ -149,19 +162,27 @@ _HIGH = (-0.78848561640558, 0.41809227322162, 0.04068941760916, -0.0645388826287
 CDF_LOW, CDF_HIGH = _LOW[:0:-1] + _LOW, _HIGH[:0:-1] + _HIGH
 
 
+_CDF_BANDS = ((0, 1), (1, 0), (1, 1))
+"""Whether each band is high-pass down and across, and so takes the odd samples there."""
+
+
+@on_pixels
+def _cdf_details(x: Tensor) -> Tensor:
+    taps = CDF_LOW, CDF_HIGH
+    stencils = (filters.separable(taps[i], taps[j]) for i, j in _CDF_BANDS)
+    return torch.cat([filters.correlate(x, stencil, "reflect") for stencil in stencils], 1)
+
+
 class CDFPyramid(Configured):
     """The three detail bands at each level of that 9/7 wavelet, with reflected borders."""
 
     levels = Option(5, whole(1), "How many levels there are.")
 
     def forward(self, x: Tensor) -> list[list[Tensor]]:
-        found, taps = [], (CDF_LOW, CDF_HIGH)
+        found = []
         for _ in range(self.levels):
-            found.append([
-                filters.correlate(x, filters.separable(taps[i], taps[j]), "reflect")
-                [..., i::2, j::2]
-                for i, j in ((0, 1), (1, 0), (1, 1))
-            ])  # fmt: skip
+            bands = zip(_cdf_details(x).split(x.shape[1], 1), _CDF_BANDS, strict=True)
+            found.append([band[..., i::2, j::2] for band, (i, j) in bands])
             x = filters.correlate(x, filters.separable(CDF_LOW), "reflect", 2)
         return found
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchiqa.kernels.runtime import queue
 from torchiqa.kernels.runtime.dispatch import attach
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
 from torchiqa.transforms.wavelet import wavelet_taps
@@ -19,6 +20,7 @@ class Settings(NamedTuple):
 class Wavelet(Kernel):
     formula, Settings = "transforms.wavelet.dwt_level", Settings
     probe, probe_shape = Settings(*wavelet_taps("db2")), (1, 2, 26, 38)
+    merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         n, channels, height, width = x.shape
@@ -43,6 +45,7 @@ class Wavelet(Kernel):
         gradient = operands.empty((*shape[:2], *(2 * side for side in upstream.shape[2:])))
         code.merge(upstream, settings.low + settings.high, gradient)
         for dim in (2, 3) if mixed else ():
+            queue.flush()
             n = shape[dim]
             for margin, copied in ((-1, 1), (n, n - 1), (n + 1, n - 2))[: 2 + n % 2]:
                 gradient.select(dim, copied + 2).add_(gradient.select(dim, margin + 2))

@@ -21,7 +21,7 @@ from torchiqa.core.reader import Images
 from torchiqa.maps import decoupling
 from torchiqa.maps.decoupling import ContrastMasking, Decoupling
 from torchiqa.transforms import outside_wavelets
-from torchiqa.transforms.wavelet import DWT
+from torchiqa.transforms.wavelet import DWT, transform_each
 
 LEVELS = 4
 FLAT = 1e-3
@@ -277,7 +277,7 @@ class ADM(Metric):
     def _bands(self, pair: Pair) -> tuple[tuple[Tensor, Tensor], Iterator[tuple]]:
         """The approximations; and at each level both images' bands, and the eye's gain in them."""
         (low, theirs), (our_low, ours) = pair.on_greys(
-            (identity(self.dwt),), lambda greys: [self.dwt(x) for x in greys]
+            (identity(self.dwt),), functools.partial(transform_each, self.dwt)
         )
         height = pair.distorted.data.shape[-2]
         return (low, our_low), (

@@ -18,7 +18,7 @@ from torchiqa.core.picture import Pair
 from torchiqa.core.reader import Images
 from torchiqa.maps import vmaf as terms
 from torchiqa.models import vmaf as models
-from torchiqa.transforms.wavelet import DWT
+from torchiqa.transforms.wavelet import DWT, transform_each
 
 LEVELS = 4
 FEATURES = (*models.FEATURES, *(f"adm_scale{level}" for level in range(LEVELS)))
@@ -159,7 +159,8 @@ class VMAF(Metric):
             height, width = (side // 2 for side in scales[-1][0].shape[2:])
             halves = filters.correlate_each([(x, window) for x in scales[-1]], "reflect", 2)
             scales.append([x[..., :height, :width] for x in halves])
-        return [(own, self.dwt(own[0])[1]) for own in zip(*scales, strict=True)]
+        details = (bands for _, bands in transform_each(self.dwt, scales[0]))
+        return list(zip(zip(*scales, strict=True), details, strict=True))
 
     def _features(self, pair: Pair, limits: tuple[float, float], loss: bool) -> Tensor:
         (xs, x_bands), (ys, y_bands) = pair.on_greys((identity(self.dwt), "vmaf"), self._described)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchiqa.core import filters, safe
 from torchiqa.core.cache import numbers
-from torchiqa.core.fusion import on_sums
+from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.picture import PEAK, Pair
 from torchiqa.transforms.wavelet import CDFPyramid
@@ -46,8 +46,13 @@ def _band_deviations(levels: list[list[Tensor]]) -> Tensor:
     return torch.stack(found, 1)
 
 
+@on_pixels
+def _displayed(x: Tensor) -> Tensor:
+    return safe.power(_DISPLAY_GAIN * x, _GAMMA)
+
+
 def _luminance(x: Tensor) -> tuple[Tensor, Tensor]:
-    variance, mean = torch.var_mean(safe.power(_DISPLAY_GAIN * x, _GAMMA), (1, 2, 3), correction=0)
+    variance, mean = torch.var_mean(_displayed(x), (1, 2, 3), correction=0)
     return mean, safe.sqrt(variance)
 
 
