@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchiqa.core import safe
+from torchiqa.core import devices, safe
 from torchiqa.core.configured import identity
 from torchiqa.core.fusion import on_pixels
 from torchiqa.core.metric import About, Metric
@@ -69,18 +69,19 @@ class NQM(Metric):
         return 4
 
     def score(self, pair: Pair) -> Tensor:
+        # In float32, rounding can flip a threshold, and one pixel then moves the score by 0.01 dB.
+        device, dtype = pair.distorted.data.device, pair.distorted.dtype
+        place = device if devices.has_float64(device) else devices.HOST
         theirs, ours = pair.each(
-            (identity(self.pyramid), "nqm"), lambda p: self.pyramid(pair.grey(p))
+            (identity(self.pyramid), "nqm"), lambda p: self.pyramid(pair.grey(p).to(place).double())
         )
-        bands = theirs, ours.expand_as(theirs)
-        signal, noise = (
-            _powers(*bands, angle=self.angle, summed=True) / ours[0, 0].numel()
-        ).unbind(1)
-        return safe.decibels(signal, noise)
+        sums = _powers(theirs, ours.expand_as(theirs), angle=self.angle, summed=True)
+        return safe.decibels(*(sums / ours[0, 0].numel()).to(dtype).to(device).unbind(1))
 
     def loss(self, pair: Pair) -> Tensor:
         x, y = pair.planes()
-        return safe.decibel_loss((self.pyramid(x - y).sum(1) / PEAK).square().mean((1, 2)))
+        # Scaled first: MKL's transforms under torch 2.8 refuse the broadcast gradient of a sum.
+        return safe.decibel_loss((self.pyramid(x - y) / PEAK).sum(1).square().mean((1, 2)))
 
     def recipe_loss(self, pair: Pair) -> Tensor:
         """Its octaves count cycles per image, so beside L1's its gradient grows with the side."""
