@@ -154,7 +154,8 @@ def per_axis(value: Any, axes: int) -> tuple:
 def crop(x: Tensor, border: Sizes) -> Tensor:
     if not border:
         return x
-    return x[tuple(slice(b, -b or None) for b in (0, 0, *per_axis(border, x.dim() - 2)))]
+    inner: list[Any] = [slice(b, -b or None) for b in per_axis(border, x.dim() - 2)]
+    return x[(..., *inner)]
 
 
 def window(x: Tensor, dim: int, start: int, size: int, stride: int) -> Tensor:

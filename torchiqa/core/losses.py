@@ -259,9 +259,10 @@ class LossSum(_Arithmetic):
         """The weighted sum of L1 and of a term whose kernel also gives it; and the two values."""
         terms, weights = self.terms, self.weights
         plain = [k for k in pairs if weights[k] > 0 and not terms[k].l1]
-        pixel = next((k for k in plain if terms[k].metric.is_l1()), None)
-        if pixel is None or self.reduction == "map":
+        pixels = [k for k in plain if terms[k].metric.is_l1()]
+        if not pixels or self.reduction == "map":
             return [], {}
+        pixel = pixels[0]
         span = 1.0 if terms[pixel].in_recipe else pairs[pixel].unit * PEAK
         for k in () if isinstance(span, Tensor) else plain:
             metric, pair = terms[k].metric, pairs[k]
@@ -288,8 +289,9 @@ def _shared_pairs(terms: list[Loss], inputs: list[tuple]) -> dict[int, Pair]:
         for k in (k for k in plain if terms[k].metric.pointwise == pointwise):
             metric = terms[k].metric
             key = (metric.needs_reference, *metric.reading(unusual))
-            first = next((pair for known, pair in read if known == key), None)
-            if first is None:
+            if alike := [pair for known, pair in read if known == key]:
+                first = alike[0]
+            else:
                 first = metric.read_inputs(*inputs[k])
                 first.shared = {}
                 read.append((key, first))

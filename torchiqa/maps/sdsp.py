@@ -54,7 +54,7 @@ def _saliencies(pictures: list[Picture], factor: int) -> list[Tensor]:
     )
     band, centre = _priors(labs[0].dtype, labs[0].device)
     passed = [_passed(lab, band) for lab in filters.centred(labs)]
-    ends = zip(*(selection.extremes(lab[:, 1:]) for lab in labs), strict=True)
+    ends = zip(*(selection.extremes(lab.narrow(1, 1, 2)) for lab in labs), strict=True)
     products = each(_product, labs, passed, [centre] * count, *ends)
     full = resize_each(products, [size] * count, "bilinear")
     if factor > 1:

@@ -46,7 +46,7 @@ def _matrix(sums: Tensor, count: Tensor, size: int, centred: bool) -> Tensor:
     places = [(i, j) for i in range(size) for j in range(i, size)]
     entries = {
         (i, j): mean - means[i - size] * means[j - size] if centred else mean
-        for (i, j), mean in zip(places, means, strict=False)
+        for (i, j), mean in zip(places, means[: len(places)], strict=True)
     }
     return torch.cat([entries[min(i, j), max(i, j)] for i in range(size) for j in range(size)], 1)
 
@@ -114,7 +114,7 @@ def fits(vectors: list[list[Tensor]], covariances: list[Tensor], dtype: torch.dt
     for size in sorted({matrix.shape[-1] for matrix in covariances}):
         alike = [k for k, matrix in enumerate(covariances) if matrix.shape[-1] == size]
         stacked = torch.cat([covariances[k] for k in alike]) if alike[1:] else covariances[alike[0]]
-        parts = mixture.decomposed(stacked[:, None], ridge=mixture.RIDGE)
+        parts = mixture.decomposed(stacked.unsqueeze(1), ridge=mixture.RIDGE)
         for k, part in zip(alike, parts.chunk(len(alike)), strict=True):
             found[k] = part.squeeze(1).split((size, 1), 1)
     count = len(vectors)

@@ -171,7 +171,7 @@ class LaplacianPyramid(Configured):
             lows.append(correlate(lows[-1], _BINOMIAL, "reflect", 2))
         stuffed = together([
             functools.partial(filters.stuffed, coarse, height=fine.shape[2], width=fine.shape[3])
-            for fine, coarse in zip(lows, lows[1:], strict=False)  # noqa: RUF007
+            for fine, coarse in zip(lows[:-1], lows[1:], strict=True)  # noqa: RUF007
         ])  # fmt: skip
         smooth = _reflected(correlate, [(t, _BINOMIAL) for t in stuffed])
         return [*each(filters.difference, lows[:-1], smooth), lows[-1]]

@@ -31,7 +31,7 @@ def _enlarged(bands: list[Tensor]) -> list[Tensor]:
     sizes = [[4 * n - 3 for n in parent.shape[2:]] for parent in bands[1:]]
     return [
         wide[..., 1::2, 1::2][..., : child.shape[2] - 2, : child.shape[3] - 2]
-        for child, wide in zip(bands, resize_each(bands[1:], sizes, "bilinear"), strict=False)
+        for child, wide in zip(bands[:-1], resize_each(bands[1:], sizes, "bilinear"), strict=True)
     ]
 
 

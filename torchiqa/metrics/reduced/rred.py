@@ -66,4 +66,4 @@ class RRED(ReducedReference):
         ours = self.describe(pair, pair.distorted)
         self.require_fit(features, tuple(ours.shape[1:]), len(ours))
         count = numbers((9 * ours.shape[1:].numel(),), ours)
-        return quotient(_change(ours[:, None], features[:, None], summed="later"), count)
+        return quotient(_change(ours.unsqueeze(1), features.unsqueeze(1), summed="later"), count)
