@@ -130,8 +130,8 @@ def tabulate(results):
 
 
 def plot(results):
-    figure = figures.new_figure(9, 5.2)
     works = list(dict.fromkeys(result.work for result in results))
+    figure = figures.new_figure(9, 1.5 + 0.22 * len(works))
     for axes, mode in zip(
         figure.subplots(1, 2, sharey=True, sharex=True), ("forward", "step"), strict=True
     ):
