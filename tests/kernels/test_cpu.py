@@ -10,6 +10,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import fft
 
 import torchiqa
 from tests.kernel_cases import (
@@ -21,7 +22,7 @@ from tests.kernel_cases import (
     compare_metric,
     on,
 )
-from torchiqa.kernels import histogram, phase, resize, scene, ssim
+from torchiqa.kernels import dct, histogram, phase, resize, scene, ssim
 from torchiqa.kernels.runtime import dispatch, library, loading
 from torchiqa.kernels.runtime.cpu import threads
 from torchiqa.kernels.runtime.kernel import Operands
@@ -90,6 +91,7 @@ CPU_ONLY = {
     "grow columns": (resize.RESIZE, resize.Settings(Axis(-1, 301, 2100, "bilinear", 2100 / 301))),
     "normalise": (scene.NORMALISED, scene.Settings(Window(7, "zeros"))),
     "block moments": (scene.SIGNED_MOMENTS, scene.Blocks(12, 50, True)),
+    **{f"dct {lowest}": (dct.BLOCK_DCT, dct.Settings(lowest)) for lowest in (5, 8)},
     "histogram": (histogram.HISTOGRAM, histogram.Settings(100)),
 }
 
@@ -245,3 +247,16 @@ def test_a_large_gradient_asks_for_huge_pages():
     )
     middle = gradient[0, 0, 1024].data_ptr()
     assert any(int(a, 16) <= middle < int(b, 16) and "hg" in flags for a, b, flags in regions)
+
+
+@given(st.integers(8, 30), st.integers(8, 300), st.integers(1, 8), st.booleans())
+def test_the_block_dct_is_scipys_at_any_size(height, width, lowest, turned):
+    x = torch.rand(2, 1, height, width, dtype=torch.float64)
+    x = (x.mT.contiguous().mT if turned else x).requires_grad_()
+    whole = x.detach()[:, 0].unfold(1, 8, 8).unfold(2, 8, 8)
+    known = torch.from_numpy(fft.dctn(whole.numpy(), axes=(3, 4), norm="ortho"))
+    found = dispatch.run(dct.BLOCK_DCT, Operands.plain(x), dct.Settings(lowest))
+    torch.testing.assert_close(found, known[..., :lowest, :lowest].flatten(3).mT)
+    # For a linear map A, the gradient of u · A x is Aᵀ u, whose product with x is that again.
+    total = (found * torch.rand_like(found)).sum()
+    torch.testing.assert_close((torch.autograd.grad(total, x)[0] * x).sum(), total)

@@ -7,6 +7,7 @@ and ``jit`` compiles formulas on pixels.
 
 from torchiqa.kernels import (  # noqa: F401
     conversion,
+    dct,
     filter,
     gms,
     histogram,

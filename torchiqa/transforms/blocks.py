@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchiqa.core import devices, private
 from torchiqa.core.cache import constant
+from torchiqa.core.fusion import fusable
 
 SIDE = 8
 WAVES = tuple(
@@ -18,15 +19,21 @@ WAVES = tuple(
 
 def dct(x: Tensor, count: int = SIDE) -> Tensor:
     """From (N, 1, H, W) to each block's lowest ``count`` × ``count`` frequencies, row by row."""
+    return dct_rows(x, lowest=count).transpose(1, 2)
+
+
+@fusable
+def dct_rows(x: Tensor, *, lowest: int) -> Tensor:
+    """The same as it lies in memory: (N, H / 8, lowest², W / 8)."""
     n, height, width = len(x), x.shape[2] // SIDE, x.shape[3] // SIDE
     rounded = private.rounds_products() and devices.has_float64(x.device)
     rows = x[..., : SIDE * height, : SIDE * width].reshape(-1, width, SIDE)
     rows = rows.double() if rounded else rows
-    waves = constant(WAVES[:count], rows.dtype, x.device)
+    waves = constant(WAVES[:lowest], rows.dtype, x.device)
     # In this order the products sort the frequencies into planes, and nothing is copied.
     across = torch.bmm(waves.expand(len(rows), -1, -1), rows.mT).view(n * height, SIDE, -1)
     both = torch.bmm(waves.expand(n * height, -1, -1), across)
-    return both.view(n, height, count**2, width).transpose(1, 2).to(x.dtype)
+    return both.view(n, height, lowest**2, width).to(x.dtype)
 
 
 def nan_of(*planes: Tensor) -> Tensor:

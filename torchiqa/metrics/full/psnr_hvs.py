@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchiqa.core import filters, safe
+from torchiqa.core import safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels
 from torchiqa.core.local import LocalMap
@@ -42,13 +42,12 @@ def _masked_energy(block: Tensor, masking: Tensor) -> Tensor:
 
 
 @on_pixels
-def _error(gap: Tensor, visibility: Tensor, *more: Tensor) -> Tensor:
-    """Each block's mean square. With ``more``, what the reference and its table mask is free."""
-    sizes = gap
-    if more:
-        reference, masking, inverse = more
-        energies = [_masked_energy(t, masking) for t in (reference, reference + gap)]
-        level = safe.sqrt(energies[0].maximum(energies[1])) / 32
+def _error(x: Tensor, y: Tensor, visibility: Tensor, *tables: Tensor) -> Tensor:
+    """Each block's mean square. With the masking table and its inverse, what they mask is free."""
+    sizes = x - y
+    if tables:
+        masking, inverse = tables
+        level = safe.sqrt(_masked_energy(x, masking).maximum(_masked_energy(y, masking))) / 32
         sizes = torch.cat([sizes[:, :1], (sizes[:, 1:].abs() - level * inverse).relu()], 1)
     return (sizes * visibility).square().mean(1, keepdim=True)
 
@@ -72,6 +71,7 @@ class PSNRHVS(Metric):
     presets: ClassVar = {"paper": {"color": "y601_8"}}
     about = About("Egiazarian et al. 2006", "dB, up to ∞", verified="authors' values")
     citation = "https://www.ponomarenko.info/psnrhvsm.htm"
+    _tables: ClassVar[tuple] = (_VISIBILITY,)
 
     @property
     def map_direction(self) -> bool:
@@ -80,14 +80,13 @@ class PSNRHVS(Metric):
     def least_side(self) -> int:
         return blocks.SIDE
 
-    def _masking(self, pair: Pair, y: Tensor) -> list[Tensor]:
-        return []
-
     def local(self, pair: Pair) -> LocalMap:
-        x, y = pair.greys()
-        gap = filters.difference(x, y)
-        errors = _error(blocks.dct(gap), numbers(_VISIBILITY, x), *self._masking(pair, y))
-        return LocalMap(errors + blocks.nan_of(gap).view(-1, 1, 1, 1), False, factor=blocks.SIDE)
+        (x, unknown), (y, our_unknown) = pair.on_greys(
+            ("hvs",), lambda greys: [(blocks.dct(t), blocks.nan_of(t)) for t in greys]
+        )
+        errors = _error(x, y, *(numbers(table, x) for table in self._tables))
+        errors = errors + (unknown + our_unknown).view(-1, 1, 1, 1)
+        return LocalMap(errors, False, factor=blocks.SIDE)
 
     def score(self, pair: Pair) -> Tensor:
         return safe.decibels(1.0, self.local(pair).mean())
@@ -109,7 +108,4 @@ class PSNRHVSM(PSNRHVS):
     name = "psnr_hvs_m"
     about = About("Ponomarenko et al. 2007", "dB, up to ∞", verified="authors' values")
     citation = "https://www.ponomarenko.info/psnrhvsm.htm"
-
-    def _masking(self, pair: Pair, y: Tensor) -> list[Tensor]:
-        found = pair.reference.once(("hvs", pair.color), lambda: blocks.dct(y))
-        return [found, numbers(_MASKING, y), numbers(tuple(1 / k for k in _MASKING), y)]
+    _tables: ClassVar = (_VISIBILITY, _MASKING, tuple(1 / k for k in _MASKING))
