@@ -76,7 +76,7 @@ class NQM(Metric):
             (identity(self.pyramid), "nqm"), lambda p: self.pyramid(pair.grey(p).to(place).double())
         )
         sums = _powers(theirs, ours.expand_as(theirs), angle=self.angle, summed=True)
-        return safe.decibels(*(sums / ours[0, 0].numel()).to(dtype).to(device).unbind(1))
+        return safe.decibels(*sums.to(dtype).to(device).unbind(1))
 
     def loss(self, pair: Pair) -> Tensor:
         x, y = pair.planes()
