@@ -87,10 +87,10 @@ def congruencies(pair: Pair, factor: int) -> tuple[Tensor, Tensor]:
     """Of both pictures, computed once for the map and its weights."""
 
     def work(greys: list[Tensor]) -> list[Tensor]:
-        if len(greys) > 1 and not any(map(is_differentiated, greys)):
-            return list(congruency(torch.cat(greys)).split([len(x) for x in greys]))
-        if greys[0].is_cpu:  # Its kernel takes one batch at a time.
-            return [congruency(x) for x in greys]
-        return _of_each(greys, _bank, _LEAST)
+        if len(greys) == 1:
+            return [congruency(greys[0])]
+        if any(map(is_differentiated, greys)):
+            return _of_each(greys, _bank, _LEAST)
+        return list(congruency(torch.cat(greys)).split([len(x) for x in greys]))
 
     return pair.on_greys(("pc", factor), work, factor, "zeros")
