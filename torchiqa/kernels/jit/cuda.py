@@ -17,6 +17,7 @@ from torchiqa.kernels.jit.plans import Plan, Window
 from torchiqa.kernels.jit.tape import Program
 from torchiqa.kernels.runtime.cuda.launch import BLOCK, from_text, pieces, pixels
 from torchiqa.kernels.runtime.cuda.reading import divided, inside
+from torchiqa.kernels.runtime.cuda.samples import load, load_if, store_if
 
 _TEXTS = {
     "add": "{} + {}",
@@ -34,6 +35,7 @@ _TEXTS = {
 }
 _AXES = ("image", "channel", "row", "step")
 _ZEROS = "tl.zeros((BLOCK,), FLOAT)"
+_SCOPE = {f.__name__: f for f in (divided, inside, load, load_if, store_if)}
 _WALKERS = 128
 MOST_OPEN_SUMS = 120
 """Each takes a register. A plan that has more runs in stages."""
@@ -55,7 +57,7 @@ def _reader(row: str, column: str, mask: str = "") -> Callable[[int, int], str]:
         if t < 0:
             return f"w{-1 - t}_{c}"
         place = f"t{t} + {row} * t{t}_row + {column} * t{t}_step + {c} * t{t}_channel"
-        return f"tl.load({place}, mask={mask}, other=1)" if mask else f"tl.load({place})"
+        return f"load_if({place}, {mask}, 1)" if mask else f"load({place})"
 
     return read
 
@@ -67,7 +69,7 @@ def _results(program: Program, mode: int) -> Iterator[str]:
             yield f"sum{k} += tl.where(live, v{result}, 0.0)"
         else:
             at = f"out + (n * {count} + {k}) * height * width + (i * width + j)"
-            yield f"tl.store({at}, v{result}, mask=live)"
+            yield f"store_if({at}, live, v{result})"
 
 
 def _dot(taps: Sequence[float], values: Sequence[str]) -> str:
@@ -134,7 +136,7 @@ def _on_totals(program: Program) -> Iterator[str]:
         yield f"for first in range(0, t{t}_parts, BLOCK):"
         for c in channels:
             place = f"t{t} + (first + lane) * t{t}_step + {c} * t{t}_channel"
-            yield f"    sum{t}_{c} += tl.load({place}, mask=first + lane < t{t}_parts, other=0)"
+            yield f"    sum{t}_{c} += load_if({place}, first + lane < t{t}_parts, 0)"
     yield from _steps(program, "v", lambda t, c: f"tl.sum(sum{t}_{c}) + {_ZEROS}")
     yield "i, j, live = 0, lane, lane == 0"
     yield from _results(program, EACH)
@@ -163,7 +165,8 @@ def _lines(plan: Plan, tensors: Sequence[int], mode: int) -> Iterator[str]:
         yield from _steps(plan.after, "v", _reader("i", "j", "live"))
         yield from _results(plan.after, mode)
     for k in sums:
-        yield f"tl.store(out + (n * {len(sums)} + {k}) * blocks + block, tl.sum(sum{k}))"
+        place = f"out + (n * {len(sums)} + {k}) * blocks + block"
+        yield f"store_if({place}, tl.arange(0, BLOCK) == 0, tl.sum(sum{k}))"
 
 
 class _Compiled:
@@ -175,8 +178,7 @@ class _Compiled:
             top, bottom = plans.reach(plan.windows)[0]
             self.rows, self.block = max(8, 4 * (bottom - top)), _WALKERS
         self.tensors = sorted({*plans.tensors_of(plan.after), *self.early})
-        scope = {"divided": divided, "inside": inside}
-        self.kernel = from_text(_lines(plan, self.tensors, mode), __name__, scope)
+        self.kernel = from_text(_lines(plan, self.tensors, mode), __name__, _SCOPE)
 
     def __call__(self, inputs: Sequence[Tensor], sizes: Sizes) -> Tensor:
         (n, planes, (height, width)), like, sources = sizes, inputs[0], []
