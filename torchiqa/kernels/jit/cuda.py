@@ -5,6 +5,8 @@ reading its neighbours through the cache. Each new row is added to the windows t
 so no plane and no window's result ever reaches memory.
 """
 
+import functools
+import struct
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -15,7 +17,7 @@ from torchiqa.kernels.jit import plans
 from torchiqa.kernels.jit.passes import EACH, PARTS, TOTALS, Sizes
 from torchiqa.kernels.jit.plans import Plan, Window
 from torchiqa.kernels.jit.tape import Program
-from torchiqa.kernels.runtime.cuda.launch import BLOCK, from_text, pieces, pixels
+from torchiqa.kernels.runtime.cuda.launch import BLOCK, Entry, from_text, pieces, pixels
 from torchiqa.kernels.runtime.cuda.reading import divided, inside
 from torchiqa.kernels.runtime.cuda.samples import load, load_if, store_if
 
@@ -34,11 +36,27 @@ _TEXTS = {
     **{name: f"tl.{name}({{}})" for name in ("sqrt", "log", "exp", "abs")},
 }
 _AXES = ("image", "channel", "row", "step")
-_ZEROS = "tl.zeros((BLOCK,), FLOAT)"
 _SCOPE = {f.__name__: f for f in (divided, inside, load, load_if, store_if)}
 _WALKERS = 128
 MOST_OPEN_SUMS = 120
 """Each takes a register. A plan that has more runs in stages."""
+
+
+def _number(value: float) -> str:
+    """The name under which a kernel holds this number."""
+    return f"c{struct.pack('>d', value).hex()}"
+
+
+_ZEROS = _number(0.0)
+
+
+def _numbers(plan: Plan) -> Iterator[str]:
+    """Triton is slow to read a number, so each is written once."""
+    steps = (*plan.before.steps, *plan.after.steps)
+    values = [0.0, *(step[1] for step in steps if step[0] == "number")]
+    values += [tap for window in plan.windows for taps in window.stencil.rows for tap in taps]
+    for name, value in {_number(value): float(value) for value in values}.items():
+        yield f"{name} = tl.full((BLOCK,), float('{value!r}'), FLOAT)"
 
 
 def _steps(program: Program, prefix: str, read: Callable[[int, int], str]) -> Iterator[str]:
@@ -46,27 +64,31 @@ def _steps(program: Program, prefix: str, read: Callable[[int, int], str]) -> It
         if name == "input":
             text = read(*operands)
         elif name == "number":
-            text = f"tl.full((BLOCK,), float('{operands[0]!r}'), FLOAT)"
+            text = _number(*operands)
         else:
             text = _TEXTS[name].format(*(f"{prefix}{k}" for k in operands))
         yield f"{prefix}{number} = {text}"
 
 
-def _reader(row: str, column: str, mask: str = "") -> Callable[[int, int], str]:
+def _at(program: Program, prefix: str, row: str, column: str, mask: str = "") -> Iterator[str]:
+    """The program's steps on the samples at one position."""
+
     def read(t: int, c: int) -> str:
         if t < 0:
             return f"w{-1 - t}_{c}"
-        place = f"t{t} + {row} * t{t}_row + {column} * t{t}_step + {c} * t{t}_channel"
+        place = f"{prefix}t{t}" + f" + {c} * t{t}_channel" * bool(c)
         return f"load_if({place}, {mask}, 1)" if mask else f"load({place})"
 
-    return read
+    for t in plans.tensors_of(program):
+        yield f"{prefix}t{t} = t{t} + {row} * t{t}_row + {column} * t{t}_step"
+    yield from _steps(program, prefix, read)
 
 
 def _results(program: Program, mode: int) -> Iterator[str]:
     count = len(program.results)
     for k, result in enumerate(program.results):
         if mode == PARTS:
-            yield f"sum{k} += tl.where(live, v{result}, 0.0)"
+            yield f"sum{k} += tl.where(live, v{result}, {_ZEROS})"
         else:
             at = f"out + (n * {count} + {k}) * height * width + (i * width + j)"
             yield f"store_if({at}, live, v{result})"
@@ -74,7 +96,7 @@ def _results(program: Program, mode: int) -> Iterator[str]:
 
 def _dot(taps: Sequence[float], values: Sequence[str]) -> str:
     terms = [
-        f"{value} * tl.full((), {float(tap)!r}, FLOAT)"
+        value if tap == 1 else f"{value} * {_number(tap)}"
         for tap, value in zip(taps, values, strict=True)
         if tap
     ]
@@ -113,16 +135,18 @@ def _walk(plan: Plan, mode: int) -> Iterator[str]:
     for k, window in enumerate(plan.windows):
         for c in range(window.planes):
             for delay in range(1, _delays(window, bottom)[0] + 1):
-                yield f"w{k}_{c}_{delay} = {_ZEROS}"
+                # Each has its own zeros, or Triton takes a copy of one to another for no change.
+                yield f"w{k}_{c}_{delay} = tl.zeros((BLOCK,), FLOAT)"
     yield f"for step in range({top - bottom}, ROWS):"
     body = ["i = band * ROWS + step", f"row, there = inside(i + {bottom}, tall, {padding})"]
     for b in range(right - left + 1):
-        body += _steps(plan.before, f"u{b}_", _reader("row", f"column{b}"))
+        body += _at(plan.before, f"u{b}_", "row", f"column{b}")
+        body.append(f"shown = there & there{b}")
         for plane in dict.fromkeys(plan.before.results):
-            body.append(f"p{b}_{plane} = tl.where(there & there{b}, u{b}_{plane}, 0.0)")
+            body.append(f"p{b}_{plane} = tl.where(shown, u{b}_{plane}, {_ZEROS})")
     for k, window in enumerate(plan.windows):
         body += _pushed(k, window, plan.before, reach)
-    last = ["live = i < height", *_steps(plan.after, "v", _reader("i", "j", "live"))]
+    last = ["live = i < height", *_at(plan.after, "v", "i", "j", "live")]
     body += ["if step >= 0:", *(f"    {line}" for line in (*last, *_results(plan.after, mode)))]
     yield from (f"    {line}" for line in body)
 
@@ -153,6 +177,7 @@ def _lines(plan: Plan, tensors: Sequence[int], mode: int) -> Iterator[str]:
     yield "n, block = divided(tl.program_id(0), blocks)"
     yield "n, at = n.to(tl.int64), block * BLOCK + tl.arange(0, BLOCK)"
     yield from (f"t{t} += n * t{t}_image" for t in tensors)
+    yield from _numbers(plan)
     sums = range(len(plan.after.results) * (mode == PARTS))
     yield from (f"sum{k} = {_ZEROS}" for k in sums)
     if mode == TOTALS:
@@ -162,11 +187,17 @@ def _lines(plan: Plan, tensors: Sequence[int], mode: int) -> Iterator[str]:
     else:
         yield "i, j = divided(at, width)"
         yield "live = i < height"
-        yield from _steps(plan.after, "v", _reader("i", "j", "live"))
+        yield from _at(plan.after, "v", "i", "j", "live")
         yield from _results(plan.after, mode)
     for k in sums:
         place = f"out + (n * {len(sums)} + {k}) * blocks + block"
         yield f"store_if({place}, tl.arange(0, BLOCK) == 0, tl.sum(sum{k}))"
+
+
+@functools.lru_cache(512)
+def _kernel(lines: tuple[str, ...]) -> Entry:
+    """Plans that read the same share a kernel, which a merged launch then holds once."""
+    return from_text(lines, __name__, _SCOPE)
 
 
 class _Compiled:
@@ -178,7 +209,7 @@ class _Compiled:
             top, bottom = plans.reach(plan.windows)[0]
             self.rows, self.block = max(8, 4 * (bottom - top)), _WALKERS
         self.tensors = sorted({*plans.tensors_of(plan.after), *self.early})
-        self.kernel = from_text(_lines(plan, self.tensors, mode), __name__, _SCOPE)
+        self.kernel = _kernel(tuple(_lines(plan, self.tensors, mode)))
 
     def __call__(self, inputs: Sequence[Tensor], sizes: Sizes) -> Tensor:
         (n, planes, (height, width)), like, sources = sizes, inputs[0], []

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import groupby
 
 import torch
 import triton.language as tl
@@ -17,7 +16,7 @@ _OPTIONS = ("num_warps", "maxnreg")
 """Keywords for the compiler, which hold for a whole launch."""
 _NAMES = {getattr(tl, name): name for name in ("int32", "int64", "float32", "float64")}
 Run = tuple[Entry, torch.dtype, tuple[str, ...], int]
-"""A kernel, its precision and its constants' names, and how many launches in a row share them."""
+"""A kernel, its precision and its constants' names, and how many launches share them."""
 
 
 def _lines(runs: Sequence[Run]) -> Iterator[str]:
@@ -48,9 +47,11 @@ def _kernel(runs: tuple[Run, ...]) -> Entry:
 
 
 def _as_one(launches: Sequence[Launch]) -> None:
+    alike: dict[tuple, list[Launch]] = {}
+    for each in launches:
+        alike.setdefault(each.variant(), []).append(each)
     runs, constants, arguments = [], {}, []
-    for r, (_, alike) in enumerate(groupby(launches, Launch.variant)):
-        run = list(alike)
+    for r, run in enumerate(alike.values()):
         entry, _, like, _, named = run[0]
         named = named | {"FLOAT": FLOATS[like.dtype]}
         constants |= {option: named.pop(option) for option in _OPTIONS if option in named}
