@@ -20,6 +20,7 @@ from torchiqa.transforms.opsin import Bands, OpsinBands
 
 LEAST_SIDE = 8
 Offsets = tuple[tuple[int, int], ...]
+Lines = tuple[tuple[Stencil, int], ...]
 
 
 def _stencil(offsets: Any) -> Stencil:
@@ -28,7 +29,7 @@ def _stencil(offsets: Any) -> Stencil:
     return Stencil(tuple(tuple(float((i, j) in offsets) for j in columns) for i in rows))
 
 
-def _lines(*patterns: tuple[Offsets, int]) -> tuple[tuple[Stencil, int], ...]:
+def _lines(*patterns: tuple[Offsets, int]) -> Lines:
     """Each half line's distinct mirror images through the centre, and how often each counts."""
     found = {}
     for (half, count), flip, turn in product(patterns, (1, -1), (1, -1)):
@@ -53,15 +54,18 @@ class _Rule(NamedTuple):
     channel: int
     weight: float
     norm: float
+    gain: float
+    lines: Lines
 
 
+_RULED = ("highest", "high", "middle")
 _RULES = (
-    _Rule("highest", 1, 1.10039032555, 71.7800275169),
-    _Rule("highest", 0, 173.5, 5.0),
-    _Rule("high", 1, 18.7237414387, 4498534.45232),
-    _Rule("high", 0, 6923.99476109, 8051.15833247),
-    _Rule("middle", 1, 37.0819870399, 130262059.556),
-    _Rule("middle", 0, 8246.75321353, 1009002.70582),
+    _Rule("highest", 1, 1.10039032555, 71.7800275169, *_DENSE),
+    _Rule("highest", 0, 173.5, 5.0, *_DENSE),
+    _Rule("high", 1, 18.7237414387, 4498534.45232, *_SPARSE),
+    _Rule("high", 0, 6923.99476109, 8051.15833247, *_SPARSE),
+    _Rule("middle", 1, 37.0819870399, 130262059.556, *_SPARSE),
+    _Rule("middle", 0, 8246.75321353, 1009002.70582, *_SPARSE),
 )
 
 
@@ -73,10 +77,20 @@ def _beyond(d: Tensor, r: Tensor, low: float, high: float) -> Tensor:
 
 
 @on_pixels
-def _line_sums(d: Tensor, r: Tensor, rule: _Rule) -> Tensor:
-    gain, lines = _DENSE if rule.band == "highest" else _SPARSE
-    error = math.sqrt(0.5) * (r - d) + math.sqrt(0.33) * _beyond(d, r, 0.55, 1.05)
-    error = error * (gain / 8.5 * rule.weight**0.5) / (1 + (r.abs() + d.abs()) / (2 * rule.norm))
+def _errors(*planes: Tensor) -> Tensor:
+    """A channel for each rule. The planes are both images' bands of ``_RULED``."""
+    errors = []
+    for rule in _RULES:
+        both = planes[_RULED.index(rule.band) :: len(_RULED)]
+        d, r = (band[:, rule.channel : rule.channel + 1] for band in both)
+        error = math.sqrt(0.5) * (r - d) + math.sqrt(0.33) * _beyond(d, r, 0.55, 1.05)
+        gain = rule.gain / 8.5 * rule.weight**0.5
+        errors.append(error * gain / (1 + (r.abs() + d.abs()) / (2 * rule.norm)))
+    return torch.cat(errors, 1)
+
+
+@on_pixels
+def _line_sums(error: Tensor, lines: Lines) -> Tensor:
     sums = (count * filters.correlate(error, line, "zeros").square() for line, count in lines)
     return functools.reduce(torch.add, sums)
 
@@ -154,9 +168,10 @@ class Butteraugli(Map):
         color.require_color(pair.distorted.data)
         sizes = list(zip(*pair.both((identity(self), factor), work), strict=True))
         calls = [functools.partial(_masking, r.activity) for _, r in sizes]
-        for both, rule in product(sizes, _RULES):
-            d, r = (getattr(bands, rule.band).narrow(1, rule.channel, 1) for bands in both)
-            calls.append(functools.partial(_line_sums, d, r, rule=rule))
+        ruled = [[getattr(bands, name) for bands in both for name in _RULED] for both in sizes]
+        for errors in together(functools.partial(_errors, *planes) for planes in ruled):
+            for error, rule in zip(errors.split(1, 1), _RULES, strict=True):
+                calls.append(functools.partial(_line_sums, error, lines=rule.lines))
         found, count = together(calls), len(_RULES)
         whole, *halves = together(
             functools.partial(_distance, found[k], *d, *r, *found[len(sizes) + k * count :][:count])
@@ -164,5 +179,6 @@ class Butteraugli(Map):
         )
         if not halves:
             return whole
-        doubled = halves[0].repeat_interleave(2, 3).repeat_interleave(2, 2)
+        blocks = halves[0][:, :, :, None, :, None].expand(-1, -1, -1, 2, -1, 2)
+        doubled = blocks.flatten(4).flatten(2, 3)
         return _joined(whole, doubled[..., : whole.shape[2], : whole.shape[3]])
