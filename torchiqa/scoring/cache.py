@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchiqa.core.folders import cache_folder
 from torchiqa.core.metric import Metric
 from torchiqa.scoring.engine import Settings, score_files
 from torchiqa.scoring.job import Progress
@@ -51,31 +52,22 @@ class Column:
         return self.scores if self.higher_is_better else -self.scores
 
 
-def cache_path() -> Path:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchiqa"
-    return Path(os.environ.get("TORCHIQA_CACHE") or home) / f"scores-{VERSION}.sqlite"
-
-
 @contextmanager
 def _opened(enabled: bool) -> Iterator[sqlite3.Connection]:
+    path: Path | str = "the cache folder"
     try:
-        if enabled:
-            cache_path().parent.mkdir(parents=True, exist_ok=True)
-        store = sqlite3.connect(cache_path() if enabled else ":memory:", timeout=60)
+        path = cache_folder() / f"scores-{VERSION}.sqlite" if enabled else ":memory:"
+        store = sqlite3.connect(path, timeout=60)
         store.executescript(_SCHEMA)
     except (OSError, sqlite3.Error) as error:
-        warnings.warn(
-            f"Scores are not cached: {cache_path()} cannot be used ({error}).", stacklevel=2
-        )
+        warnings.warn(f"Scores are not cached: {path} cannot be used ({error}).", stacklevel=2)
         store = sqlite3.connect(":memory:")
         store.executescript(_SCHEMA)
     with closing(store):
         try:
             yield store
         except sqlite3.Error as error:
-            raise OSError(
-                f"The score cache {cache_path()} failed ({error}). Add --no-cache."
-            ) from error
+            raise OSError(f"The score cache {path} failed ({error}). Add --no-cache.") from error
 
 
 def _content(store: sqlite3.Connection, path: Path) -> str:
