@@ -1,3 +1,4 @@
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from typer.testing import CliRunner
 from tests.slow import SLOW
 from torchiqa import read_image
 from torchiqa.cli import app
+from torchiqa.core.folders import cache_folder
 from torchiqa.factory import MAPS, METRICS, POOLINGS
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
@@ -29,12 +31,23 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
+@pytest.fixture(scope="session")
+def compiled_code(tmp_path_factory):
+    """The user's own folder, so that neither a test's processes nor the next run compile again."""
+    try:
+        return cache_folder("compiled").resolve()
+    except OSError:
+        return tmp_path_factory.mktemp("compiled")
+
+
 @pytest.fixture(autouse=True)
-def isolated(tmp_path, monkeypatch):
-    """Seeded, with caches of its own, and with downloads aimed at an empty folder."""
+def isolated(tmp_path, monkeypatch, compiled_code):
+    """Seeded, with caches of its own but for compiled code, and with downloads aimed at nothing."""
     torch.manual_seed(0)
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch-home"))
-    monkeypatch.setenv("TORCHIQA_CACHE", str(tmp_path / "score-cache"))
+    monkeypatch.setenv("TORCHIQA_CACHE", f"{tmp_path}-cache")
+    with suppress(OSError):  # Windows lets few users make links.
+        (cache_folder() / "compiled").symlink_to(compiled_code, target_is_directory=True)
     monkeypatch.setenv("TORCHIQA_MIRROR", (tmp_path / "no-mirror").as_uri())
     before = [(table, set(table)) for table in (MAPS, METRICS, POOLINGS)]
     yield

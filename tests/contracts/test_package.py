@@ -124,9 +124,3 @@ def test_files_of_format_1_keep_opening(pair8):
     assert create("biqi", model=FORMAT_1 / "model.npz")(pair8[0]).item() == pytest.approx(
         40.379, abs=0.01
     )
-
-
-def test_a_first_use_says_that_it_compiles_and_a_second_does_not(tmp_path):
-    code = "import torch, torchiqa; torchiqa.create('mse')(*torch.rand(2, 1, 1, 8, 8))"
-    fresh = {"env": os.environ | ALONE | {"NUMBA_CACHE_DIR": str(tmp_path)}}
-    assert [python("-c", code, **fresh).stderr.count("is compiling") for _ in range(2)] == [1, 0]

@@ -1,15 +1,22 @@
-"""Machine code for one row of a ``Program``, through LLVM. That takes tens of milliseconds."""
+"""Machine code for one row of a ``Program``, through LLVM. It is kept on disk for later runs."""
 
 import math
 import struct
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
+import llvmlite
 from llvmlite import binding, ir
 
 from torchiqa.kernels.jit.tape import Program
+from torchiqa.kernels.runtime.cpu import store
 from torchiqa.kernels.runtime.cpu.vector import LANES
+from torchiqa.kernels.runtime.loading import announce
 
+_SOURCE = store.digest([Path(__file__)])
+_QUICK_STEPS = 1000
+"""A program of up to this many steps compiles too soon to be worth a notice."""
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _FUSE = ("contract",)
 _LN2_HIGH = 0.693145751953125  # Few enough bits that its product with an exponent is exact.
@@ -113,7 +120,7 @@ def _module(program: Program, wide: bool, summed: bool) -> Any:
     def place(slot: int) -> Any:
         return b.inttoptr(b.add(words[2 * slot], b.mul(j, words[2 * slot + 1])), vectors)
 
-    def body(load: Callable, store: Callable) -> list:
+    def body(load: Callable, save: Callable) -> list:
         """It stores the results, or gives those that are to be summed."""
         values: list[Any] = []
         slots = iter(range(len(words)))
@@ -125,7 +132,7 @@ def _module(program: Program, wide: bool, summed: bool) -> Any:
             else:
                 values.append(steps.emit(name, *(values[k] for k in operands)))
         for result in () if summed else program.results:
-            store(values[result], place(next(slots)))
+            save(values[result], place(next(slots)))
         return [values[result] for result in program.results if summed]
 
     b.position_at_end(whole)
@@ -165,10 +172,19 @@ def assemble(program: Program, wide: bool, summed: bool, tuned: bool) -> tuple[i
     """
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    machine = binding.Target.from_default_triple().create_target_machine(
-        binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), 2 * tuned, jit=True
-    )
-    module = _module(program, wide, summed)
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
+    target = binding.Target.from_default_triple()
+    cpu = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    key = (program, wide, summed, tuned, _SOURCE, LANES, llvmlite.__version__, target.triple, cpu)
+    kept = store.read(key) if _SOURCE else None
+    if not kept and tuned and len(program.steps) > _QUICK_STEPS:
+        announce("a large formula, which is kept for later runs")
+    # An engine asks for a module's code before it compiles, so an empty one serves to load code.
+    module = binding.parse_assembly("" if kept else str(_module(program, wide, summed)))
+    machine = target.create_target_machine(*cpu, 2 * tuned, jit=True)
+    engine = binding.create_mcjit_compiler(module, machine)
+    made: list[bytes] = []
+    engine.set_object_cache(lambda _, code: made.append(code), lambda _: kept)
     engine.finalize_object()
+    if made and _SOURCE:
+        store.write(key, made.pop())
     return engine.get_function_address("row"), engine

@@ -17,9 +17,7 @@ from torchiqa.kernels.jit.tape import Program
 from torchiqa.kernels.runtime import pages
 from torchiqa.kernels.runtime.cpu.launch import SCRATCH_BYTES, ZERO, launch
 from torchiqa.kernels.runtime.cpu.rows import tile_count
-from torchiqa.kernels.runtime.loading import announce
 
-_QUICK_STEPS = 1000
 _CACHED_BYTES = 2**18
 """A tile with windows is as wide as keeps its ring within this."""
 
@@ -40,8 +38,6 @@ class _Compiled:
     def __init__(self, plan: Plan, dtype: torch.dtype, mode: int) -> None:
         program, wide = plan.after, dtype == torch.float64
         self.summed, self.results = mode == PARTS, len(program.results)
-        if len(program.steps) > _QUICK_STEPS and mode != TOTALS:
-            announce("a large formula, once for this process")
         self.code, self._engine = assemble(program, wide, self.summed, mode != TOTALS)
         self.early = set(plans.tensors_of(plan.before))
         self.reads = self.early | set(plans.tensors_of(program))

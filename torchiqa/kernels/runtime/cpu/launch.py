@@ -11,11 +11,10 @@ from typing import Any
 import numba
 import numpy as np
 import torch
-from numba.core import event
 from torch import Tensor
 
+from torchiqa.kernels.runtime.cpu.kept import Kept
 from torchiqa.kernels.runtime.cpu.threads import together
-from torchiqa.kernels.runtime.loading import announce
 
 INLINE_COST = 150_000
 """Work that costs less than a hand-off to another thread, in pixels read once."""
@@ -32,26 +31,11 @@ ABSENT = (0,) * 8
 Source = tuple[int, ...]
 
 
-class _Notice(event.Listener):
-    """numba sends this event only for code that is not on disk yet."""
-
-    def on_start(self, started: Any) -> None:
-        if str(started.data["dispatcher"].py_func.__module__).startswith("torchiqa.kernels."):
-            announce("CPU kernels, which are kept for later runs")
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Notice())
-
-
 def kernel(function: Callable) -> Any:
     """Compile an entry point on first use, and keep the code on disk where that is possible."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # No folder can be written to.
-        return numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher._cache = Kept(function)
+    return dispatcher
 
 
 def helper(function: Callable) -> Any:
