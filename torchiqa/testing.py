@@ -10,6 +10,7 @@ from torch import Tensor
 from torchiqa import data
 from torchiqa.core.metric import Metric
 from torchiqa.core.picture import Reusable
+from torchiqa.core.placement import pick_device
 from torchiqa.core.registry import MAPS, METRICS, POOLINGS
 from torchiqa.factory import MetricLike, create, resolve, split_spec
 from torchiqa.io.reading import read_image
@@ -153,7 +154,8 @@ def check(metric: MetricLike | Map | Pooling, device: str = "cpu") -> None:
     dither, noise = torch.randn(2, *y.shape, generator=torch.Generator().manual_seed(0))
     y, (low, high) = 0.8 * y + 0.1 + 0.005 * dither, built.value_range(torch.float32)
     pair = (0.9 * y + 0.04 + 0.06 * noise).clamp(0, 1), y
-    images = [(low + (high - low) * t).to(device) for t in pair[: 1 + built.needs_reference]]
+    place = pick_device(device)
+    images = [(low + (high - low) * t).to(place) for t in pair[: 1 + built.needs_reference]]
     for contract in _CONTRACTS:
         try:
             contract(built, *images)

@@ -32,7 +32,7 @@ def card(monkeypatch):
         return empty(*shape, **options)
 
     monkeypatch.setattr(torch, "empty", pinning)
-    line = Line(torch.device("cuda"))
+    line = Line(torch.device("cuda:3"))
     line.device = torch.device("cpu")
     return line, asked
 
@@ -73,3 +73,17 @@ def test_the_next_batch_is_queued_while_one_is_awaited(card, pair8):
     score_loaded(loaded := batch(pair8), METRICS, line, True)
     other.join()
     assert all(len(one.row.scores) == 2 for one in loaded)
+
+
+def test_pinning_streams_and_waiting_happen_on_the_lines_card(card, pair8):
+    line, asked = card
+    asked.Stream.assert_called_once_with(torch.device("cuda:3"))
+    score_loaded(batch(pair8), METRICS, line, True)
+    assert {call.args for call in asked.device.call_args_list} == {(line.device,)}
+    depth, inside = 0, set()
+    for name, arguments, _ in asked.mock_calls:
+        depth += {"device().__enter__": 1, "device().__exit__": -1}.get(name, 0)
+        if name in ("stream", "Event", "event.synchronize") or (name == "pinned" and arguments[0]):
+            assert depth, name
+            inside.add(name)
+    assert len(inside) == 4

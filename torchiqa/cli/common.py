@@ -33,7 +33,7 @@ Background = Annotated[
     str, typer.Option(help="What shows through transparent parts, such as black or #808080.")
 ]
 Device = Annotated[
-    str, typer.Option(help="cpu, cuda, mps (untried), or auto: cuda if there is one.")
+    str, typer.Option(help="cpu, cuda, cuda:1, mps (untried), or auto: cuda if there is one.")
 ]
 Workers = Annotated[int | None, typer.Option(min=1, help="Threads to use. Default: one per core.")]
 

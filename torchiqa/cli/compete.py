@@ -145,9 +145,9 @@ def _synthesise(
 ) -> None:
     from torchiqa.competition import eigen_report, starts, synthesis_report
     from torchiqa.competition.contender import fair_options
+    from torchiqa.core.placement import pick_device
     from torchiqa.io.atomic import output_folder
     from torchiqa.io.reading import read_image
-    from torchiqa.scoring.engine import pick_device
 
     metrics, notes = [], []
     for spec in specs:

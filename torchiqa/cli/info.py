@@ -60,7 +60,7 @@ def info() -> None:
     import torch
 
     import torchiqa
-    from torchiqa.scoring.engine import pick_device
+    from torchiqa.core.placement import pick_device
 
     lines = [
         f"torchiqa {torchiqa.__version__}, Python {platform.python_version()}",

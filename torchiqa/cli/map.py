@@ -31,13 +31,13 @@ def map_command(
     import numpy as np
 
     from torchiqa.core.checks import canonical
+    from torchiqa.core.placement import pick_device
     from torchiqa.factory import list_metrics, load, split_spec
     from torchiqa.io import atomic, writing
     from torchiqa.io.reading import read_image
     from torchiqa.maps import MAPS
     from torchiqa.metrics.full.adm import ADM
     from torchiqa.report import figures
-    from torchiqa.scoring.engine import pick_device
 
     common.allow_local_modules()
     (name, *pooling), options = split_spec(metric)

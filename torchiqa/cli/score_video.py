@@ -63,8 +63,9 @@ def score(
     gates: list[Gate],
     fail_each: bool,
 ) -> None:
+    from torchiqa.core.placement import pick_device
     from torchiqa.io.atomic import require_writable, write_atomically
-    from torchiqa.scoring import engine, sharding
+    from torchiqa.scoring import sharding
     from torchiqa.video import clips, job, pairing, planes, results
 
     for written in filter(None, (target.output, options.plot)):
@@ -85,9 +86,7 @@ def score(
         if clip.count and clip.layout.width * clip.layout.height > settings.max_pixels:
             raise ValueError(f"The frames of {clip.path} are too large. Raise --max-pixels.")
     paired = pairing.pair(opened, options.frames, options.offset, options.resize)
-    scorer = planes.Scorer(
-        metrics, paired, tool, options.matrix, engine.pick_device(settings.device)
-    )
+    scorer = planes.Scorer(metrics, paired, tool, options.matrix, pick_device(settings.device))
     with sharding.team() as team, common.progress_bar("Scoring", team.rank == 0) as progress:
         for notice in () if team.rank else (*paired.notices, *scorer.notices()):
             say(notice, "notice")

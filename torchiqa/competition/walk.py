@@ -21,6 +21,7 @@ from torchiqa.competition.contender import Contender, SynthesisError, in_range
 from torchiqa.competition.level_set import root_mean_square, rounded
 from torchiqa.competition.walker import HOLD, HOLD_ROUNDED, PATIENCE, Walker
 from torchiqa.core import checks, shapes
+from torchiqa.core.placement import pick_device
 from torchiqa.factory import MetricLike, create_known, resolve
 from torchiqa.io.arrays import load_arrays, save_arrays
 from torchiqa.io.atomic import PathLike
@@ -277,6 +278,7 @@ class Synthesis:
             device: Where to go on.
         """
         header, arrays = load_arrays(path, FORMAT, VERSION)
+        device = pick_device(device)
         tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
         metrics = []
         for role, given in (("vary", vary), ("hold", hold)):

@@ -9,10 +9,11 @@ import torch
 
 import torchiqa
 from torchiqa.core.picture import Pair
+from torchiqa.core.placement import pick_device
 from torchiqa.io.reading import read_image
 from torchiqa.models.learned import Modelled
 from torchiqa.models.model import Model, Parts
-from torchiqa.scoring.engine import Settings, default_workers, pick_device
+from torchiqa.scoring.engine import Settings, default_workers
 from torchiqa.scoring.job import Progress
 from torchiqa.scoring.rows import Item
 

@@ -16,6 +16,7 @@ from torchiqa.core import checks
 from torchiqa.core.metric import Metric
 from torchiqa.core.options import plain
 from torchiqa.core.picture import Reusable
+from torchiqa.core.placement import pick_device
 from torchiqa.evaluation.agreement import rank_correlations
 from torchiqa.evaluation.database import Database
 from torchiqa.factory import MetricLike, resolve
@@ -24,7 +25,7 @@ from torchiqa.fitting.knobs import Knobs
 from torchiqa.io.reading import read_image
 from torchiqa.models import fitted
 from torchiqa.models.model import Model
-from torchiqa.scoring.engine import Settings, pick_device
+from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.job import Progress
 
 _BATCH, _RATE, _SOFTNESS = 24, 0.15, 0.2

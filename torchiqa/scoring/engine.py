@@ -16,6 +16,7 @@ import torch
 
 from torchiqa.core.metric import Metric
 from torchiqa.core.picture import Reusable
+from torchiqa.core.placement import pick_device
 from torchiqa.io import reading
 from torchiqa.kernels.runtime.loading import family, is_out_of_memory
 from torchiqa.scoring import alignment
@@ -38,21 +39,6 @@ class Settings:
     share: bool = True
     align: str | None = None
     background: str = "white"
-
-
-def pick_device(name: str = "auto") -> torch.device:
-    if name == "auto":
-        if not torch.cuda.is_available():
-            return torch.device("cpu")
-        return torch.device(
-            "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
-        )
-    try:
-        device = torch.device(name)
-        torch.zeros(1, device=device)
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"The device {name!r} is not available. Use cpu, or auto.") from error
-    return device
 
 
 def default_workers() -> int:

@@ -36,7 +36,8 @@ class Line:
         """One batch on the host, in the files' own dtype."""
         if self.uploads is not None:
             shape = (len(images), *images[0].shape)
-            with suppress(RuntimeError):  # The system may have no more memory to lock.
+            # Memory is locked through the thread's current card, and the system may have no more.
+            with torch.cuda.device(self.device), suppress(RuntimeError):
                 pinned = torch.empty(shape, dtype=images[0].dtype, pin_memory=True)
                 return torch.stack(list(images), out=pinned)
         return torch.stack(list(images)) if len(images) > 1 else images[0][None]
