@@ -8,7 +8,7 @@ import sys
 from dataclasses import replace
 
 import torchiqa
-from benchmarks import peers, rated, timing
+from benchmarks import pages, peers, rated
 from torchiqa import exploration, fitting
 from torchiqa.exploration.reporting import summary_table
 
@@ -36,7 +36,7 @@ def waterloo():
         for name, row in zip(SPECS, summary_table(found).rows, strict=True)
     ]
     counts = f"{len(found.collection.names)} images, {found.p.pairs:,} discriminable pairs.\n\n"
-    return counts + timing.table(["Metric", "D", "L (Spearman)", "L (Kendall)", "P"], rows)
+    return counts + pages.table(["Metric", "D", "L (Spearman)", "L (Kendall)", "P"], rows)
 
 
 def fits():
@@ -44,12 +44,12 @@ def fits():
     live = replace(jpeg, entries=jpeg.entries + rated.live_blur().entries)
     found = [fitting.fit_rated(torchiqa.create(name), live).provenance for name in LEARNED]
     row = [f"{facts['held_out_srcc']:.3f}" for facts in found]
-    return timing.table([f"`{name}`" for name in LEARNED], [row])
+    return pages.table([f"`{name}`" for name in LEARNED], [row])
 
 
 def main():
     for name, part in (("waterloo", waterloo), ("fits", fits)):
-        timing.publish("ratings.md", name, part(), "--write" in sys.argv)
+        pages.publish("ratings.md", name, part(), "--write" in sys.argv)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from statistics import median
 import torch
 
 import torchiqa
-from benchmarks import timing
+from benchmarks import pages, timing
 from torchiqa.cli import app
 from torchiqa.io.writing import write_image
 from torchiqa.scoring.engine import default_workers
@@ -138,8 +138,8 @@ def main():
         float(subprocess.check_output([sys.executable, "-c", FIRST_CALL])) for _ in range(5)
     )
     rows.append(("First SSIM call after importing torch, warm cache", f"{first:.2f} s", "1 s"))
-    text = timing.table(["Cost", "Measured", "Aim"], rows)
-    timing.publish("speed.md", "costs", text, "--write" in sys.argv)
+    text = pages.table(["Cost", "Measured", "Aim"], rows)
+    pages.publish("speed.md", "costs", text, "--write" in sys.argv)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchiqa
-from benchmarks import offline, timing
+from benchmarks import offline, pages
 from benchmarks.gpu import rows, sass
 from tests import ptx
 from torchiqa.core import fusion
@@ -115,7 +115,7 @@ def main():
     for spec in CALLS:
         pair = [traffic(spec, step) for step in (False, True)]
         lines.append([f"`{spec}`", both(pair, lambda t: t[0]), both(pair, lambda t: t[1])])
-    tables = [timing.table(["Metric", "Launches", "Bytes a sample"], lines)]
+    tables = [pages.table(["Metric", "Launches", "Bytes a sample"], lines)]
 
     lines = []
     for spec, l1 in SWEEPS:
@@ -124,7 +124,7 @@ def main():
             cells = (both(pair, lambda count, k=k: count[k]) for k in (2, 0, 1))
             lines.append([f"`{spec}`" + " with L1" * bool(l1), layout, *cells])
     header = ["Loss", "Image", "Instructions a sample", "Registers", "Bytes spilled"]
-    tables.append(timing.table(header, lines))
+    tables.append(pages.table(header, lines))
 
     lines = []
     for name in STREAMS:
@@ -133,9 +133,7 @@ def main():
         most = (f"{max(count.instructions for count in counts):.0f}" for counts in found)
         lines.append([f"`{name}`, in `{STREAMS[name]}`", *most, "yes" if wide else "no"])
     header = ["Streaming kernel", "Instructions a sample", "If permuted", "Moves 16 bytes at once"]
-    timing.publish(
-        "cuda.md", "cuda counts", "\n".join([*tables, timing.table(header, lines)]), write
-    )
+    pages.publish("cuda.md", "cuda counts", "\n".join([*tables, pages.table(header, lines)]), write)
 
 
 if __name__ == "__main__":

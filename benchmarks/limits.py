@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 import torchiqa
-from benchmarks import timing
+from benchmarks import pages, timing
 from torchiqa.kernels.runtime.cpu import vector as v
 
 SHAPE = (1, 3, 1080, 1920)
@@ -49,4 +49,4 @@ def report():
             rows.append([f"`{spec}` {mode}", *times, f"{time / max(floor, arithmetic):.1f}×"])
     header = ["Kernel", "ms", "Memory limit, ms", "Arithmetic limit, ms", "Above the limit"]
     rates = f"reads {2 * x.nbytes / read / 1e9:.0f} GB/s and does {peak / 1e9:.0f} GFLOP/s"
-    return f"Limits at 1×3×1080×1920 on one thread, which {rates}:\n\n{timing.table(header, rows)}"
+    return f"Limits at 1×3×1080×1920 on one thread, which {rates}:\n\n{pages.table(header, rows)}"

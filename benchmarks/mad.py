@@ -14,7 +14,7 @@ import plenoptic
 import torch
 
 import torchiqa
-from benchmarks import timing
+from benchmarks import pages, timing
 from torchiqa.competition import synthesize
 from torchiqa.data import photograph
 
@@ -100,8 +100,8 @@ def main():
         "Its seconds",
         "Ratio",
     ]
-    text = f"{timing.machine(packages=['plenoptic'])}; one thread.\n\n{timing.table(header, rows)}"
-    timing.publish("speed.md", "plenoptic", text, "--write" in sys.argv)
+    text = f"{timing.machine(packages=['plenoptic'])}; one thread.\n\n{pages.table(header, rows)}"
+    pages.publish("speed.md", "plenoptic", text, "--write" in sys.argv)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import torch
 import torchvision
 
 import torchiqa
-from benchmarks import timing
+from benchmarks import pages, timing
 
 SHAPE = (2, 3, 256, 256)
 
@@ -52,9 +52,9 @@ def main():
                 *(f"{median(a) / median(b):.1f}×; {median(b) * 1e3:.0f} ms" for a, b in pairs),
             ]
         )
-    table = timing.table(["Spec", "Forward", "With a `Reusable` reference", "Step"], rows)
+    table = pages.table(["Spec", "Forward", "With a `Reusable` reference", "Step"], rows)
     head = f"{timing.machine()}; one thread; {'×'.join(map(str, SHAPE))}.\n\n"
-    timing.publish("speed.md", "networks", head + table, write)
+    pages.publish("speed.md", "networks", head + table, write)
 
 
 if __name__ == "__main__":

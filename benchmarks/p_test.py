@@ -10,7 +10,7 @@ import time
 import numpy as np
 import torch
 
-from benchmarks import timing
+from benchmarks import pages
 from torchiqa.exploration import p_test
 
 
@@ -35,7 +35,7 @@ def main():
         "Seconds, one thread",
         "Peak MB, with torch",
     ]
-    timing.publish("exploration.md", "p test", timing.table(header, rows), "--write" in sys.argv)
+    pages.publish("exploration.md", "p test", pages.table(header, rows), "--write" in sys.argv)
 
 
 if __name__ == "__main__":

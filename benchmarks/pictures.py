@@ -5,7 +5,7 @@ import torch
 from scipy import optimize
 
 import torchiqa
-from benchmarks import peers, timing
+from benchmarks import pages, peers
 from torchiqa import data
 from torchiqa.competition import synthesize
 from torchiqa.io import distortions
@@ -18,7 +18,7 @@ def save(name, titled):
     figure = figures.panels([[figures.Panel(title, image) for title, image in titled]], 2.1)
     figure.set_figheight(2.3 + 0.2 * max(title.count("\n") + 1 for title, _ in titled))
     quality = {"quality": 92, "subsampling": 0}
-    figure.savefig(timing.DOCS / "images" / name, bbox_inches="tight", pil_kwargs=quality)
+    figure.savefig(pages.DOCS / "images" / name, bbox_inches="tight", pil_kwargs=quality)
 
 
 def equal_psnr(photo, decibels=26):

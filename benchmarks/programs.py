@@ -22,7 +22,7 @@ import numpy as np
 import torch
 
 import torchiqa
-from benchmarks import peers, timing
+from benchmarks import pages, peers, timing
 from torchiqa.core import color
 from torchiqa.io.writing import write_image
 from torchiqa.metrics.full.vmaf import motion
@@ -128,8 +128,8 @@ def main():
                         partial(call, "tiny"),
                     )
                 )
-    table = timing.table(["Work; program", "Our ms", "Its ms", "Ratio", "Both scores"], rows)
-    timing.publish("speed.md", "programs", f"{timing.machine(packages=['av'])}.\n\n{table}", write)
+    table = pages.table(["Work; program", "Our ms", "Its ms", "Ratio", "Both scores"], rows)
+    pages.publish("speed.md", "programs", f"{timing.machine(packages=['av'])}.\n\n{table}", write)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import torch
 from matplotlib.transforms import Bbox
 
 import torchiqa
-from benchmarks import rated, timing
+from benchmarks import pages, rated, timing
 from torchiqa.evaluation import evaluate
 from torchiqa.report import figures
 
@@ -67,7 +67,7 @@ def plot(costs, means):
                 taken.append(box)
                 break
             label.remove()
-    (timing.DOCS / "images" / "choosing.png").write_bytes(figures.to_bytes(figure))
+    (pages.DOCS / "images" / "choosing.png").write_bytes(figures.to_bytes(figure))
 
 
 def main():
@@ -85,7 +85,7 @@ def main():
         ]
         for i, spec in enumerate(COLUMNS)
     ]
-    timing.publish("ratings.md", "table v", timing.table(["Metric", *TABLE_V], rows), write)
+    pages.publish("ratings.md", "table v", pages.table(["Metric", *TABLE_V], rows), write)
     both = replace(
         subsets["LIVE JPEG"],
         name="LIVE JPEG and blur",
@@ -98,15 +98,15 @@ def main():
     header = ["Spec", *(f"{d.name} ({len(d)})" for d in chosen)]
     found = dict(zip(METRICS + ABLATIONS, correlations(chosen, METRICS + ABLATIONS), strict=True))
     rows = {spec: [f"`{spec}`", *(f"{v:.3f}" for v in row)] for spec, row in found.items()}
-    timing.publish("ratings.md", "ablations", timing.table(header, map(rows.get, ABLATIONS)), write)
+    pages.publish("ratings.md", "ablations", pages.table(header, map(rows.get, ABLATIONS)), write)
     torch.set_num_threads(1)
     costs, means = list(map(milliseconds, METRICS)), [fmean(found[spec]) for spec in METRICS]
     full = [
         [*rows[spec], f"{mean:.3f}", f"{cost:.2g}" if cost < 10 else f"{cost:.0f}"]
         for spec, mean, cost in zip(METRICS, means, costs, strict=True)
     ]
-    table = timing.table([*header, "Mean", "ms"], full)
-    timing.publish("ratings.md", "metrics", f"{timing.machine()}.\n\n{table}", write)
+    table = pages.table([*header, "Mean", "ms"], full)
+    pages.publish("ratings.md", "metrics", f"{timing.machine()}.\n\n{table}", write)
     if write:
         plot(costs, means)
 

@@ -17,13 +17,13 @@ import torch.nn.functional as F
 from matplotlib.figure import Figure
 
 import torchiqa
-from benchmarks import timing, trials
+from benchmarks import pages, trials
 from torchiqa import recipes
 from torchiqa.factory import MAPS, POOLINGS
 from torchiqa.io.atomic import write_atomically
 from torchiqa.models.learned import Learned
 
-KEPT = timing.DOCS.parent / "build" / "recipes"
+KEPT = pages.DOCS.parent / "build" / "recipes"
 SEEDS = (0, 1)
 SHOWN = 96
 """The side of the pictures on the sheet."""
@@ -135,8 +135,8 @@ def grid(results):
     }
     rows = [[f"`{p}`", *(verdicts.get(f"{m}+{p}", "") for m in sources)] for p in POOLINGS]
     faults = [[f"`{spec}`", failure(spec, r)] for spec, r in results.items() if failure(spec, r)]
-    text = timing.table(["Pooling", *(f"`{source}`" for source in sources)], rows)
-    return f"{text}\n{timing.table(['Pair', 'Why it fails'], faults)}" if faults else text
+    text = pages.table(["Pooling", *(f"`{source}`" for source in sources)], rows)
+    return f"{text}\n{pages.table(['Pair', 'Why it fails'], faults)}" if faults else text
 
 
 def sheet(results, path, columns=8):
@@ -170,13 +170,13 @@ def main():
         for specs in (torchiqa.list_metrics("full"), pairs())
     )
     header = ["Metric", "Recipe", "Gradient", "From noise, dB", "Score: L1's net → its own"]
-    text = timing.table(
+    text = pages.table(
         [*header, "PSNR change, dB", "Verdict"], [named_row(*item) for item in named.items()]
     )
-    timing.publish("recipes.md", "metrics", text, arguments.write)
-    timing.publish("recipes.md", "pairs", grid(paired), arguments.write)
+    pages.publish("recipes.md", "metrics", text, arguments.write)
+    pages.publish("recipes.md", "pairs", grid(paired), arguments.write)
     if arguments.write:
-        sheet(named, timing.DOCS / "images" / "recipes.jpg")
+        sheet(named, pages.DOCS / "images" / "recipes.jpg")
         faults = {spec: failure(spec, r) for spec, r in (named | paired).items()}
         text = json.dumps({spec: fault for spec, fault in faults.items() if fault}, indent=1)
         recipes.FAILURES.write_text(text + "\n")

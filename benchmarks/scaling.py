@@ -10,7 +10,7 @@ import warnings
 import torch
 
 import torchiqa
-from benchmarks import costs, offline, timing
+from benchmarks import costs, offline, pages, timing
 
 SMALL, LARGE = 256, 810
 
@@ -64,7 +64,7 @@ def main():
             [f"`{name}`", f"{float(f'{1000 * large:.3g}'):g}", f"{growth:.1f}×", f"{size:.0f}"]
         )
     header = ["Metric", f"ms at {LARGE}²", f"Time a pixel, over {SMALL}²", "Bytes a pixel"]
-    timing.publish("speed.md", "scaling", timing.table(header, rows), arguments.write)
+    pages.publish("speed.md", "scaling", pages.table(header, rows), arguments.write)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 
 import torchiqa
-from benchmarks import limits, peers, timing
+from benchmarks import limits, pages, peers, timing
 from torchiqa.report import figures
 
 SIZES = [(8, 3, 256, 256), (1, 3, 1080, 1920)]
@@ -126,7 +126,7 @@ def tabulate(results):
             result
         )
     lines = [[*key, *(cells.get(c, "") for c in columns)] for key, cells in rows.items()]
-    return timing.table(["Work", "Pass", "Target", *columns], lines)
+    return pages.table(["Work", "Pass", "Target", *columns], lines)
 
 
 def plot(results):
@@ -150,7 +150,7 @@ def plot(results):
     figure.legend(
         *axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=8
     )
-    (timing.DOCS / "images" / "speed.png").write_bytes(figures.to_bytes(figure))
+    (pages.DOCS / "images" / "speed.png").write_bytes(figures.to_bytes(figure))
 
 
 def main():
@@ -179,7 +179,7 @@ def main():
     parts += ["".join(f"- {note}.\n" for note in sorted(notes))] if notes else []
     parts += [limits.report()] if device == "cpu" else []
     parts += ["![Ratios to the fastest peer](images/speed.png)\n"] if device == "cpu" else []
-    timing.publish("speed.md", f"speed {device}", "\n".join(parts), options.write)
+    pages.publish("speed.md", f"speed {device}", "\n".join(parts), options.write)
     if options.write and device == "cpu":
         plot(results)
 

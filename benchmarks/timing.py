@@ -1,4 +1,4 @@
-"""Inputs, interleaved timing and Markdown output, shared by the benchmarks."""
+"""Inputs and interleaved timing, shared by the benchmarks."""
 
 import platform
 import re
@@ -12,14 +12,14 @@ import torch
 from torchiqa import read_image
 from torchiqa.data import photograph
 
-DOCS = Path(__file__).parents[1] / "docs"
-
 
 def images(shape, device="cpu"):
-    """A noisy batch and its reference, cut from a tiled photograph."""
+    """A noisy batch and its reference. The photograph repeats along every axis, channels too."""
     n, channels, height, width = shape
-    tile = read_image(photograph())[:channels].repeat(1, height // 512 + 2, width // 512 + 2) / 255
-    reference = torch.stack([tile[:, 31 * i :, 17 * i :][:, :height, :width] for i in range(n)])
+    photo = read_image(photograph())[torch.arange(channels) % 3] / 255
+    tile = photo.repeat(1, height // photo.shape[1] + 1, width // photo.shape[2] + 1)
+    shifted = (tile.roll((-31 * i, -17 * i), (1, 2)) for i in range(n))
+    reference = torch.stack([image[:, :height, :width] for image in shifted])
     noise = torch.randn(shape, generator=torch.Generator().manual_seed(0))
     return (reference + 0.04 * noise).clamp(0, 1).to(device), reference.to(device)
 
@@ -63,17 +63,3 @@ def machine(device="cpu", packages=()):
     )
     versions = ", ".join(f"{p} {metadata.version(p)}" for p in ("torch", "numba", *packages))
     return f"{name}; Python {platform.python_version()}, {versions}"
-
-
-def table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
-
-
-def publish(page, name, text, write):
-    """Print ``text``, and with ``write`` put it between its markers in a page of the docs."""
-    print(text, flush=True)
-    if write:
-        path, start, end = DOCS / page, f"<!-- {name} -->\n", f"<!-- /{name} -->"
-        before, rest = path.read_text().split(start)
-        path.write_text(before + start + text + rest[rest.index(end) :])

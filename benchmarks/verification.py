@@ -11,7 +11,7 @@ from contextlib import suppress
 import torch
 
 import torchiqa
-from benchmarks import peers, timing
+from benchmarks import pages, peers
 from torchiqa.transforms.color import GREYS
 
 REFERENCE = peers.MODELS.parent
@@ -99,8 +99,8 @@ def main():
             *(errors(name, images, known[name]) if name in known else ("", "")),
         ])  # fmt: skip
     header = ["Metric", "Paper", "Range", "Better", "Least side", "Verified by"]
-    text = timing.table([*header, "Our largest error", "Peers' largest errors"], rows)
-    timing.publish("verification.md", "metrics", text, "--write" in sys.argv)
+    text = pages.table([*header, "Our largest error", "Peers' largest errors"], rows)
+    pages.publish("verification.md", "metrics", text, "--write" in sys.argv)
 
 
 if __name__ == "__main__":
