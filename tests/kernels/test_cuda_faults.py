@@ -75,9 +75,10 @@ def test_what_a_capture_has_read_is_never_freed():
 
 
 def test_a_capture_neither_uploads_nor_keeps_a_new_constant():
-    with capturing(), mock.patch.object(torch, "tensor", None):
-        found = cache.constant(((1.0, 2.0), (3.0, 4.0)), torch.float64, CPU)
-    assert found.tolist() == [[1, 2], [3, 4]]
+    with capturing():
+        assert cache.cached(torch.ones)(2).tolist() == [1, 1]
+        with pytest.raises(RuntimeError, match="once before the capture"):
+            cache.constant((1.0, 2.0), torch.float64, CPU)
     assert not cache._entries and not cache._captured
 
 
@@ -114,14 +115,15 @@ def test_a_lasting_error_is_tried_three_times_and_names_the_compiler(small):
     assert (check.call_count, len(caught)) == (3, 1)
 
 
-def test_the_check_waits_until_a_capture_is_over(small):
-    with ptx.emulated() as launches:
-        loading._check = check = mock.Mock()
+@pytest.mark.parametrize("spec", ["ssim", "adm", "dss"])
+def test_a_capture_needs_one_call_before_it(spec, small):
+    metric = torchiqa.create(spec)
+    with ptx.emulated():
+        with capturing(), pytest.raises(RuntimeError, match="once before the capture"):
+            metric(*small)
+        expected = metric(*small)
         with capturing():
-            torchiqa.create("ssim")(*small)
-        assert launches and not check.called
-        torchiqa.create("ssim")(*small)
-    check.assert_called_once()
+            assert torch.equal(metric(*small), expected)
 
 
 @pytest.mark.parametrize("compiled", [False, True])

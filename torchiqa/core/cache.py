@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import devices
-from torchiqa.core.tracing import is_capturing, is_eager
+from torchiqa.core.tracing import WARM_UP, is_capturing, is_eager
 
 MAX_BYTES = 512 * 2**20
 MAX_ENTRIES = 512
@@ -115,8 +115,8 @@ def cached(build: _Builder) -> _Builder:
 @cached
 def constant(values: tuple, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Numbers as a tensor, copied to each device once."""
-    if is_eager() and is_capturing():
-        return _filled(values, dtype, device)
+    if is_eager() and is_capturing():  # A capture cannot copy from the host.
+        raise RuntimeError(WARM_UP)
     return torch.tensor(values, dtype=dtype, device=device)
 
 
@@ -128,10 +128,3 @@ def numbers(values: tuple, like: Tensor) -> Tensor:
             torch.stack([(zero + value).reshape(()) for value in values]).to(like).view(1, -1, 1, 1)
         )
     return constant(values, like.dtype, like.device).view(1, -1, 1, 1)
-
-
-def _filled(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """By launches alone, since a capture cannot copy from the host."""
-    if isinstance(values, tuple):
-        return torch.stack([_filled(value, dtype, device) for value in values])
-    return torch.full((), values, dtype=dtype, device=device)

@@ -5,6 +5,11 @@ from torch import Tensor
 
 from torchiqa.core import private
 
+WARM_UP = (
+    "torchiqa cannot make a first call while a CUDA graph is captured. Run the step once before "
+    "the capture, on inputs of the same shape and dtype."
+)
+
 
 def is_transformed() -> bool:
     """Whether ``torch.func``, forward-mode autograd or an exporter must see each operation."""

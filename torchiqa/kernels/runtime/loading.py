@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from torchiqa.core import cache
-from torchiqa.core.tracing import is_capturing
+from torchiqa.core.tracing import WARM_UP, is_capturing
 from torchiqa.kernels.runtime import queue
 from torchiqa.kernels.runtime.kernel import Kernel, Operands
 
@@ -58,14 +58,16 @@ def load(kernel: Kernel, device: torch.device) -> Any:
     key = (kernel.name, device)
     if key in LOADED:
         return LOADED[key]
+    if family(device) == "cuda" and is_capturing():  # The check reads values back.
+        if key not in _failures:
+            raise RuntimeError(WARM_UP)
+        return None
     code = None
     try:
         if family(device) in kernel.devices:
             code = import_module(f"{type(kernel).__module__}.{family(device)}")
             if device.type == "cuda":
                 announce("its CUDA kernels, unless Triton has kept them")
-            if is_capturing():  # The check reads values back, so it waits for a later call.
-                return code
             _check(kernel, code, device)
     except Warning:  # The user has made the warning an error.
         raise
