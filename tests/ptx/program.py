@@ -34,6 +34,8 @@ class Instruction(NamedTuple):
 
 class Program(NamedTuple):
     parameters: dict
+    pointers: set
+    """The names of the parameters that are addresses."""
     widths: dict
     """The unsigned type that holds each family of registers."""
     instructions: list
@@ -50,7 +52,8 @@ def parse(ptx):
     ptx = re.sub(r"//.*|^\s*\.(loc|pragma|file)\b.*", "", ptx, flags=re.M)
     head, body = re.search(r"\.entry\s+\w+\s*\((.*?)\).*?\{(.*?)\n\}", ptx, re.S).groups()
     parameters = {p.split()[-1]: TYPES[re.search(r"\.([usbf]\d+)", p)[1]] for p in head.split(",")}
-    program = Program(parameters, {}, [], {})
+    pointers = {p.split()[-1] for p in head.split(",") if ".ptr" in p}
+    program = Program(parameters, pointers, {}, [], {})
     for text in body.split(";"):
         text = text.strip().lstrip("{}\n\t ")
         while label := re.match(r"([\w$]+):(?!:)[{}\s]*", text):
