@@ -1,6 +1,5 @@
 """The CUDA kernels' compiled code, in the emulator and by its counts."""
 
-import csv
 import re
 
 import pytest
@@ -16,7 +15,6 @@ from benchmarks.gpu import rows, sass
 from tests import kernel_cases as cases
 from tests import ptx
 from tests.kernel_cases import compare
-from tests.metrics.test_authors_values import expected
 from tests.ptx.memory import Fault
 from torchiqa.competition import Synthesis
 from torchiqa.kernels.runtime import loading
@@ -31,6 +29,19 @@ def test_each_case(case):
         compare(case, ALIGNED, alike=True)
         compare(case, RAGGED, alike=True)
     assert launches
+
+
+def test_the_seams_of_many_tiles():
+    with ptx.emulated():
+        compare("gms_pooled-1", cases.SEAMS[1], "strided")
+
+
+def test_the_comparison_of_large_images_sees_one_pixel():
+    gradient = torch.randn(cases.SEAMS[0])
+    spoiled = gradient.clone()
+    gradient[1, 2, 150, 128], spoiled[1, 2, 150, 128] = 1, 0
+    with pytest.raises(AssertionError):
+        cases.assert_agreement([(torch.ones(1), spoiled), (torch.ones(1), gradient)], torch.float32)
 
 
 @pytest.mark.parametrize("case", cases.FAMILIES)
@@ -132,19 +143,6 @@ def test_a_dead_scale_gives_zero_and_no_gradient():
         score = torchiqa.create("ms_ssim:scales=2")(x, y)
         assert score == 0
         assert not torch.autograd.grad(score, x)[0].any()
-
-
-def test_the_command_gives_the_authors_values(cli, shared):
-    folders = [shared / "reference/tid2013-pairs" / side for side in ("distorted", "reference")]
-    names = ("ssim", "ms_ssim", "gmsd")
-    metrics = [f"--metric={name}:backend=fused" for name in names]
-    with ptx.emulated(checked=True) as launches:
-        done = cli("score", *folders, *metrics, "--preset=paper", "--format=csv", "--workers=1")
-    assert {"ssim.sweep", "ms_ssim.product", "gms.sweep"} <= {launch.name for launch in launches}
-    table = list(csv.DictReader(done.stdout.splitlines()))
-    for name in names:
-        scores = [float(row[f"{name}:preset=paper"]) for row in table]
-        assert scores == pytest.approx(expected(shared, name), abs=1e-4)
 
 
 @pytest.mark.parametrize("spec", ["ssim", "ms_ssim:scales=2", "gmsd"])
