@@ -5,10 +5,9 @@ A name matches every test that starts with it.
 """
 
 SLOW = (
-    "test_a_rehearsal_passes_every_stage_and_gives_tables",
+    "test_each_kind_of_row_passes_and_can_fail",
     "test_a_fit_on_the_authors_live_features",
     "test_adam_moves_a_noisy_photograph_toward_the_reference",
-    "test_the_command_gives_the_authors_values",
     "test_no_kernel_divides_in_64_bits",
     "test_any_size",
     "test_the_papers_examples[gu]",

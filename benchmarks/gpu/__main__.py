@@ -1,134 +1,143 @@
-"""Try the CUDA path on this machine's GPU, in eight stages and under eight minutes.
+"""Try the CUDA path on this machine's GPU, the most valuable rows first.
 
-It needs torch, Triton, numpy, numba and Pillow. A row that needs anything else is skipped, with
-the reason. The results file is rewritten as rows finish, so a run that is cut short keeps them.
+It needs torch, Triton, numpy and Pillow. A row that needs anything else is skipped, with the
+reason. Each row has its own time limit, and is saved as it finishes. A second run on the same
+machine and code does the rows that are left, and then tries those again that did not pass.
 
-It holds ``format``, ``date``, ``rehearsal`` and ``stages``: for each stage a list of rows, with a
-``name``, a ``status`` (passed, failed or skipped), and ``figures`` or a ``reason``.
+The exit status is 1 if a row failed, 3 if rows are left, and otherwise 0.
 """
 
 import argparse
 import collections
-import contextlib
-import datetime
-import json
+import itertools
 import os
 import signal
-import subprocess
 import sys
-import tempfile
 import time
 from importlib.util import find_spec
 from pathlib import Path
 
-from torchiqa.io.atomic import require_writable, write_atomically
+from benchmarks.gpu import tables
+from benchmarks.gpu.pool import ROOT, Ended, Pool
+from benchmarks.gpu.record import STAGES, Record
+from torchiqa.io.atomic import output_folder, require_writable
 
-ROOT = Path(__file__).parents[2]
-SECONDS = {
-    "build": 60,
-    "kernels": 60,
-    "metrics": 70,
-    "graphs": 60,
-    "speed": 90,
-    "launches": 30,
-    "sanitizer": 45,
-    "jobs": 35,
-}
-"""Each stage's time. What it leaves over goes to the next."""
-FORMAT = 1
-_NO_GPU = 4
+_MOST_WORKERS = 8
 
 
-def _read(log):
-    """The names of a worker's rows, and the rows that it has finished."""
-    lines = [json.loads(line) for line in log.read_text().split("\n")[:-1]]
-    return (lines[0], lines[1:]) if lines else (["start"], [])
+def _positive(kind):
+    def number(text):
+        if not 0 < kind(text) < 1e5:
+            raise argparse.ArgumentTypeError(f"give a number above 0 and below 100000, not {text}")
+        return kind(text)
+
+    return number
 
 
-def _work(command, deadline, progress):
-    """Run a worker until it ends or time is up. Gives its status or ``None``, and its output."""
-    with tempfile.TemporaryFile("w+", errors="replace") as output:
-        worker = subprocess.Popen(command, cwd=ROOT, stdout=output, stderr=output, process_group=0)
-        try:
-            while worker.poll() is None and time.monotonic() < deadline:
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    worker.wait(0.5)
-                progress()
-            status = worker.returncode
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(worker.pid, signal.SIGKILL)
-        output.seek(0)
-        return status, output.read()[-2000:]
+def _options():
+    parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
+    add, cores = parser.add_argument, len(os.sched_getaffinity(0))
+    add("stages", nargs="*", help=f"default: all of {', '.join(STAGES)}")
+    add("-o", "--output", type=Path, default=Path("out/gpu-check.json"))
+    add("--only", action="append", metavar="TEXT", help="just the rows with this in their name")
+    add("--minutes", type=_positive(float), default=9, help="stop after so long (default: 9)")
+    add("--patience", type=_positive(float), default=1, help="multiply the rows' time limits")
+    add("--workers", type=_positive(int), default=min(cores, _MOST_WORKERS), help="processes")
+    add("--again", action="store_true", help="start over, and keep the old file beside the new")
+    add(
+        "--reference",
+        type=Path,
+        default=ROOT.parent / "shared" / "reference",
+        help="the folder with tid2013-pairs and the authors' values",
+    )
+    add("--rehearse", action="store_true", help="use a mock driver and the emulator, not a GPU")
+    add("--plant-faults", action="store_true", help="rehearse with a fault for each row to find")
+    options = parser.parse_args()
+    options.rehearse |= options.plant_faults
+    if unknown := set(options.stages) - set(STAGES):
+        parser.error(f"there is no stage {unknown.pop()}. Choose from {', '.join(STAGES)}.")
+    return options
 
 
-def run_stage(command, deadline, publish):
-    """Call ``publish`` with a stage's rows so far. If a row kills its worker, another goes on."""
-    rows = []
-    while True:
-        with tempfile.NamedTemporaryFile() as file:
-            log = Path(file.name)
-            status, output = _work(
-                [*command, log, f"--after={len(rows)}"],
-                deadline,
-                lambda log=log, rows=rows: publish(rows + _read(log)[1]),
-            )
-            names, done = _read(log)
-        if status == _NO_GPU:
-            sys.exit("gpu-check needs an NVIDIA GPU, and torch finds none. Nothing was checked.")
-        rows, left = rows + done, names[len(done) :]
-        if status is None:
-            rows += [{"name": name, "status": "failed", "reason": "time ran out"} for name in left]
-        elif left and not (done and "CUDA error" in done[-1].get("reason", "")):
-            reason = f"its process ended with status {status}: {output}"
-            rows.append({"name": left.pop(0), "status": "failed", "reason": reason})
-        publish(rows)
-        if status is None or not left:
-            return rows
+def _command(options):
+    command = [sys.executable, "-m", "benchmarks.gpu.worker", f"--patience={options.patience}"]
+    command += [f"--reference={options.reference.resolve()}"]
+    command += ["--rehearse"] if options.rehearse else []
+    return command + (["--plant-faults"] if options.plant_faults else [])
 
 
-def _summary(stage, rows, seconds):
-    counts = collections.Counter(row["status"] for row in rows)
-    lines = [f"{stage}: {', '.join(f'{n} {s}' for s, n in counts.items())} ({seconds:.0f} s)"]
-    for row in rows:
-        if row["status"] != "passed":
-            lines.append(
-                f"  {row['status']}: {row['name']}: {row['reason'].splitlines()[-1][:200]}"
-            )
-    return "\n".join(lines)
+def _chosen(listed, options):
+    rows = [row for stage in options.stages or STAGES for row in listed if row.stage == stage]
+    rows = [row for row in rows if any(text in row.name for text in options.only or [""])]
+    return list(dict.fromkeys(rows))
+
+
+def _counts(entries):
+    counts = collections.Counter(entry["status"] for entry in entries)
+    return ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
+
+
+def run(pool, record, rows, deadline):
+    """First the rows that have not run, and then those that did not pass before."""
+    fresh = [row for row in rows if record.entry(row)["status"] == "waiting"]
+    retried = [row for row in rows if record.entry(row)["status"] in ("failed", "skipped")]
+    record.save()
+    for stage, group in itertools.groupby(fresh + retried, lambda row: row.stage):
+        start, part, told = time.monotonic(), list(group), set()
+        for _, alike in itertools.groupby(part, lambda row: row.timed):
+            if time.monotonic() >= deadline:
+                return
+            for row, outcome in pool.run(list(alike), deadline):
+                record.note(row, outcome)
+                reason = outcome.get("reason", "").strip().rpartition("\n")[2][:200]
+                if outcome["status"] == "failed":
+                    print(f"  failed: {row.name}: {reason}", flush=True)
+                elif outcome["status"] == "skipped" and reason not in told:
+                    print(f"  skipped: {row.name}: {reason}", flush=True)
+                    told.add(reason)
+        seconds = time.monotonic() - start
+        print(f"{stage}: {_counts(map(record.entry, part))} ({seconds:.0f} s)", flush=True)
+        if stage == "headline" and not record.report["rehearsal"]:
+            print(tables.speed(record.report), flush=True)
 
 
 def main():
-    parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
-    parser.add_argument("stages", nargs="*", help=f"default: all of {', '.join(SECONDS)}")
-    parser.add_argument("-o", "--output", type=Path, default=Path("out/gpu-check.json"))
-    parser.add_argument("--rehearse", action="store_true", help="use the emulator, not a GPU")
-    parser.add_argument("--patience", type=float, default=1, help="multiply the time limits")
-    options = parser.parse_args()
-    if unknown := set(options.stages) - set(SECONDS):
-        parser.error(f"there is no stage {unknown.pop()}. Choose from {', '.join(SECONDS)}.")
+    options = _options()
+    deadline = time.monotonic() + 60 * options.minutes
     for name in ("torch", "triton"):
         if find_spec(name) is None:
             sys.exit(f"gpu-check needs {name}, which {sys.executable} lacks. Nothing was checked.")
-    options.output.parent.mkdir(parents=True, exist_ok=True)
-    require_writable(options.output)
-    report = {"format": FORMAT, "date": str(datetime.date.today()), "rehearsal": options.rehearse}
-    report["stages"], deadline = {}, time.monotonic()
-    for stage in options.stages or SECONDS:
-
-        def publish(rows, stage=stage):
-            if rows != report["stages"].get(stage, []):
-                report["stages"][stage] = rows
-                write_atomically(options.output, json.dumps(report, indent=1) + "\n")
-
-        start, deadline = time.monotonic(), deadline + SECONDS[stage] * options.patience
-        command = [sys.executable, "-m", "benchmarks.gpu.worker", stage]
-        rows = run_stage(command + ["--rehearse"] * options.rehearse, deadline, publish)
-        print(_summary(stage, rows, time.monotonic() - start), flush=True)
-    failed = sum(row["status"] == "failed" for rows in report["stages"].values() for row in rows)
-    where = "This was a rehearsal, on no GPU. " * options.rehearse
-    print(f"{where}Failed rows: {failed}. The results are in {options.output}.")
-    return int(failed > 0)
+    try:
+        output_folder(options.output.parent)
+        require_writable(options.output)
+    except ValueError as error:
+        sys.exit(str(error))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with Pool(_command(options), options.workers) as pool:
+        try:
+            machine, listed = pool.greeting()
+        except Ended as ended:
+            sys.exit(f"{str(ended).rpartition(chr(10))[0]} Nothing was checked.")
+        if not (rows := _chosen(listed, options)):
+            sys.exit("No row of these stages has that in its name. Nothing was checked.")
+        modes = options.rehearse, options.plant_faults, options.again
+        record = Record(options.output, machine, *modes)
+        if record.set_aside:
+            print(f"Starting over. The earlier results are now in {record.set_aside}.", flush=True)
+        try:
+            run(pool, record, rows, deadline)
+        except KeyboardInterrupt:
+            print("Stopped.")
+    entries = list(map(record.entry, rows))
+    statuses = {entry["status"] for entry in entries}
+    if options.rehearse:
+        print("This was a rehearsal, on no GPU.")
+    if options.plant_faults:
+        print("A row passed if it found the fault that was planted for it.")
+    print(f"In all: {_counts(entries)}. The results are in {options.output}.")
+    if "waiting" in statuses:
+        print("Run the same command to go on.")
+    return 1 if "failed" in statuses else 3 if "waiting" in statuses else 0
 
 
 if __name__ == "__main__":

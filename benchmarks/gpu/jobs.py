@@ -12,85 +12,89 @@ from PIL import Image
 import torchiqa
 from benchmarks import timing
 from benchmarks.gpu import rows
-from benchmarks.gpu.rows import Skip
-from torchiqa.scoring import engine
-from torchiqa.scoring.rows import Item
+from benchmarks.gpu.rows import HEADLINE, Row, Skip
 
-REFERENCE = Path(__file__).parents[3] / "shared" / "reference"
+_SCORED = ("ssim", "ms_ssim", "gmsd", "adm")
 
 
-def _scores(items, specs, device, **options):
-    metrics = [torchiqa.create(spec, **options) for spec in specs]
-    found = list(engine.score_files(items, metrics, engine.Settings(device)))
-    assert not [line for row in found for line in row.problems]
-    return torch.tensor([[row.scores[metric.spec] for row in found] for metric in metrics])
+def _score(folder, specs, device, *flags):
+    """``torchiqa score`` on the two folders in ``folder``: each file's stem, and its scores."""
+    from torchiqa.cli import app
+
+    with tempfile.TemporaryDirectory() as scratch:
+        output = Path(scratch, "scores.csv")
+        arguments = ["score", folder / "distorted", folder / "reference", "-o", output]
+        arguments += [f"--device={device}", *flags, *(f"--metric={spec}" for spec in specs)]
+        assert not app(list(map(str, arguments)), standalone_mode=False), "the command failed"
+        _, *lines = csv.reader(output.read_text().splitlines())
+    return {Path(line[0]).stem: [float(cell) for cell in line[-len(specs) :]] for line in lines}
 
 
-def _score_files(plan):
-    count, side = plan.pick((200, 256), (2, 24))
-    specs = plan.pick(("psnr", "ssim", "ms_ssim", "gmsd"), ("psnr",))
-    pairs = zip(*timing.images((min(count, 8), 3, side, side)), strict=True)
-    pairs = [[(t * 255).byte().permute(1, 2, 0).numpy() for t in pair] for pair in pairs]
+def authors_values(name, plan):
+    if not (plan.reference / "tid2013-pairs").is_dir():
+        raise Skip("the TID2013 pairs and their authors' values are not here. See --reference")
+    tables = (path.read_text().splitlines() for path in plan.reference.glob("octave-*.csv"))
+    (expected,) = (line for t in tables for line in csv.DictReader(t) if line["metric"] == name)
+    specs = [f"{name}:backend=fused"]
+    found = _score(plan.reference / "tid2013-pairs", specs, plan.device, "--preset=paper")
+    errors = {image: abs(score - float(expected[image])) for image, (score,) in found.items()}
+    assert len(errors) == 5
+    for image, error in errors.items():
+        # In I19's flat regions, ADM's angles are those of rounding noise, in the authors' run too.
+        assert error <= (3e-4 if (name, image) == ("adm", "I19") else 1e-4), errors
+    return {"errors": errors}
+
+
+def score_files(plan):
+    """Distinct pairs repeat, so that a score which reaches the wrong file shows."""
+    specs, distinct = ("psnr", "ssim", "ms_ssim", "gmsd"), 3
+    count = 2 * distinct if plan.rehearsal else 70 * distinct  # The emulator takes seconds a pair.
+    images = [(t * 255).byte() for t in timing.images((distinct, 3, 256, 256))]
+    expected = torch.stack([torchiqa.create(s, backend="portable")(*images) for s in specs], 1)
     with tempfile.TemporaryDirectory() as folder:
-        items = [Item(*(Path(folder, f"{k:03}{s}.png") for s in "dr")) for k in range(count)]
-        for k, item in enumerate(items):
-            for path, pixels in zip(item, pairs[k % len(pairs)], strict=True):
-                Image.fromarray(pixels).save(path, compress_level=1)
-        expected = _scores(items[: len(pairs)], specs, "cpu", backend="portable")
-        _scores(items[:2], specs, plan.device)
-        start = time.perf_counter()
-        found = _scores(items, specs, plan.device)
-        seconds = time.perf_counter() - start
-    rows.assert_close(found, expected.repeat(1, count // len(pairs)), [1e-4] * len(specs))
+        for side, batch in zip(("distorted", "reference"), images, strict=True):
+            Path(folder, side).mkdir()
+            for k in range(count):
+                picture = Image.fromarray(batch[k % distinct].permute(1, 2, 0).numpy())
+                picture.save(Path(folder, side, f"{k}.png"), compress_level=1)
+        for _ in range(2):  # The first run compiles.
+            start = time.perf_counter()
+            found = _score(Path(folder), specs, plan.device)
+            seconds = time.perf_counter() - start
+    found = torch.tensor([found[str(k)] for k in range(count)])
+    rows.assert_close(found.T, expected.repeat(count // distinct, 1).T, [1e-4] * len(specs))
     return {"pairs a second": count / seconds}
 
 
-def _authors_values(plan):
-    if not REFERENCE.is_dir():
-        raise Skip("the TID2013 pairs and their authors' values are not on this machine")
-    names, count = plan.pick((("ssim", "ms_ssim", "gmsd"), 5), (("gmsd",), 1))
-    sides = (sorted((REFERENCE / "tid2013-pairs" / side).iterdir()) for side in Item._fields)
-    items = list(map(Item, *sides))[:count]
-    tables = (path.read_text().splitlines() for path in REFERENCE.glob("octave-*.csv"))
-    values = {line["metric"]: line for table in tables for line in csv.DictReader(table)}
-    expected = [
-        [float(values[name][item.reference.stem.upper()]) for item in items] for name in names
-    ]
-    found = _scores(items, names, plan.device, preset="paper", backend="fused")
-    largest = float((found - torch.tensor(expected)).abs().max())
-    assert largest <= 1e-4, largest
-    return {"largest error": largest}
-
-
-def _train(spec, l1, plan):
+def train(spec, plan):
     torch.manual_seed(0)
-    (noisy, clean), loss = plan.images(256, 4), rows.loss_of(spec, l1, backend="fused")
-    model = torch.nn.Sequential(torch.nn.Conv2d(3, 3, 3, padding=1), torch.nn.Sigmoid())
-    optimiser, values = torch.optim.Adam(model.to(plan.device).parameters(), 0.02), []
-    for _ in range(plan.pick(40, 4)):
+    (noisy, clean), loss = plan.images(), torchiqa.loss(spec)
+    layer = torch.nn.Conv2d(3, 3, 3, padding=1).to(plan.device)
+    optimiser, values = torch.optim.Adam(layer.parameters(), 0.003), []
+    for _ in range(5):
         optimiser.zero_grad()
-        values.append(loss(model(noisy), clean))
+        values.append(loss(noisy + layer(noisy), clean))
         values[-1].backward()
         optimiser.step()
-    first, last = values[0].item(), values[-1].item()
-    assert last < first, (first, last)
-    return {"first loss": first, "last loss": last}
+    values = [value.item() for value in values]
+    assert values[-1] < values[0], values
+    return {"losses": values}
 
 
-def _compete(plan):
+def compete(plan):
     from torchiqa.competition import synthesize
 
-    reference, start = plan.images(256, 1)[1], time.perf_counter()
-    found = synthesize(reference, "ssim", "mse", ["best", "worst"], steps=plan.pick(50, 2))
-    seconds, varied, held = time.perf_counter() - start, *map(found.history.get, ("vary", "hold"))
+    reference = plan.images((1, 3, 48, 48))[1]
+    found = synthesize(reference, "ssim", "mse", ["best", "worst"], steps=10, starts=1)
+    varied, held = found.history["vary"], found.history["hold"]
     assert (varied[-1] > varied[0]).tolist() == [True, False]
     rows.assert_close([held[-1]], [held[0]], [1e-3])
-    return {"seconds": seconds}
 
 
 def jobs(plan):
-    yield "the authors' values", partial(_authors_values, plan)
-    yield "score PNG pairs", partial(_score_files, plan)
-    for label, work in plan.headline():
-        yield f"train with {label}", partial(_train, *work, plan)
-    yield "MAD synthesis", partial(_compete, plan)
+    for name in _SCORED:
+        yield Row(f"{name}: the authors' values", partial(authors_values, name, plan))
+    for label, spec in HEADLINE.items():
+        yield Row(f"{label}: training", partial(train, spec, plan))
+    yield Row("MAD synthesis", partial(compete, plan))
+    yield Row("score PNG pairs", partial(score_files, plan), timed=True)

@@ -1,101 +1,133 @@
-"""Stand-ins for the card, so that every stage can run without one.
+"""A stand-in for the card, so that every row can run without one.
 
-Kernels run in the emulator. Each stand-in for a function of ``torch.cuda`` has that function's
-signature, so a wrong name or argument fails here as it would there.
+Launches pass through Triton's own launcher to a mock driver, and from there to the emulator. Each
+stand-in for a function of ``torch.cuda`` has that function's signature, so a wrong name or argument
+fails here as it would there.
 """
 
 import contextlib
-import shutil
+import inspect
+import os
 import sys
 import tempfile
 from pathlib import Path
 from unittest import mock
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
+from benchmarks.gpu import clock, streams
+from benchmarks.gpu.streams import Stream
 from tests import ptx
+from tests.ptx import driver
+from torchiqa.kernels.runtime import loading
 
-_IDLE = ("synchronize", "set_sync_debug_mode", "reset_peak_memory_stats", "_sleep", "stream")
 _SANITIZER = f"""#!{sys.executable}
 import os, sys
 command = sys.argv[next(k for k, word in enumerate(sys.argv) if k and word[:2] != "--"):]
 os.execv(command[0], command)
 """
+"""The emulator checks each access itself, so this only runs the program."""
 
 
-class _Graph(TorchDispatchMode):
-    """Records operations and launches, and repeats them on the same memory."""
-
-    capturing = None
-
-    def __init__(self):
-        super().__init__()
-        self.steps = []
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        assert function is not torch.ops.aten._local_scalar_dense.default, "a wait in a capture"
-        result = function(*args, **(kwargs or {}))
-
-        def repeat():
-            again = function(*args, **(kwargs or {}))
-            for old, new in zip(tree_leaves(result), tree_leaves(again), strict=True):
-                old.data.copy_(new)
-
-        if not function.is_view and "empty" not in str(function):
-            self.steps.append(repeat)
-        return result
-
-    def replay(self):
-        with torch.no_grad():
-            for step in self.steps:
-                step()
+def emulate(launch):
+    with clock.stopped():
+        launch.emulate()
 
 
-@contextlib.contextmanager
-def _capture(graph, **_):
-    with ptx.watched(graph), mock.patch.object(_Graph, "capturing", graph):
-        yield
+def one_program_too_many(launch):
+    emulate(launch._replace(grid=(launch.grid[0] + 1, launch.grid[1])))
 
 
-def _launch(launch):
-    ptx.emulate(launch)
-    if _Graph.capturing:
-        _Graph.capturing.steps.append(lambda: ptx.emulate(launch))
+def _seen_by_torchiqa(answer):
+    """torchiqa's code takes its branches for a card, and torch's own code those for a CPU."""
+
+    def ask(tensor):
+        return answer == sys._getframe(1).f_globals["__name__"].startswith("torchiqa.")
+
+    return property(ask)
 
 
 def _compile(model, mode=None, backend="aot_eager", real=torch.compile, **options):
     assert mode is None or mode in torch._inductor.list_mode_options()
-    return real(model, backend=backend, **options)
+    compiled = real(model, backend=backend, **options)
+
+    def call(*inputs):
+        bare = {name: getattr(torch._C.TensorBase, name) for name in ("is_cpu", "is_cuda")}
+        with mock.patch.multiple(torch.Tensor, **bare):  # The compiler knows no other kind.
+            return compiled(*inputs)
+
+    return call
 
 
-@contextlib.contextmanager
-def rehearsing():
-    with contextlib.ExitStack() as stack:
+class Card:
+    """Making one changes torch and Triton for the rest of the process."""
 
-        def stand_in(owner, name, **behaviour):
-            stack.enter_context(mock.patch.object(owner, name, autospec=True, **behaviour))
+    def __init__(self):
+        self.run = emulate
+        self._no_waits = contextlib.ExitStack()
+        self._tools = tempfile.TemporaryDirectory()
+        Path(self._tools.name, "compute-sanitizer").write_text(_SANITIZER)
+        Path(self._tools.name, "compute-sanitizer").chmod(0o755)
+        os.environ["PATH"] = self._tools.name + os.pathsep + os.environ["PATH"]
+        driver.watch(driver.install(lambda: Stream.current.cuda_stream), self._receive)
+        torch.use_deterministic_algorithms(True)  # New tensors then hold NaN.
+        torch.compile = _compile
+        torch.Tensor.is_cuda, torch.Tensor.is_cpu = map(_seen_by_torchiqa, (True, False))
+        torch.Tensor.record_stream = lambda tensor, stream: None
+        torch.cuda.Stream, torch.cuda.CUDAGraph = Stream, streams.Graph
+        torch.cuda.graph = streams.capture
+        for name, behaviour in self._functions().items():
+            setattr(torch.cuda, name, _with_signature_of(getattr(torch.cuda, name), behaviour))
 
-        tool = Path(stack.enter_context(tempfile.TemporaryDirectory()), "sanitizer")
-        tool.write_text(_SANITIZER)
-        tool.chmod(0o755)
-        stack.enter_context(ptx.cuda_route(_launch))
-        stack.enter_context(mock.patch.object(torch, "compile", _compile))
-        which = shutil.which
-        stand_in(
-            shutil, "which", side_effect=lambda n, **k: tool if "sanit" in n else which(n, **k)
+    def _functions(self):
+        return {
+            "get_device_name": lambda: "the emulator",
+            "get_device_capability": lambda: (9, 0),
+            "current_device": lambda: -1,  # That of a CPU tensor.
+            "is_initialized": lambda: Stream.current.capturing,
+            "is_current_stream_capturing": lambda: Stream.current.capturing,
+            "current_stream": lambda device=None: Stream.current,
+            "stream": streams.on_stream,
+            "_sleep": streams.sleep,
+            "synchronize": streams.synchronize,
+            "set_sync_debug_mode": self._forbid_waits,
+            "reset_peak_memory_stats": lambda: None,
+            "memory_allocated": lambda: 0,
+            "max_memory_allocated": lambda: 0,
+        }
+
+    def _forbid_waits(self, debug_mode):
+        self._no_waits.close()
+        if debug_mode == "error":
+            self._no_waits.enter_context(ptx.watched(streams.NoWaits()))
+
+    def _receive(self, launch):
+        self.run(launch)
+        bare = launch._replace(values=())  # The record must not keep its tensors alive.
+        streams.BY_HANDLE[launch.stream].record(
+            lambda *values: self.run(bare._replace(values=values)), launch.values
         )
-        for name in (*_IDLE, "Stream"):
-            stand_in(torch.cuda, name)
-        for name in ("memory_allocated", "max_memory_allocated"):
-            stand_in(torch.cuda, name, return_value=0)
-        stand_in(torch.cuda, "get_device_name", return_value="the emulator")
-        stand_in(torch.cuda, "get_device_capability", return_value=(9, 0))
-        stand_in(torch.cuda, "is_initialized", side_effect=lambda: bool(_Graph.capturing))
-        stand_in(
-            torch.cuda, "is_current_stream_capturing", side_effect=lambda: bool(_Graph.capturing)
-        )
-        stand_in(torch.cuda, "CUDAGraph", side_effect=_Graph)
-        stand_in(torch.cuda, "graph", side_effect=_capture)
-        yield
+
+    @contextlib.contextmanager
+    def running(self, run):
+        """``run`` takes the launches meanwhile. The check on first use would see through it."""
+        with (
+            mock.patch.object(self, "run", run),
+            mock.patch.object(loading, "_check", lambda *_: None),
+            mock.patch.dict(loading.LOADED),
+        ):
+            yield
+
+    def idle(self):
+        """For rows that need no result: launches reach the driver, and do nothing."""
+        return self.running(lambda launch: None)
+
+
+def _with_signature_of(real, behaviour):
+    signature = inspect.signature(real)
+
+    def call(*args, **keywords):
+        signature.bind(*args, **keywords)
+        return behaviour(*args, **keywords)
+
+    return call

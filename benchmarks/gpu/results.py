@@ -1,105 +1,98 @@
-"""The stages that build the kernels and check their results."""
+"""The rows that check results: of the headline losses, of each kernel, and of each metric."""
 
 import contextlib
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
-from concurrent.futures import ThreadPoolExecutor
+import time
 from functools import partial
 
 import torch
 
 import torchiqa
-from benchmarks import timing
 from benchmarks.gpu import rows
-from benchmarks.gpu.rows import Skip
+from benchmarks.gpu.rows import HEADLINE, Row
 from benchmarks.offline import NETWORKS, toy_vmaf
 from tests import kernel_cases as cases
 
 WAITS = {"svd_q"}
 """Its loss waits for the device, in torch's ``svd``."""
-_MOST_WORKERS = 12
 
 
-def _command(plan, stage, *options):
-    rehearse = ["--rehearse"] * plan.rehearsal
-    return [sys.executable, "-m", "benchmarks.gpu.worker", stage, os.devnull, *rehearse, *options]
+def _has_kernel(node):
+    following = (after for after, _ in node.next_functions if after)
+    return "Fused" in node.name() or any(map(_has_kernel, following))
 
 
-def build(plan):
-    def in_parallel():
-        """Workers share out the rows of a stage that launches every variant, on tiny images."""
-        count = plan.pick(min(os.cpu_count(), _MOST_WORKERS), 1)
-        commands = [
-            _command(plan, "launch", "--tiny", f"--share={k}/{count}") for k in range(count)
-        ]
-        run = partial(
-            subprocess.run, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True
-        )
-        with ThreadPoolExecutor(count) as pool:
-            failed = [
-                done.stdout + done.stderr for done in pool.map(run, commands) if done.returncode
-            ]
-        assert not failed, failed[0][-2000:].decode(errors="replace")
-        return {"workers": count}
-
-    yield "compile every kernel", in_parallel
+def gradient(spec, shape, plan):
+    """Against the portable path on the host. In float64, ADM would take less to be noise."""
+    (x, y), loss = plan.images(shape), torchiqa.loss(spec)
+    value = loss(x.requires_grad_(), y)
+    assert _has_kernel(value.grad_fn), "no kernel ran"
+    found = value, *torch.autograd.grad(value, x)
+    portable = torchiqa.loss(spec, backend="portable")
+    expected = rows.step(portable, x.cpu(), y.cpu())
+    return {"errors of loss and gradient": rows.assert_close(found, expected, (1e-5, 1e-4))}
 
 
-def launch(plan):
-    """Not a stage of its own: what ``build`` runs to fill Triton's cache."""
-    yield from list(kernels(plan))[: plan.pick(None, 1)]
-    for name in plan.pick(torchiqa.list_metrics(), ["mse"]):
-        yield name, partial(_once, name, plan)
+def gradients(plan, shape, seconds):
+    for label, spec in HEADLINE.items():
+        name = f"{label}: gradient at {rows.size(shape)}"
+        yield Row(name, partial(gradient, spec, shape, plan), seconds)
 
 
-def _once(name, plan):
-    score, loss, inputs = offline(name, plan)
-    score(*inputs), rows.step(loss, *inputs)
+def comparisons(device, aligned, ragged):
+    """Each kernel against float64, on images whose rows are ``aligned`` and ``ragged``."""
+    compare = partial(cases.compare, device=device)
+    for case in cases.on("cuda"):
+        yield Row(f"{case}, contiguous", partial(compare, case, aligned, alike=True))
+        yield Row(f"{case}, strided", partial(compare, case, ragged, "strided"))
+    for case in cases.FAMILIES:
+        yield Row(f"{case}, permuted", partial(compare, case, aligned, "channels_last", alike=True))
+        wide = partial(compare, case, ragged, dtype=torch.float64, alike=True)
+        yield Row(f"{case}, float64", wide)
+    for summed in (False, True):
+        work = partial(cases.compare_formula, ragged, summed, device)
+        yield Row(f"formula, summed={summed}", work)
+    for padding in ("valid", "zeros", "symmetric", "reflect"):
+        yield Row(f"windows, {padding}", partial(cases.compare_windows, ragged, padding, device))
+    yield Row("calls together", partial(cases.compare_together, ragged, device))
+    yield Row("small spectra", partial(cases.compare_spectrum, 10, device))
+    count = ragged[2] * ragged[3]
+    yield Row("selection", partial(cases.compare_selection, count, torch.float32, device))
+    yield Row("masked SSIM", partial(compare, "ssim_mean-0", ragged, weighted=True, alike=True))
+
+
+def extremes(spec, plan):
+    cases.check_extremes(spec, *plan.images())
+
+
+def in_dtype(spec, dtype, plan):
+    cases.compare_dtype(spec, dtype, *plan.images())
+
+
+def repeats(spec, plan):
+    images, loss = plan.images(), torchiqa.loss(spec)
+    first = rows.step(loss, *images)
+    for _ in range(1 if plan.rehearsal else 20):  # The emulator always takes the same order.
+        assert all(map(torch.equal, rows.step(loss, *images), first))
 
 
 def kernels(plan):
-    # Tall and wide enough for several tiles, and for both ways of reading memory.
-    aligned, ragged = ((1, 3, 24, 132), (1, 3, 21, 35)) if plan.tiny else cases.SEAMS
-    compare = partial(cases.compare, device=plan.device)
-    for case in plan.pick(cases.on("cuda"), ["psnr_loss"]):
-        yield f"{case}, contiguous", partial(compare, case, aligned, alike=True)
-        yield f"{case}, strided", partial(compare, case, ragged, "strided")
-    for case in plan.pick(cases.FAMILIES, ["psnr_loss"]):
-        yield f"{case}, permuted", partial(compare, case, aligned, "channels_last", alike=True)
-        yield f"{case}, float64", partial(compare, case, ragged, dtype=torch.float64, alike=True)
-    for summed in plan.pick((False, True), (True,)):
-        yield (
-            f"formula, summed={summed}",
-            partial(cases.compare_formula, ragged, summed, plan.device),
-        )
-    for padding in plan.pick(("valid", "zeros", "symmetric", "reflect"), ("zeros",)):
-        yield f"windows, {padding}", partial(cases.compare_windows, ragged, padding, plan.device)
-    yield "calls together", partial(cases.compare_together, ragged, plan.device)
-    yield "small spectra", partial(cases.compare_spectrum, 10, plan.device)
-    size = 5000 if plan.tiny else 300_001
-    yield "selection", partial(cases.compare_selection, size, torch.float32, plan.device)
-    yield "masked SSIM", partial(compare, "ssim_mean-0", ragged, weighted=True, alike=True)
-    for label, (spec, l1) in plan.headline():
-        images = plan.images(180 if plan.tiny else 256, 2)
-        yield f"{label}: identity and NaN", partial(cases.check_extremes, spec, *images)
-        yield f"{label}: equal repeats", partial(_repeats, rows.loss_of(spec, l1), images, plan)
-        for dtype in plan.pick((torch.uint8, torch.float16, torch.bfloat16), (torch.uint8,)):
-            yield f"{label}: {dtype}", partial(cases.compare_dtype, spec, dtype, *images)
+    yield from comparisons(plan.device, *cases.SEAMS)
+    for spec in ("ssim", "ssim:preset=3dgs", "ms_ssim", "gmsd", "psnr"):
+        yield Row(f"{spec}: identity and NaN", partial(extremes, spec, plan))
+        for dtype in (torch.uint8, torch.float16, torch.bfloat16):
+            yield Row(f"{spec}: {dtype}", partial(in_dtype, spec, dtype, plan))
+    for label, spec in HEADLINE.items():
+        yield Row(f"{label}: equal repeats", partial(repeats, spec, plan))
+    yield from gradients(plan, rows.FULL_HD, 120)
 
 
-def _repeats(loss, images, plan):
-    first = rows.step(loss, *images)
-    for _ in range(1 if plan.tiny else 20):
-        assert all(map(torch.equal, rows.step(loss, *images), first))
+def offline_metrics(kind=None):
+    """All but those whose weights are a download."""
+    return [name for name in torchiqa.list_metrics(kind) if name not in NETWORKS]
 
 
 def offline(name, plan, **options):
     """What gives a metric's scores, its loss and their inputs. With no model at hand, features."""
-    if name in NETWORKS:
-        raise Skip("its weights are a download")
     if name.startswith("vmaf"):
         options |= {"model": toy_vmaf()}
     metric = score = torchiqa.create(name, **options)
@@ -111,9 +104,21 @@ def offline(name, plan, **options):
         except ValueError:
             score = metric.features
             loss = loss if metric.needs_reference else lambda x: metric.features(x).sum()
-    side = max(metric.least_side(), plan.pick(96, 24))
-    inputs = timing.images((1, 3, side + 4, side + 9), plan.device)
-    return score, loss, inputs[: 1 + metric.needs_reference]
+    side = max(metric.least_side(), 96)
+    return score, loss, plan.images((1, 3, side + 4, side + 9))[: 1 + metric.needs_reference]
+
+
+def first_calls(name, plan):
+    (score, loss, inputs), start = offline(name, plan), time.perf_counter()
+    score(*inputs), rows.step(loss, *inputs)
+    torch.cuda.synchronize()
+    return {"seconds": time.perf_counter() - start}
+
+
+def build(plan):
+    """Compiling runs on all cores here, so that the timed rows, which run alone, need not wait."""
+    for name in offline_metrics():
+        yield Row(name, partial(first_calls, name, plan))
 
 
 @contextlib.contextmanager
@@ -129,7 +134,7 @@ def _tf32(allowed):
             switch.allow_tf32 = state
 
 
-def _against_the_cpu(name, plan):
+def against_the_cpu(name, plan):
     score, loss, inputs = offline(name, plan, backend="portable")
     on_host = [t.cpu() for t in inputs]
     expected = score(*on_host), *rows.step(loss, *on_host)
@@ -149,34 +154,5 @@ def _against_the_cpu(name, plan):
 
 
 def metrics(plan):
-    for name in plan.pick(torchiqa.list_metrics(), ["ssim", "lpips", "svd_q"]):
-        yield name, partial(_against_the_cpu, name, plan)
-
-
-def sanitizer(plan):
-    def memcheck():
-        tool = shutil.which("compute-sanitizer") or shutil.which(
-            "compute-sanitizer", path="/usr/local/cuda/bin"
-        )
-        if not tool:
-            raise Skip("compute-sanitizer, which comes with the CUDA toolkit, is not installed")
-        with tempfile.NamedTemporaryFile("r") as log:
-            command = [tool, "--tool=memcheck", "--error-exitcode=9", f"--log-file={log.name}"]
-            done = subprocess.run(
-                [*command, *_command(plan, "few", "--tiny")],
-                env=os.environ | {"PYTORCH_NO_CUDA_MEMORY_CACHING": "1"},
-                capture_output=True,
-                text=True,
-            )
-            found = log.read()
-        if "Device not supported" in found:
-            raise Skip("compute-sanitizer does not support this device")
-        assert done.returncode == 0, found[:2000] + (done.stdout + done.stderr)[-1000:]
-
-    yield "memcheck", memcheck
-
-
-def few(plan):
-    """Not a stage of its own: one case of each family, which ``sanitizer`` watches."""
-    wanted = (*(f"{case}," for case in plan.pick(cases.FAMILIES, ["psnr_loss"])), "formula", "sel")
-    return (row for row in kernels(plan) if row[0].startswith(wanted))
+    for name in offline_metrics():
+        yield Row(name, partial(against_the_cpu, name, plan))

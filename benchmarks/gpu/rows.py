@@ -1,9 +1,7 @@
-"""What the stages of ``make gpu-check`` share.
+"""What the stages of ``make gpu-check`` share. A stage yields the rows of a ``Plan``."""
 
-A stage is a function of a ``Plan`` that yields (name, work) rows. A row passes by returning, with
-any figures in a dictionary.
-"""
-
+from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -12,37 +10,54 @@ import torchiqa
 from benchmarks import offline, timing
 
 HEADLINE = {
-    "SSIM": ("ssim", 0.0),
-    "MS-SSIM": ("ms_ssim", 0.0),
-    "GMSD": ("gmsd", 0.0),
-    "PSNR": ("psnr", 0.0),
-    "SSIM + L1, zero padding": ("ssim:preset=3dgs", 0.8),
+    "SSIM": "ssim",
+    "L1 + SSIM": {"l1": 0.8, "ssim:preset=3dgs": 0.2},
+    "MS-SSIM": "ms_ssim",
+    "GMSD": "gmsd",
+    "ADM": "adm",
 }
-"""Each loss's spec, and its share of L1."""
+"""What ``torchiqa.loss`` is given, for the losses that matter most."""
+TRAINING, FULL_HD, SPLATTING = (8, 3, 256, 256), (1, 3, 1080, 1920), (5, 5, 1080, 1920)
+SMALL = (2, 3, 176, 180)
+"""The least that MS-SSIM takes, for rows in which the size does not matter."""
 
 
 class Skip(Exception):
     """The row cannot run on this machine. The message says why."""
 
 
+class Row(NamedTuple):
+    """``work`` passes by returning, with any figures in a dictionary. Listing it runs nothing."""
+
+    name: str
+    work: Callable
+    seconds: float = 120
+    """Its time limit, compiling included."""
+    timed: bool = False
+    """Whether it needs the card to itself. The other rows run side by side."""
+    of_a_peer: bool = False
+    """Whether it is skipped, and not failed, if it runs out of time or ends its process."""
+
+
 class Plan(NamedTuple):
-    """A rehearsal runs a few tiny rows of each kind in the emulator, on CPU tensors."""
+    """A rehearsal has the same rows, shapes and limits, on CPU tensors."""
 
     rehearsal: bool
-    tiny: bool
+    planted: bool
+    """Whether each row of the rehearsal meets the fault that it guards against."""
+    reference: Path
+    """The folder with the TID2013 pairs and their authors' values."""
 
     @property
     def device(self):
         return "cpu" if self.rehearsal else "cuda"
 
-    def pick(self, real, rehearsed):
-        return rehearsed if self.rehearsal else real
+    def images(self, shape=SMALL):
+        return timing.images(shape, self.device)
 
-    def images(self, side=256, batch=2):
-        return timing.images(self.pick((batch, 3, side, side), (1, 3, 24, 28)), self.device)
 
-    def headline(self):
-        return list(HEADLINE.items())[: self.pick(None, 1)]
+def size(shape):
+    return "×".join(map(str, shape))
 
 
 def loss_of(spec, l1=0.0, **options):

@@ -1,8 +1,10 @@
-"""Run the rows of one stage, and append each one's outcome to a file as a line of JSON."""
+"""A process that lists the rows, and then runs each one that it is asked for.
+
+Requests come on standard input and answers go to the pipe ``--answers``, a line of JSON each.
+"""
 
 import argparse
 import contextlib
-import itertools
 import json
 import platform
 import sys
@@ -10,94 +12,121 @@ import time
 import traceback
 import warnings
 from importlib import metadata
+from pathlib import Path
 
 import torch
 
-from benchmarks.gpu import graphs, jobs, results, speed
+import torchiqa
+from benchmarks.gpu import clock, graphs, jobs, results, rows, sanitizer, speed
+from benchmarks.gpu.record import STAGES
 from benchmarks.gpu.rows import Plan, Skip
 from torchiqa.kernels.runtime import loading
 
-NO_GPU = 4
-_PACKAGES = ("torch", "triton", "numpy", "numba", "torchiqa", "fused_ssim", *speed.RIVALS[1:])
+_STARTING_SECONDS = 120
 
 
-def _versions():
-    found = {"card": torch.cuda.get_device_name(), "Python": platform.python_version()}
+def headline(plan):
+    yield from results.gradients(plan, rows.TRAINING, 60)
+    yield from speed.steps(plan)
+
+
+def all_rows(plan):
+    """By stage and name, in the order of the run."""
+    stages = headline, jobs.jobs, results.kernels, results.build, speed.speed, results.metrics
+    stages += graphs.graphs, speed.launches, sanitizer.sanitizer
+    by_name = {stage.__name__: stage for stage in stages}
+    return {(stage, row.name): row for stage in STAGES for row in by_name[stage](plan)}
+
+
+def _machine():
+    found = {"card": torch.cuda.get_device_name()}
     found |= {"architecture": "sm_{}{}".format(*torch.cuda.get_device_capability())}
-    found |= {"CUDA": torch.version.cuda}
-    for name in _PACKAGES:
+    found |= {"Python": platform.python_version(), "CUDA": torch.version.cuda}
+    for name in ("torch", "triton"):
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
-    return found
+    return found | {"torchiqa": torchiqa.__version__}
 
 
-def build(plan):
-    yield "versions", _versions
-    yield from results.build(plan)
+class FellBack(AssertionError):
+    """The portable path ran in a kernel's place."""
 
 
-STAGES = {
-    stage.__name__: stage
-    for stage in (
-        *(build, results.kernels, results.metrics, graphs.graphs, speed.speed, speed.launches),
-        *(results.sanitizer, jobs.jobs, results.launch, results.few),
-    )
-}
+def _without_fallback(work):
+    loading._warned.clear()
+    loading._failures.clear()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            figures = work()
+        finally:  # A fallback is the likely cause of any other failure.
+            notices = [str(w.message) for w in caught if "portable path" in str(w.message)]
+            if reasons := [*notices, *loading._failures.values()]:
+                raise FellBack(reasons[0])
+    return figures
 
 
 def outcome(work):
-    """A fallback to the portable path is a failure, whether or not it was announced."""
-    loading._warned.clear()
-    loading._failures.clear()
+    """``spoiled`` asks for a new process: this one may keep a failed kernel or a CUDA error."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            figures = work()
-        notices = [str(w.message) for w in caught if "portable path" in str(w.message)]
-        assert not (reasons := [*notices, *loading._failures.values()]), reasons[0]
+        return {"status": "passed", "figures": _without_fallback(work)}
     except Skip as reason:
-        return {"status": "skipped", "reason": str(reason)}
+        return {"status": "skipped", "reason": str(reason), "spoiled": bool(reason.__cause__)}
     except ModuleNotFoundError as error:
         return {"status": "skipped", "reason": f"{error.name} is not installed"}
-    except Exception:
-        return {"status": "failed", "reason": traceback.format_exc()[-3000:]}
-    return {"status": "passed", "figures": figures}
+    except BaseException as error:  # The emulator's faults are no ordinary exceptions.
+        spoiled = type(error) is not AssertionError
+        return {"status": "failed", "reason": traceback.format_exc()[-3000:], "spoiled": spoiled}
+
+
+def _with_its_fault(row, card):
+    from benchmarks.gpu.planted import FAULTS
+
+    try:
+        with FAULTS[row.work.func](card):
+            _without_fallback(row.work)
+    except AssertionError as error:
+        return {"found": str(error).strip()[-200:] or type(error).__name__}
+    raise AssertionError("it did not find the fault that was planted for it")
+
+
+def _run(row, plan, card):
+    if plan.planted:
+        return _with_its_fault(row, card)
+    needs_no_result = row.work.func in (speed.ours, speed.profiled, results.first_calls)
+    with card.idle() if card and needs_no_result else contextlib.nullcontext():
+        return row.work()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("stage", choices=STAGES)
-    parser.add_argument("log")
+    parser.add_argument("--answers", type=int, required=True)
+    parser.add_argument("--reference", type=Path, required=True)
+    parser.add_argument("--patience", type=float, default=1)
     parser.add_argument("--rehearse", action="store_true")
-    parser.add_argument("--tiny", action="store_true")
-    parser.add_argument("--after", type=int, default=0, help="leave out this many rows")
-    parser.add_argument("--share", default="0/1", help="K/N: take every Nth row, from the Kth")
-    options = parser.parse_args()
-    if not (options.rehearse or torch.cuda.is_available()):
-        return NO_GPU
-    plan, failed = Plan(options.rehearse, options.tiny or options.rehearse), False
-    first, every = map(int, options.share.split("/"))
-    with contextlib.ExitStack() as stack:
-        log = stack.enter_context(open(options.log, "a", buffering=1))
-        if plan.rehearsal:
-            from benchmarks.gpu.rehearsal import rehearsing
+    parser.add_argument("--plant-faults", action="store_true")
+    options, card = parser.parse_args(), None
+    plan = Plan(options.rehearse, options.plant_faults, options.reference)
+    with open(options.answers, "w", buffering=1) as answers:
+        with clock.limited(_STARTING_SECONDS * options.patience):
+            if plan.rehearsal:
+                from benchmarks.gpu.rehearsal import Card
 
-            stack.enter_context(rehearsing())
-        rows = list(
-            itertools.islice(STAGES[options.stage](plan), options.after + first, None, every)
-        )
-        print(json.dumps([name for name, _ in rows]), file=log)
-        for name, work in rows:
-            start = time.perf_counter()
-            row = {"name": name, **outcome(work), "seconds": round(time.perf_counter() - start, 2)}
-            print(json.dumps(row), file=log)
-            if row["status"] == "failed":
-                failed = True
-                print(name, row["reason"], flush=True)
-            if "CUDA error" in row.get("reason", ""):  # It spoils the process, so another goes on.
-                break
-    return int(failed)
+                card = Card()
+            elif not torch.cuda.is_available():
+                sys.exit("gpu-check needs an NVIDIA GPU, and torch finds none.")
+            known = all_rows(plan)
+            listed = [[*key, row.timed, row.of_a_peer] for key, row in known.items()]
+            print(json.dumps({"machine": _machine(), "rows": listed}), file=answers)
+        for request in sys.stdin:
+            row, start = known[tuple(json.loads(request))], time.perf_counter()
+            with clock.limited(row.seconds * options.patience):
+                found = outcome(lambda row=row: _run(row, plan, card))
+                if not found.get("spoiled"):
+                    torch.cuda.empty_cache()  # The other workers share the card.
+            found["seconds"] = round(time.perf_counter() - start, 2)
+            print(json.dumps(found), file=answers)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()
