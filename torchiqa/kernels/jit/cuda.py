@@ -60,7 +60,8 @@ def _numbers(plan: Plan) -> Iterator[str]:
 
 
 def _steps(program: Program, prefix: str, read: Callable[[int, int], str]) -> Iterator[str]:
-    for number, (name, *operands) in enumerate(program.steps):
+    for number in plans.needed(program):
+        name, *operands = program.steps[number]
         if name == "input":
             text = read(*operands)
         elif name == "number":
@@ -108,44 +109,46 @@ def _delays(window: Window, last: int) -> list[int]:
     return [last + window.top - row for row in range(window.stencil.size[0])]
 
 
-def _pushed(k: int, window: Window, before: Program, reach: list[tuple[int, int]]) -> Iterator[str]:
-    """Add the newest row to window k's open sums, and close the oldest."""
-    (_, last), (first, _) = reach
+def _pushed(name: str, window: Window, row: Sequence[str], last: int) -> Iterator[str]:
+    """Add the newest row of a plane to a window's open sums, and close the oldest."""
     stencil, delays = window.stencil, _delays(window, last)
-    for c in range(window.planes):
-        plane, start = before.results[window.first + c], -window.left - first
-        row = [f"p{start + b}_{plane}" for b in range(stencil.size[1])]
-        if stencil.separable:
-            yield f"across = {_dot(stencil.rows[1], row)}"
-            shares = [_dot((tap,), ("across",)) for tap in stencil.rows[0]]
-        else:
-            shares = [_dot(taps, row) for taps in stencil.rows]
-        for delay in range(delays[0] + 1):
-            parts = [f"w{k}_{c}_{delay + 1}"] * (delay < delays[0])
-            parts += [shares[delays.index(delay)]] if delay in delays else []
-            yield f"w{k}_{c}{f'_{delay}' * bool(delay)} = {' + '.join(parts)}"
+    if stencil.separable:
+        yield f"across = {_dot(stencil.rows[1], row)}"
+        shares = [_dot((tap,), ("across",)) for tap in stencil.rows[0]]
+    else:
+        shares = [_dot(taps, row) for taps in stencil.rows]
+    for delay in range(delays[0] + 1):
+        parts = [f"{name}_{delay + 1}"] * (delay < delays[0])
+        parts += [shares[delays.index(delay)]] if delay in delays else []
+        yield f"{name}{f'_{delay}' * bool(delay)} = {' + '.join(parts)}"
 
 
 def _walk(plan: Plan, mode: int) -> Iterator[str]:
-    (top, bottom), (left, right) = reach = plans.reach(plan.windows)
+    (top, bottom), (left, _) = plans.reach(plan.windows)
     padding = PADDINGS.index(plan.padding)
     yield "band, j = divided(at, width)"
-    for b in range(right - left + 1):
-        yield f"column{b}, there{b} = inside(j + {b + left}, wide, {padding})"
-    for k, window in enumerate(plan.windows):
-        for c in range(window.planes):
-            for delay in range(1, _delays(window, bottom)[0] + 1):
-                # Each has its own zeros, or Triton takes a copy of one to another for no change.
-                yield f"w{k}_{c}_{delay} = tl.zeros((BLOCK,), FLOAT)"
-    yield f"for step in range({top - bottom}, ROWS):"
+    pushes: list[str] = []
+    columns: dict[int, set[int]] = {}  # The planes that a tap meets in each.
+    for k, c in plans.windows_read(plan):
+        window = plan.windows[k]
+        stencil, plane = window.stencil, plan.before.results[window.first + c]
+        places = [b - window.left - left for b in range(stencil.size[1])]
+        across = stencil.rows[1:] if stencil.separable else stencil.rows
+        for b, *taps in zip(places, *across, strict=True):
+            if any(taps):
+                columns.setdefault(b, set()).add(plane)
+        pushes += _pushed(f"w{k}_{c}", window, [f"p{b}_{plane}" for b in places], bottom)
+        for delay in range(1, _delays(window, bottom)[0] + 1):
+            # Each has its own zeros, or Triton takes a copy of one to another for no change.
+            yield f"w{k}_{c}_{delay} = tl.zeros((BLOCK,), FLOAT)"
     body = ["i = band * ROWS + step", f"row, there = inside(i + {bottom}, tall, {padding})"]
-    for b in range(right - left + 1):
-        body += _at(plan.before, f"u{b}_", "row", f"column{b}")
+    for b, planes in sorted(columns.items()):
+        yield f"column{b}, there{b} = inside(j + {b + left}, wide, {padding})"
+        body += _at(plan.before._replace(results=tuple(planes)), f"u{b}_", "row", f"column{b}")
         body.append(f"shown = there & there{b}")
-        for plane in dict.fromkeys(plan.before.results):
-            body.append(f"p{b}_{plane} = tl.where(shown, u{b}_{plane}, {_ZEROS})")
-    for k, window in enumerate(plan.windows):
-        body += _pushed(k, window, plan.before, reach)
+        body += [f"p{b}_{p} = tl.where(shown, u{b}_{p}, {_ZEROS})" for p in sorted(planes)]
+    yield f"for step in range({top - bottom}, ROWS):"
+    body += pushes
     last = ["live = i < height", *_at(plan.after, "v", "i", "j", "live")]
     body += ["if step >= 0:", *(f"    {line}" for line in (*last, *_results(plan.after, mode)))]
     yield from (f"    {line}" for line in body)
@@ -167,10 +170,8 @@ def _on_totals(program: Program) -> Iterator[str]:
 
 
 def _lines(plan: Plan, tensors: Sequence[int], mode: int) -> Iterator[str]:
-    given = [
-        f"t{t}, t{t}_parts: tl.int32, " + ", ".join(f"t{t}_{axis}: tl.int64" for axis in _AXES)
-        for t in tensors
-    ]
+    given = [f"t{t}, " + ", ".join(f"t{t}_{axis}: tl.int64" for axis in _AXES) for t in tensors]
+    given += [f"t{t}_parts: tl.int32" for t in tensors if mode == TOTALS]
     sizes = [f"{name}: tl.int32" for name in ("blocks", "tall", "wide", "height", "width")]
     constants = [f"{name}: tl.constexpr" for name in ("ROWS", "BLOCK", "FLOAT")]
     yield f"def _formula({', '.join([*given, 'out', *sizes, *constants])}):"
@@ -217,7 +218,9 @@ class _Compiled:
             size = (-1, -1) if self.mode == TOTALS else planes if t in self.early else sizes.out
             spread = inputs[t].expand(n, -1, *size)
             pixels(spread)
-            sources += [spread, spread.shape[3], *spread.stride()]
+            sources += [spread, *spread.stride()]
+        if self.mode == TOTALS:
+            sources += [inputs[t].shape[3] for t in self.tensors]
         blocks = pieces(pieces(height, self.rows) * width, self.block)
         out = like.new_empty(n, self.results, *((1, blocks) if self.mode == PARTS else sizes.out))
         self.kernel(
@@ -228,8 +231,9 @@ class _Compiled:
 
 
 def compiled(plan: Plan, dtype: torch.dtype, mode: int) -> _Compiled | None:
-    if plan.windows:
-        bottom = plans.reach(plan.windows)[0][1]
-        if sum(w.planes * _delays(w, bottom)[0] for w in plan.windows) > MOST_OPEN_SUMS:
-            return None
+    if not plans.windows_read(plan):
+        return _Compiled(Plan(plan.after), mode)
+    bottom = plans.reach(plan.windows)[0][1]
+    if sum(w.planes * _delays(w, bottom)[0] for w in plan.windows) > MOST_OPEN_SUMS:
+        return None
     return _Compiled(plan, mode)

@@ -34,6 +34,21 @@ def tensors_of(program: Program) -> list[int]:
     return sorted({step[1] for step in program.steps if step[0] == "input" and step[1] >= 0})
 
 
+def needed(program: Program) -> list[int]:
+    """The steps that the results depend on, in order."""
+    found = set(program.results)
+    for number, (name, *operands) in reversed(list(enumerate(program.steps))):
+        if number in found and name not in ("input", "number"):
+            found.update(operands)
+    return sorted(found)
+
+
+def windows_read(plan: Plan) -> list[tuple[int, int]]:
+    """Each window and plane whose result ``after`` reads. A slope may need few of them, or none."""
+    inputs = (step[1:] for step in plan.after.steps if step[0] == "input")
+    return sorted((-1 - t, c) for t, c in inputs if t < 0)
+
+
 def value(recording: Recording) -> Plan:
     return _plan(recording, recording.result.channels)
 
