@@ -50,16 +50,16 @@ def _number(value: float) -> str:
 _ZEROS = _number(0.0)
 
 
-def _numbers(plan: Plan) -> Iterator[str]:
+def _numbers(program: Program, windows: Sequence[Window] = ()) -> Iterator[str]:
     """Triton is slow to read a number, so each is written once."""
-    steps = (*plan.before.steps, *plan.after.steps)
+    steps = map(program.steps.__getitem__, plans.needed(program))
     values = [0.0, *(step[1] for step in steps if step[0] == "number")]
-    values += [tap for window in plan.windows for taps in window.stencil.rows for tap in taps]
+    values += [tap for window in windows for taps in window.stencil.rows for tap in taps]
     for name, value in {_number(value): float(value) for value in values}.items():
         yield f"{name} = tl.full((BLOCK,), float('{value!r}'), FLOAT)"
 
 
-def _steps(program: Program, prefix: str, read: Callable[[int, int], str]) -> Iterator[str]:
+def _steps(program: Program, read: Callable[[int, int], str]) -> Iterator[str]:
     for number in plans.needed(program):
         name, *operands = program.steps[number]
         if name == "input":
@@ -67,22 +67,22 @@ def _steps(program: Program, prefix: str, read: Callable[[int, int], str]) -> It
         elif name == "number":
             text = _number(*operands)
         else:
-            text = _TEXTS[name].format(*(f"{prefix}{k}" for k in operands))
-        yield f"{prefix}{number} = {text}"
+            text = _TEXTS[name].format(*(f"v{k}" for k in operands))
+        yield f"v{number} = {text}"
 
 
-def _at(program: Program, prefix: str, row: str, column: str, mask: str = "") -> Iterator[str]:
+def _at(program: Program, row: str, column: str, mask: str = "") -> Iterator[str]:
     """The program's steps on the samples at one position."""
 
     def read(t: int, c: int) -> str:
         if t < 0:
             return f"w{-1 - t}_{c}"
-        place = f"{prefix}t{t}" + f" + {c} * t{t}_channel" * bool(c)
+        place = f"at{t}" + f" + {c} * t{t}_channel" * bool(c)
         return f"load_if({place}, {mask}, 1)" if mask else f"load({place})"
 
     for t in plans.tensors_of(program):
-        yield f"{prefix}t{t} = t{t} + {row} * t{t}_row + {column} * t{t}_step"
-    yield from _steps(program, prefix, read)
+        yield f"at{t} = t{t} + {row} * t{t}_row + {column} * t{t}_step"
+    yield from _steps(program, read)
 
 
 def _results(program: Program, mode: int) -> Iterator[str]:
@@ -123,7 +123,22 @@ def _pushed(name: str, window: Window, row: Sequence[str], last: int) -> Iterato
         yield f"{name}{f'_{delay}' * bool(delay)} = {' + '.join(parts)}"
 
 
-def _walk(plan: Plan, mode: int) -> Iterator[str]:
+def _placed(program: Program) -> str:
+    """The arguments with which ``_planes`` finds a program's samples."""
+    return "".join(f"t{t}, t{t}_channel, t{t}_row, t{t}_step, " for t in plans.tensors_of(program))
+
+
+@functools.lru_cache(512)
+def _planes(program: Program) -> Entry:
+    """A function for the planes at one position, which Triton reads once for all columns."""
+    constants = "BLOCK: tl.constexpr, FLOAT: tl.constexpr"
+    header = f"def _planes({_placed(program)}row, column, shown, {constants}):"
+    results = "".join(f"tl.where(shown, v{result}, {_ZEROS}), " for result in program.results)
+    lines = header, *_numbers(program), *_at(program, "row", "column"), f"return {results}"
+    return from_text(lines, __name__, _SCOPE)
+
+
+def _walk(plan: Plan, mode: int, name_of: Callable[[Entry], str]) -> Iterator[str]:
     (top, bottom), (left, _) = plans.reach(plan.windows)
     padding = PADDINGS.index(plan.padding)
     yield "band, j = divided(at, width)"
@@ -144,12 +159,13 @@ def _walk(plan: Plan, mode: int) -> Iterator[str]:
     body = ["i = band * ROWS + step", f"row, there = inside(i + {bottom}, tall, {padding})"]
     for b, planes in sorted(columns.items()):
         yield f"column{b}, there{b} = inside(j + {b + left}, wide, {padding})"
-        body += _at(plan.before._replace(results=tuple(planes)), f"u{b}_", "row", f"column{b}")
-        body.append(f"shown = there & there{b}")
-        body += [f"p{b}_{p} = tl.where(shown, u{b}_{p}, {_ZEROS})" for p in sorted(planes)]
+        program = plan.before._replace(results=tuple(sorted(planes)))
+        results = "".join(f"p{b}_{plane}, " for plane in program.results)
+        given = f"{_placed(program)}row, column{b}, there & there{b}, BLOCK, FLOAT"
+        body.append(f"{results}= {name_of(_planes(program))}({given})")
     yield f"for step in range({top - bottom}, ROWS):"
     body += pushes
-    last = ["live = i < height", *_at(plan.after, "v", "i", "j", "live")]
+    last = ["live = i < height", *_at(plan.after, "i", "j", "live")]
     body += ["if step >= 0:", *(f"    {line}" for line in (*last, *_results(plan.after, mode)))]
     yield from (f"    {line}" for line in body)
 
@@ -164,12 +180,14 @@ def _on_totals(program: Program) -> Iterator[str]:
         for c in channels:
             place = f"t{t} + (first + lane) * t{t}_step + {c} * t{t}_channel"
             yield f"    sum{t}_{c} += load_if({place}, first + lane < t{t}_parts, 0)"
-    yield from _steps(program, "v", lambda t, c: f"tl.sum(sum{t}_{c}) + {_ZEROS}")
+    yield from _steps(program, lambda t, c: f"tl.sum(sum{t}_{c}) + {_ZEROS}")
     yield "i, j, live = 0, lane, lane == 0"
     yield from _results(program, EACH)
 
 
-def _lines(plan: Plan, tensors: Sequence[int], mode: int) -> Iterator[str]:
+def _lines(
+    plan: Plan, tensors: Sequence[int], mode: int, name_of: Callable[[Entry], str]
+) -> Iterator[str]:
     given = [f"t{t}, " + ", ".join(f"t{t}_{axis}: tl.int64" for axis in _AXES) for t in tensors]
     given += [f"t{t}_parts: tl.int32" for t in tensors if mode == TOTALS]
     sizes = [f"{name}: tl.int32" for name in ("blocks", "tall", "wide", "height", "width")]
@@ -178,17 +196,17 @@ def _lines(plan: Plan, tensors: Sequence[int], mode: int) -> Iterator[str]:
     yield "n, block = divided(tl.program_id(0), blocks)"
     yield "n, at = n.to(tl.int64), block * BLOCK + tl.arange(0, BLOCK)"
     yield from (f"t{t} += n * t{t}_image" for t in tensors)
-    yield from _numbers(plan)
+    yield from _numbers(plan.after, plan.windows)
     sums = range(len(plan.after.results) * (mode == PARTS))
     yield from (f"sum{k} = {_ZEROS}" for k in sums)
     if mode == TOTALS:
         yield from _on_totals(plan.after)
     elif plan.windows:
-        yield from _walk(plan, mode)
+        yield from _walk(plan, mode, name_of)
     else:
         yield "i, j = divided(at, width)"
         yield "live = i < height"
-        yield from _at(plan.after, "v", "i", "j", "live")
+        yield from _at(plan.after, "i", "j", "live")
         yield from _results(plan.after, mode)
     for k in sums:
         place = f"out + (n * {len(sums)} + {k}) * blocks + block"
@@ -196,13 +214,20 @@ def _lines(plan: Plan, tensors: Sequence[int], mode: int) -> Iterator[str]:
 
 
 @functools.lru_cache(512)
-def _kernel(lines: tuple[str, ...]) -> Entry:
-    """Plans that read the same share a kernel, which a merged launch then holds once."""
-    return from_text(lines, __name__, _SCOPE)
+def _kernel(plan: Plan, tensors: tuple[int, ...], dtype: torch.dtype, mode: int) -> Entry:
+    """Equal plans share a kernel, which a merged launch then holds once."""
+    scope = dict(_SCOPE)
+
+    def name_of(part: Entry) -> str:
+        function = part.typed(dtype)
+        scope[function.__name__] = function
+        return function.__name__
+
+    return from_text(list(_lines(plan, tensors, mode, name_of)), __name__, scope)
 
 
 class _Compiled:
-    def __init__(self, plan: Plan, mode: int) -> None:
+    def __init__(self, plan: Plan, dtype: torch.dtype, mode: int) -> None:
         self.mode, self.results = mode, len(plan.after.results)
         self.early = plans.tensors_of(plan.before)
         self.rows, self.block = 1, 32 if mode == TOTALS else BLOCK
@@ -210,7 +235,7 @@ class _Compiled:
             top, bottom = plans.reach(plan.windows)[0]
             self.rows, self.block = max(8, 4 * (bottom - top)), _WALKERS
         self.tensors = sorted({*plans.tensors_of(plan.after), *self.early})
-        self.kernel = _kernel(tuple(_lines(plan, self.tensors, mode)))
+        self.kernel = _kernel(plan, tuple(self.tensors), dtype, mode)
 
     def __call__(self, inputs: Sequence[Tensor], sizes: Sizes) -> Tensor:
         (n, planes, (height, width)), like, sources = sizes, inputs[0], []
@@ -232,8 +257,8 @@ class _Compiled:
 
 def compiled(plan: Plan, dtype: torch.dtype, mode: int) -> _Compiled | None:
     if not plans.windows_read(plan):
-        return _Compiled(Plan(plan.after), mode)
+        return _Compiled(Plan(plan.after), dtype, mode)
     bottom = plans.reach(plan.windows)[0][1]
     if sum(w.planes * _delays(w, bottom)[0] for w in plan.windows) > MOST_OPEN_SUMS:
         return None
-    return _Compiled(plan, mode)
+    return _Compiled(plan, dtype, mode)

@@ -51,14 +51,23 @@ class Entry:
         free = [name for name in names if kinds.get(name) is not tl.constexpr]
         self.name = function.__module__.removesuffix(".cuda").rpartition(".")[2]
         self._free = {name: kinds.get(name) for name in free}
-        self.variants = {}
+        self._function = function
+        self._typed: dict[torch.dtype, Any] = {}
         self.unbuilt: dict[tuple, str] = {}
-        for dtype, precision in FLOATS.items():
+
+    def typed(self, dtype: torch.dtype) -> Any:
+        """Triton's function for this precision. It is made on first use, as that reads its text."""
+        if dtype not in self._typed:
+            function, free = self._function, list(self._free)
             twin = types.FunctionType(function.__code__, function.__globals__)
-            twin.__annotations__ = {k: precision if v is Real else v for k, v in kinds.items()}
-            self.variants[dtype] = triton.jit(
+            twin.__annotations__ = {
+                name: FLOATS[dtype] if kind is Real else kind
+                for name, kind in function.__annotations__.items()
+            }
+            self._typed[dtype] = triton.jit(
                 twin, do_not_specialize=free, do_not_specialize_on_alignment=free
             )
+        return self._typed[dtype]
 
     def kinds(self, dtype: torch.dtype) -> dict[str, Any]:
         """The type of each argument that is no constant, or ``None`` for a tensor."""
@@ -78,7 +87,7 @@ class Entry:
             raise loading.Unavailable("the batch is too large for one launch")
         dtype = like.dtype
         try:
-            self.variants[dtype][grid](*arguments, FLOAT=FLOATS[dtype], **constants)
+            self.typed(dtype)[grid](*arguments, FLOAT=FLOATS[dtype], **constants)
         except Exception as error:  # Compilers raise many kinds.
             if loading.is_out_of_memory(error):
                 raise

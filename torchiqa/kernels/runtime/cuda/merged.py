@@ -42,7 +42,7 @@ def _lines(runs: Sequence[Run]) -> Iterator[str]:
 
 @functools.cache
 def _kernel(runs: tuple[Run, ...]) -> Entry:
-    scope = {f"run{r}": entry.variants[dtype] for r, (entry, dtype, *_) in enumerate(runs)}
+    scope = {f"run{r}": entry.typed(dtype) for r, (entry, dtype, *_) in enumerate(runs)}
     return from_text(_lines(runs), __name__, scope)
 
 
