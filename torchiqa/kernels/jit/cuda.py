@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchiqa.core.filters import PADDINGS
 from torchiqa.kernels.jit import plans
-from torchiqa.kernels.jit.passes import EACH, PARTS, TOTALS, Sizes
+from torchiqa.kernels.jit.passes import PARTS, TOTALS, Sizes
 from torchiqa.kernels.jit.plans import Plan, Window
 from torchiqa.kernels.jit.tape import Program
 from torchiqa.kernels.runtime.cuda.launch import BLOCK, Entry, from_text, pieces, pixels
@@ -86,13 +86,13 @@ def _at(program: Program, row: str, column: str, mask: str = "") -> Iterator[str
 
 
 def _results(program: Program, mode: int) -> Iterator[str]:
-    count = len(program.results)
-    for k, result in enumerate(program.results):
-        if mode == PARTS:
-            yield f"sum{k} += tl.where(live, v{result}, {_ZEROS})"
-        else:
-            at = f"out + (n * {count} + {k}) * height * width + (i * width + j)"
-            yield f"store_if({at}, live, v{result})"
+    results = enumerate(program.results)
+    if mode == PARTS:
+        yield from (f"sum{k} += tl.where(live, v{result}, {_ZEROS})" for k, result in results)
+    else:
+        yield "area = tl.cast(height * width, tl.int64)"
+        yield f"to = out + n * {len(program.results)} * area + (i * width + j)"
+        yield from (f"store_if(to + {k} * area, live, v{result})" for k, result in results)
 
 
 def _dot(taps: Sequence[float], values: Sequence[str]) -> str:
@@ -177,12 +177,12 @@ def _on_totals(program: Program) -> Iterator[str]:
         channels = [step[2] for step in program.steps if step[:2] == ("input", t)]
         yield from (f"sum{t}_{c} = {_ZEROS}" for c in channels)
         yield f"for first in range(0, t{t}_parts, BLOCK):"
+        yield f"    at{t}, there{t} = t{t} + (first + lane) * t{t}_step, first + lane < t{t}_parts"
         for c in channels:
-            place = f"t{t} + (first + lane) * t{t}_step + {c} * t{t}_channel"
-            yield f"    sum{t}_{c} += load_if({place}, first + lane < t{t}_parts, 0)"
+            yield f"    sum{t}_{c} += load_if(at{t} + {c} * t{t}_channel, there{t}, 0)"
     yield from _steps(program, lambda t, c: f"tl.sum(sum{t}_{c}) + {_ZEROS}")
-    yield "i, j, live = 0, lane, lane == 0"
-    yield from _results(program, EACH)
+    yield f"to, live = out + n * {len(program.results)} + lane, lane == 0"
+    yield from (f"store_if(to + {k}, live, v{result})" for k, result in enumerate(program.results))
 
 
 def _lines(
