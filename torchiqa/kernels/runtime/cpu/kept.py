@@ -75,7 +75,7 @@ class Kept(caching.NullCache):
         key = self._key(signature, context.codegen())
         if key and (code := store.read(key)):
             return compiler.CompileResult._rebuild(context, *pickle.loads(code))
-        announce("CPU kernels, which are kept for later runs")
+        announce(f"CPU kernels, {store.prospect()}")
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:

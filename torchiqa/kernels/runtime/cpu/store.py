@@ -56,6 +56,15 @@ def write(key: tuple, code: bytes) -> None:
         _trim(path.parent)
 
 
+def prospect() -> str:
+    """For a notice: whether what is now compiled can be kept, and if not, why."""
+    try:
+        _path(())
+    except OSError as error:
+        return f"which cannot be kept ({str(error).rstrip('.')})"
+    return "which are kept for later runs"
+
+
 def _path(key: tuple) -> Path:
     folder = cache_folder("compiled")
     if sys.platform != "win32":
