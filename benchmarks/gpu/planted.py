@@ -83,7 +83,7 @@ def _no_kernel_builds(card):
         raise RuntimeError("ptxas failed")
 
     # Each kernel remembers the variants that failed, which would spoil later rows.
-    forgetful = property(lambda entry: {})
+    forgetful = property(lambda entry: {}, lambda entry, value: None)
     with card.running(refuse), mock.patch.object(launch.Entry, "unbuilt", forgetful, create=True):
         yield
 

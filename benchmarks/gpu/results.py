@@ -14,6 +14,7 @@ from tests import kernel_cases as cases
 
 WAITS = {"svd_q"}
 """Its loss waits for the device, in torch's ``svd``."""
+_LIMITS = (1e-5, 1e-4)
 
 
 def _has_kernel(node):
@@ -29,7 +30,8 @@ def gradient(spec, shape, plan):
     found = value, *torch.autograd.grad(value, x)
     portable = torchiqa.loss(spec, backend="portable")
     expected = rows.step(portable, x.cpu(), y.cpu())
-    return {"errors of loss and gradient": rows.assert_close(found, expected, (1e-5, 1e-4))}
+    errors = rows.assert_close(found, expected, _LIMITS)
+    return {"errors of loss and gradient": errors, "limits": _LIMITS}
 
 
 def gradients(plan, shape, seconds):

@@ -44,22 +44,51 @@ def _outcomes(report):
     return pages.table(["Stage", "Passed", "Failed", "Skipped", "Not run"], lines)
 
 
-def speed(report):
+def caveat(report):
+    if report.get("planted"):
+        return "This was a rehearsal. A row passed if it found the fault that was planted for it.\n"
+    return (
+        "This was a rehearsal on no GPU, so its times mean nothing.\n"
+        if report["rehearsal"]
+        else ""
+    )
+
+
+def _gradients(report):
     lines = []
-    for key, contenders in _timings(report).items():
-        if ours := contenders.pop(OURS, None):
-            line = [*key, *(f"{ours[k]:.0f}" if k in ours else "" for k in ("wall", "graph"))]
-            line.append(f"{ours['megabytes']:.1f}" if "megabytes" in ours else "")
-            for kind in ("wall", "graph"):
-                times = [(cell[kind], who) for who, cell in contenders.items() if kind in cell]
-                if kind not in ours or not times:
-                    line.append("no peer ran" if kind in ours else "")
-                else:
-                    line.append(f"{min(times)[0] / ours[kind]:.2f}× {min(times)[1]}")
-            lines.append(line)
-    header = ["Work", "Pass", "Shape", "µs", "µs in a graph", "Peak MB"]
-    header += ["Times as fast as the fastest peer", "The same in a graph"]
+    for row in (row for rows in report["stages"].values() for row in rows):
+        loss, is_gradient, shape = row["name"].partition(": gradient at ")
+        if is_gradient:
+            found = row.get("figures", {})
+            both = zip(
+                found.get("errors of loss and gradient", ()), found.get("limits", ()), strict=True
+            )
+            errors = [f"{error:.1e} (limit {limit:.0e})" for error, limit in both] or ["", ""]
+            lines.append([loss, shape, row["status"], *errors])
+    header = ["Loss", "Shape", "Against the portable path", "Error of the loss", "Of its gradient"]
     return pages.table(header, lines) if lines else ""
+
+
+def _speed(report):
+    """A line for each work, pass and shape; and one more if that was timed in a graph."""
+    lines = []
+    for (work, mode, shape), contenders in _timings(report).items():
+        ours = contenders.pop(OURS, {})
+        for kind, label in (("wall", mode), ("graph", f"{mode}, in a graph")):
+            if kind in ours:
+                times = sorted(
+                    (cell[kind], who) for who, cell in contenders.items() if kind in cell
+                )
+                ratio = f"{times[0][0] / ours[kind]:.2f}× {times[0][1]}" if times else "no peer ran"
+                peers = ", ".join(f"{who} {taken:.0f}" for taken, who in times)
+                memory = f"{ours['megabytes']:.1f}" if kind == "wall" else ""
+                lines.append([work, label, shape, f"{ours[kind]:.0f}", memory, ratio, peers])
+    header = ["Work", "Pass", "Shape", "µs", "Peak MB", "Times as fast as the fastest peer"]
+    return pages.table([*header, "The peers' µs"], lines) if lines else ""
+
+
+def headline(report):
+    return "\n".join(filter(None, [caveat(report), _gradients(report), _speed(report)]))
 
 
 def _merging(report):
@@ -90,13 +119,11 @@ def main():
     options = parser.parse_args()
     try:
         report = record.read(options.file)
-        parts = [part(report) for part in (_machine, _outcomes, speed, _merging, _launches)]
+        parts = [part(report) for part in (_machine, headline, _outcomes, _merging, _launches)]
     except (OSError, ValueError) as error:
         parser.error(f"cannot use {options.file}: {error}")
-    if report["rehearsal"]:
-        if options.write:
-            parser.error("a rehearsal's times are not a GPU's. Run `make gpu-check` on a card.")
-        parts.insert(0, "This was a rehearsal, so its times mean nothing.\n")
+    if report["rehearsal"] and options.write:
+        parser.error("a rehearsal's times are not a GPU's. Run `make gpu-check` on a card.")
     pages.publish("cuda.md", "gpu check", "\n".join(filter(None, parts)), options.write)
 
 

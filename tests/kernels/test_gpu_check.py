@@ -115,7 +115,8 @@ def test_each_kind_of_row_passes_and_can_fail(flag, shared, tmp_path):
     rehearse(tmp_path, CHEAP, flag)
     done = python("-m", "benchmarks.gpu.tables", tmp_path / "r.json")
     assert "the emulator" in done.stdout
-    assert flag == "--plant-faults" or all(s in done.stdout for s in ("× torchmetrics", "`ergas`"))
+    shown = "× torchmetrics", "`ergas`", "| GMSD | 8×3×256×256 | passed |"
+    assert flag == "--plant-faults" or all(s in done.stdout for s in shown)
     done = python("-m", "benchmarks.gpu.tables", tmp_path / "r.json", "--write")
     assert done.returncode and "not a GPU's" in done.stderr
 
@@ -191,6 +192,15 @@ def test_a_second_run_goes_on_where_the_first_stopped(tmp_path, capsys):
     assert [second[name]["status"] for name in names] == ["passed", "failed", "passed", "passed"]
     assert second["fine"] == first["fine"]
     assert "failed: dies" in capsys.readouterr().out
+
+
+def test_a_file_is_refused_if_it_holds_something_else_or_is_being_written(tmp_path):
+    (notes := tmp_path / "notes.json").write_text('{"format": 1}')
+    done = python("-m", "benchmarks.gpu", "-o", notes)
+    assert (done.returncode, notes.read_text()) == (2, '{"format": 1}')
+    with record.claimed(tmp_path / "r.json"):
+        done = python("-m", "benchmarks.gpu", "-o", tmp_path / "r.json")
+    assert done.returncode == 2 and "Another run is writing" in done.stderr
 
 
 @pytest.mark.parametrize("change", [{"card": "another"}, {"again": True}])
