@@ -26,7 +26,7 @@ CALLS += ["rred", "gms+dd", "ssim+ht"]
 SWEEPS = [(spec, l1) for spec in ("ssim", "ssim:padding=zeros") for l1 in (0, 0.8)]
 STREAMS = {
     "mse.sweep": "psnr",
-    "presumed.rescale": "ssim",
+    "rescale_gradient.rescale": "ssim",
     "ms_ssim.gather": "ms_ssim",
     "shrink.shrink": "gms+dd",
     "shrink.spread": "gms+dd",
@@ -96,7 +96,7 @@ def sweep(spec, l1, permuted, step, architecture=90):
 
 def streams(name, permuted):
     """Each of the kernel's variants in a step."""
-    with mock.patch.dict(fusion.KERNELS, {fusion.TOGETHER: lambda calls: None}):  # Each by itself.
+    with mock.patch.object(fusion.grouper, "function", None):  # Each by itself.
         launches = Record(STREAMS[name], FULL_HD, True, permuted=permuted).launches
     return [_per_sample(launch, 1, 90) for launch in launches if launch.name == name]
 

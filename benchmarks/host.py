@@ -66,7 +66,7 @@ def _measure(spec):
     warnings.simplefilter("ignore")
     warnings.filterwarnings("error", ".*portable path")
     loss = torchiqa.loss(spec, **(offline.options(spec) if isinstance(spec, str) else {}))
-    ours = _stepper(loss, max(40, *(term.metric.least_side() for term in loss.terms)))
+    ours = _stepper(loss, max(40, *(term.metric.min_size() for term in loss.terms)))
     least = _stepper(lambda x, y: 1 - _Least.apply(x, y).mean(), 40)
     start = _seconds_with_compilers()
     ours()

@@ -18,10 +18,23 @@ from benchmarks import pages, timing
 SHAPE = (2, 3, 256, 256)
 
 
+def makers_lpips(metric):
+    """The makers' module, with the weights of our metric."""
+    import lpips
+
+    with warnings.catch_warnings(action="ignore"), torch.random.fork_rng([]):
+        theirs = lpips.LPIPS(
+            net=metric.net, pnet_rand=True, model_path=metric.linear, verbose=False
+        )
+    ours = metric.local_map._backbone.plain.features.state_dict()
+    theirs.net.load_state_dict({k: ours[k.partition(".")[2]] for k in theirs.net.state_dict()})
+    return theirs.eval().requires_grad_(False)
+
+
 def makers(spec):
     metric = torchiqa.create(spec, pretrained=False)
     if metric.name == "lpips":
-        theirs = metric.network(torch.device("cpu"), torch.float32)
+        theirs = makers_lpips(metric)
         return metric, lambda x, y: theirs(x, y, normalize=True).mean()
     import DISTS_pytorch
 

@@ -23,7 +23,7 @@ import torch
 
 import torchiqa
 from benchmarks import pages, peers, timing
-from torchiqa.core import color
+from torchiqa.core.inputs import color
 from torchiqa.io.writing import write_image
 from torchiqa.metrics.full.vmaf import motion
 

@@ -57,7 +57,7 @@ def shown(images):
 
 def tried(spec):
     metric = torchiqa.create(spec)
-    loss, side, (score, rises) = torchiqa.loss(metric), trials.side_for(metric), judge(metric)
+    loss, side, (score, rises) = torchiqa.loss(metric), trials._side_for(metric), judge(metric)
     target, unseen = trials.portrait(side), trials.photographs()[1]
     found = [trials.from_noise(loss, target, seed) for seed in SEEDS]
     ours = [trials.autoencoded(loss, side, seed) for seed in SEEDS]

@@ -36,8 +36,8 @@ def psnr(x, y):
     return torchiqa.functional.psnr(x, y).mean().item()
 
 
-def side_for(metric):
-    return next(side for side in BATCHES if side >= metric.least_side())
+def _side_for(metric):
+    return next(side for side in BATCHES if side >= metric.min_size())
 
 
 def gradient_ratio(loss, noise=0.05):

@@ -92,10 +92,10 @@ def main():
     known, rows = authors_values(), []
     for name in torchiqa.list_metrics():
         metric = torchiqa.create(name)
-        paper, span, _, verified, caveat = metric.about
+        paper, span, verified, caveat = metric.about
         rows.append([
             f"`{name}`", paper, span, "higher" if metric.higher_is_better else "lower",
-            metric.least_side(), "; ".join(filter(None, (verified, caveat))),
+            metric.min_size(), "; ".join(filter(None, (verified, caveat))),
             *(errors(name, images, known[name]) if name in known else ("", "")),
         ])  # fmt: skip
     header = ["Metric", "Paper", "Range", "Better", "Least side", "Verified by"]

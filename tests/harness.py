@@ -33,7 +33,7 @@ def needs(name):
         return {"model": path, "size": 168}
     if name not in NAMES or not isinstance(metric := torchiqa.create(name), Learned):
         return offline.options(name) | _CHEAPER.get(name, {})
-    distorted, reference = (t.double() / 255 for t in _images(*[max(metric.least_side(), 48)] * 2))
+    distorted, reference = (t.double() / 255 for t in _images(*[max(metric.min_size(), 48)] * 2))
     distorted, reference = (
         torch.cat([t, t.flip(3)]).repeat(4, 1, 1, 1) for t in (distorted, reference)
     )
@@ -67,7 +67,7 @@ def _images(height, width):
 
 def bytes_for(metric):
     """Two distorted photographs and their references if needed, as small as the metric allows."""
-    side = max(metric.least_side(), 64 if "brisque+" in metric.name else 48)
+    side = max(metric.min_size(), 64 if "brisque+" in metric.name else 48)
     return tuple(t.clone() for t in _images(side + 1, side + 6)[: 1 + metric.needs_reference])
 
 

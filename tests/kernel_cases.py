@@ -8,76 +8,99 @@ import torch
 import torchiqa
 from benchmarks import offline
 from torchiqa.core import devices, filters, fusion
-from torchiqa.kernels import (
-    filter,
-    gms,
-    jit,
-    ms_ssim,
-    mse,
-    resize,
-    selection,
-    shrink,
-    ssim,
-    wavelet,
-)
-from torchiqa.kernels.runtime import dispatch
-from torchiqa.kernels.runtime.kernel import Operands
+from torchiqa.core.inputs.color import shrunk
+from torchiqa.core.inputs.pair import Picture
+from torchiqa.kernels import ssim
+from torchiqa.kernels.jit.probes import every_step
+from torchiqa.kernels.runtime.dispatch import kernel_of
+from torchiqa.maps.gms import gms_map, gms_pooled
+from torchiqa.maps.se import mean_error
+from torchiqa.maps.ssim import ssim_map, ssim_mean, ssim_with_l1
+from torchiqa.metrics.full.ms_ssim import ms_ssim, scale_shortfalls
+from torchiqa.metrics.full.psnr import peak_ratio
 from torchiqa.transforms import histograms, mixture, scales
-from torchiqa.transforms.resize import Axis, resize_each
+from torchiqa.transforms.resize import Axis, resize_axis, resize_each
+from torchiqa.transforms.selection import ranked
+from torchiqa.transforms.wavelet import dwt_level
 
 RAMP = filters.Stencil(((1.0, 2.0, 0.0, -1.0), (0.5, -3.0, 2.0, 4.0), (1.0, 0.0, 0.0, 2.0)))
 PADDED = list(enumerate(filters.PADDINGS[:3]))
+_gms = partial(gms_pooled, side=1 / 3, constant=170.0, deviation=False, sample=False, loss=False)
 POOLED = [
-    gms.Pooling(1 / 3, 170.0, "zeros", "luma", 2, "zeros", True, True),
-    gms.Pooling(1 / 3, 170.0, "symmetric", "channels", 2, "symmetric", True, False, True),
-    gms.Pooling(1 / 3, 170.0, "valid", "y601", 1, "symmetric"),
-    gms.Pooling(1 / 3, 170.0, "zeros", "channels", 1, "symmetric", loss=True),
+    partial(
+        _gms, padding="zeros", color="luma", factor=2, edge="zeros", deviation=True, sample=True
+    ),
+    partial(
+        _gms,
+        padding="symmetric",
+        color="channels",
+        factor=2,
+        edge="symmetric",
+        deviation=True,
+        loss=True,
+    ),
+    partial(_gms, padding="valid", color="y601", factor=1, edge="symmetric"),
+    partial(_gms, padding="zeros", color="channels", factor=1, edge="symmetric", loss=True),
 ]
+_mixed = partial(ssim_with_l1, weight=0.2, l1=0.8)
+_wavelet = partial(dwt_level, **kernel_of(dwt_level).probe)
 
 CASES = {
-    **{f"ssim_map-{k}": (ssim.SSIM_MAP, ssim.Settings(padding=p)) for k, p in PADDED},
-    **{f"ssim_mean-{k}": (ssim.SSIM_MEAN, ssim.MeanSettings(padding=p)) for k, p in PADDED},
-    "ssim_l1": (ssim.SSIM_MEAN, ssim.MeanSettings(loss=True, l1=0.8)),
-    "ssim_terms": (ssim.SSIM_WITH_L1, ssim.MixSettings(padding="zeros", l1=0.8)),
-    "ssim_reflect": (ssim.SSIM_MEAN, ssim.MeanSettings(7, padding="reflect", loss=True, l1=0.3)),
-    "ssim_depth": (ssim.SSIM_MAP, ssim.Settings(3, 0.0, padding="reflect")),
-    "ssim_box": (ssim.SSIM_MEAN, ssim.MeanSettings(window=7, sigma=0.0, luminance=False)),
-    "ssim_narrow": (ssim.SSIM_MAP, ssim.Settings(window=3, padding="symmetric")),
-    "ssim_scales": (ms_ssim.SHORTFALLS, ms_ssim.ScaleSettings(2, 5)),
-    "ssim_scales-2": (ms_ssim.SHORTFALLS, ms_ssim.ScaleSettings(3, 3, padding="symmetric")),
-    "ssim_scales-3": (ms_ssim.SHORTFALLS, ms_ssim.ScaleSettings(3, 3, padding="reflect")),
-    "ms_ssim": (ms_ssim.MS_SSIM, ms_ssim.Settings(False, 5)),
-    "ms_ssim-loss": (
-        ms_ssim.MS_SSIM,
-        ms_ssim.Settings(True, 3, padding="symmetric", weights=scales.EXPONENTS),
+    **{f"ssim_map-{k}": partial(ssim_map, padding=p) for k, p in PADDED},
+    **{f"ssim_mean-{k}": partial(ssim_mean, padding=p) for k, p in PADDED},
+    "ssim_l1": partial(_mixed, averaged=True),
+    "ssim_terms": partial(_mixed, averaged=False, padding="zeros"),
+    "ssim_reflect": partial(
+        _mixed, averaged=False, window=7, padding="reflect", weight=0.7, l1=0.3
     ),
-    **{f"gms-{k}": (gms.GMS_MAP, gms.Settings(3 / 16, 170.0, p, 0.5)) for k, p in PADDED},
-    **{f"gms_pooled-{k}": (gms.GMS_POOLED, pooling) for k, pooling in enumerate(POOLED)},
-    "psnr": (mse.PSNR, mse.Settings(1 / 255)),
-    "psnr_loss": (mse.PSNR, mse.Settings(1 / 255, True)),
-    "mse": (mse.MSE, mse.Settings(1 / 255)),
-    "mse_loss": (mse.MSE, mse.Settings(1 / 255, True)),
+    "ssim_depth": partial(ssim_map, window=3, sigma=0.0, padding="reflect"),
+    "ssim_box": partial(ssim_mean, window=7, sigma=0.0, luminance=False),
+    "ssim_narrow": partial(ssim_map, window=3, padding="symmetric"),
+    "ssim_scales": partial(scale_shortfalls, scales=2, window=5),
+    "ssim_scales-2": partial(scale_shortfalls, scales=3, window=3, padding="symmetric"),
+    "ssim_scales-3": partial(scale_shortfalls, scales=3, window=3, padding="reflect"),
+    "ms_ssim": partial(ms_ssim, weights=(0.4, 0.6), loss=False, window=5),
+    "ms_ssim-loss": partial(
+        ms_ssim, weights=scales.EXPONENTS, loss=True, window=3, padding="symmetric"
+    ),
     **{
-        f"shrink-{f}-{p == 'symmetric'}": (shrink.SHRINK, shrink.Settings("channels", f, p))
+        f"gms-{k}": partial(gms_map, side=3 / 16, constant=170.0, padding=p, masking=0.5)
+        for k, p in PADDED
+    },
+    **{f"gms_pooled-{k}": call for k, call in enumerate(POOLED)},
+    "psnr": partial(peak_ratio, scale=1 / 255, loss=False),
+    "psnr_loss": partial(peak_ratio, scale=1 / 255, loss=True),
+    "mse": partial(mean_error, scale=1 / 255),
+    "mse_loss": partial(mean_error, scale=1 / 255, loss=True),
+    "l1": partial(mean_error, scale=1 / 255, power=1),
+    "l1_loss": partial(mean_error, scale=1 / 255, power=1, loss=True),
+    **{
+        f"shrink-{f}-{p == 'symmetric'}": partial(shrunk, color="channels", factor=f, padding=p)
         for f in (2, 3, 4, 7)
         for p in ("zeros", "symmetric")
     },
-    "resize-rows": (resize.RESIZE, (-2, 0.3, "bicubic")),
-    "resize-columns": (resize.RESIZE, (-1, 2.5, "bilinear")),
-    "wavelet": (wavelet.WAVELET, wavelet.WAVELET.probe),
-    "wavelet-mixed": (wavelet.WAVELET, wavelet.WAVELET.probe._replace(mode="mixed")),
-    "grey": (shrink.SHRINK, shrink.Settings("luma", 1, "symmetric")),
-    "grey-halved": (shrink.SHRINK, shrink.Settings("y601", 2, "zeros")),
-    **{f"filter-{p}": (filter.FILTER, filter.Settings(RAMP, p, 1)) for p in filters.PADDINGS},
+    "resize-rows": partial(resize_axis, axis=(-2, 0.3, "bicubic")),
+    "resize-columns": partial(resize_axis, axis=(-1, 2.5, "bilinear")),
+    "wavelet": _wavelet,
+    "wavelet-mixed": partial(_wavelet, mode="mixed"),
+    "grey": partial(shrunk, color="luma", factor=1, padding="symmetric"),
+    "grey-halved": partial(shrunk, color="y601", factor=2, padding="zeros"),
     **{
-        f"filter-{p}-{stride}": (
-            filter.FILTER,
-            filter.Settings(filters.separable((1.0, 4.0, 6.0, 3.0), (2.0, -1.0, 5.0)), p, stride),
+        f"filter-{p}": partial(filters.correlation, stencil=RAMP, padding=p, stride=1)
+        for p in filters.PADDINGS
+    },
+    **{
+        f"filter-{p}-{stride}": partial(
+            filters.correlation,
+            stencil=filters.separable((1.0, 4.0, 6.0, 3.0), (2.0, -1.0, 5.0)),
+            padding=p,
+            stride=stride,
         )
         for p in ("valid", "zeros", "reflect")
         for stride in (2, 3)
     },
 }
+"""Each is a formula with its keywords."""
 FAMILIES = [
     *("ssim_l1", "ssim_mean-1", "ssim_map-0", "ms_ssim-loss", "gms-2", "gms_pooled-0", "psnr_loss"),
     *("grey-halved", "shrink-3-True", "wavelet", "wavelet-mixed", "filter-reflect", "resize-rows"),
@@ -93,7 +116,21 @@ LAYOUTS = {
 
 
 def on(device):
-    return [case for case, (kernel, _) in CASES.items() if device in kernel.devices]
+    return [case for case, call in CASES.items() if device in kernel_of(call.func).devices]
+
+
+def by_kernel(call, *images):
+    """A formula's results as a tuple, which must come from its kernel."""
+    job, _ = call.func.as_job(*images, **call.keywords)
+    found = job and job.plan.run(job.inputs)
+    assert found is not None, "no kernel ran"
+    return found if isinstance(found, tuple) else (found,)
+
+
+def by_formula(call, *images):
+    with fusion.using("portable"):
+        found = call(*images)
+    return found if isinstance(found, tuple) else (found,)
 
 
 def compare(
@@ -103,35 +140,32 @@ def compare(
 
     The images have different ranges, unless ``alike``.
     """
-    kernel, settings = CASES[case]
+    call = CASES[case]
+    kernel = kernel_of(call.func)
     if case == "wavelet-mixed":
         shape = (*shape[:2], *(max(side, 2) for side in shape[2:]))
     if case == "wavelet":
         shape = (*shape[:2], *(side + side % 2 for side in shape[2:]))
-    if kernel is resize.RESIZE:
-        dim, scale, kind = settings
-        settings = resize.Settings(
-            Axis(dim, shape[dim], math.ceil(shape[dim] * scale), kind, scale)
-        )
+    if call.func is resize_axis:
+        dim, scale, kind = call.keywords["axis"]
+        call = partial(call, axis=Axis(dim, shape[dim], math.ceil(shape[dim] * scale), kind, scale))
     generator = torch.Generator().manual_seed(math.prod(shape))
     y = torch.rand(shape, generator=generator)
     x = y * 0.8 + 0.2 * torch.rand(shape, generator=generator)
-    unary = kernel.images == 1
-    weight = None
+    weights, results = [], []
     if weighted:
-        size = ssim.map_size(x, settings)
-        weight = torch.rand(shape[0], 1, *size, generator=generator) * 2
-    results = []
-    for run, kind in ((dispatch.run, dtype), (type(kernel).portable, torch.float64)):
-        a, b = (LAYOUTS[layout](t.to(device, kind)).detach().requires_grad_() for t in (x, y))
-        w = None if weight is None else weight.to(device, kind)
-        affine = (200.0, 30.0) * 2 if alike else (255.0, 3.0, 250.0, 1.0)
-        operands = Operands(
-            a, None if unary else b, w, affine if kernel.scales else (1, 0) * 2, kind
-        )
-        out = run(kernel, operands, settings)
+        size = ssim.map_size(x, kernel.Settings(**call.keywords))
+        weights.append(torch.rand(shape[0], 1, *size, generator=generator) * 2)
+    scalings = [(200.0, 30.0)] * 2 if alike else [(255.0, 3.0), (250.0, 1.0)]
+    for run, kind in ((by_kernel, dtype), (by_formula, torch.float64)):
+        leaves = [LAYOUTS[layout](t.to(device, kind)).detach().requires_grad_() for t in (x, y)]
+        images = leaves = leaves[: kernel.images]
+        if kernel.scales:
+            images = [Picture(t, kind, *s) for t, s in zip(leaves, scalings, strict=False)]
+        out, *rest = run(call, *images, *(w.to(device, kind) for w in weights))
         upstream = torch.rand(out.shape, generator=torch.Generator().manual_seed(1)).to(out)
-        results.append((out, *torch.autograd.grad(out, [a] if unary else [a, b], upstream)))
+        values = torch.cat([t.flatten() for t in (out, *rest)])
+        results.append((values, *torch.autograd.grad(out, leaves, upstream)))
     assert_agreement(results, dtype)
 
 
@@ -143,7 +177,7 @@ def compare_formula(shape, summed, device="cpu", dtype=torch.float32):
     for backend, kind in (("auto", dtype), ("portable", torch.float64)):
         inputs = [LAYOUTS["strided"](t.to(device, kind)).requires_grad_() for t in (x, y)]
         with fusion.using(backend):
-            out = fusion.on_pixels(jit.every_step)(*inputs, summed=summed)
+            out = fusion.on_pixels(every_step)(*inputs, summed=summed)
         assert is_fused(out.grad_fn) == (backend == "auto")
         results.append((out, *torch.autograd.grad(out.square().sum(), inputs)))
     assert_agreement(results, dtype)
@@ -258,9 +292,9 @@ def compare_selection(size, dtype, device="cpu"):
     values = torch.randn(3, size, generator=torch.Generator().manual_seed(size), dtype=dtype)
     values[1], values[2, ::7] = values[1].round(), values[2, ::7] * math.inf
     values[2, 1::50], values[2, 2::50] = math.nan, -math.nan
-    operands, ordered = Operands.plain(values.to(device)[:, None, None]), values.sort(1).values
+    rows, ordered = values.to(device)[:, None, None], values.sort(1).values
     for first, many in ((1, 1), (max(size // 2, 1), min(size, 2)), (size, 1)):
-        found = dispatch.run(selection.SELECTION, operands, selection.Ranks(first, many))
+        (found,) = by_kernel(partial(ranked, first=first, many=many), rows)
         expected = ordered[:, first - 1 : first - 1 + many]
         torch.testing.assert_close(found.cpu(), expected, rtol=0, atol=0, equal_nan=True)
 

@@ -1,34 +1,27 @@
 """What release 0.1.0 stored in ``format_1/modules.pt`` and scored in ``format_1/values.json``.
 
-The classes are written as that release's docs told users to write them.
+The pickles name these classes, which stand for a user's own.
 """
 
 import torch
 
 import torchiqa
 from torchiqa import data, maps, pooling
-from torchiqa.kernels import shrink
 
 
 class Closeness(maps.Map):
     name = "closeness"
     presets = {"paper": {"scale": 64}}  # noqa: RUF012
-
-    def __init__(self, *, scale=128, **options):
-        super().__init__(**options)
-        self.scale = scale
+    scale = torchiqa.Option(128)
 
     def values(self, pair, factor):
-        x, y = shrink.both(pair, factor)
-        return 1 - (x.levels() - y.levels()).abs() / self.scale
+        x, y = pair.planes(factor)
+        return 1 - (x - y).abs() / self.scale
 
 
 class Cubic(pooling.Pooling):
     name = "cubic"
-
-    def __init__(self, gain=1.0):
-        super().__init__()
-        self.gain = gain
+    gain = torchiqa.Option(1.0)
 
     def forward(self, local):
         return local.mean(local.values**3) * self.gain
@@ -37,13 +30,10 @@ class Cubic(pooling.Pooling):
 class Largest(torchiqa.Metric):
     name = "largest"
     higher_is_better = False
-
-    def __init__(self, *, floor=0, **options):
-        super().__init__(**options)
-        self.floor = floor
+    floor = torchiqa.Option(0)
 
     def score(self, pair):
-        x, y = pair.each("grey", lambda picture: shrink.grey(pair, picture))
+        x, y = pair.planes()
         return (x - y).abs().amax((1, 2, 3)) + self.floor
 
 

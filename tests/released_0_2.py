@@ -2,6 +2,7 @@
 
 The classes are written as that release's manual told users to write them, and its pickles name
 them by this module's path. Nothing here may use a name that the manual does not show.
+Each ``floor`` was a keyword of a constructor, and is now an ``Option``, as the changelog advises.
 """
 
 import functools
@@ -47,10 +48,11 @@ def register():
 
 class Tinted(maps.Map):
     higher_is_better = False
+    floor = torchiqa.Option(0.01)
 
-    def __init__(self, *, floor=0.01, **options):
+    def __init__(self, **options):
         super().__init__(**options)
-        self.floor, self.history = floor, {"steps": [1, 2]}
+        self.history = {"steps": [1, 2]}
         self.gain = nn.Parameter(torch.tensor(1.5))
         self.register_buffer("shift", torch.tensor(0.25))
 
@@ -74,11 +76,11 @@ class Softened(pooling.Pooling):
 
 class Filtered(torchiqa.Metric):
     higher_is_better = False
-    power = torchiqa.Option(2.0)
+    floor, power = torchiqa.Option(1.0), torchiqa.Option(2.0)
 
-    def __init__(self, *, floor=1.0, **options):
+    def __init__(self, **options):
         super().__init__(**options)
-        self.floor, self.layer = floor, nn.Conv2d(1, 2, 3, dtype=torch.float64)
+        self.layer = nn.Conv2d(1, 2, 3, dtype=torch.float64)
         self.gain = nn.Parameter(torch.tensor(0.5))
         self.register_buffer("unit", torch.tensor(16.0))
 

@@ -6,7 +6,9 @@ Names are imported on first use, so that ``torchiqa --help`` does not wait for t
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchiqa import moved as moved
+from torchiqa import stored
+from torchiqa.core import services
+from torchiqa.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchiqa import (
@@ -21,18 +23,17 @@ if TYPE_CHECKING:
         transforms,
         weights,
     )
+    from torchiqa.core.external import wrap
     from torchiqa.core.fusion import fused
+    from torchiqa.core.inputs.pair import Reusable
     from torchiqa.core.local import LocalMap
     from torchiqa.core.metric import Metric
     from torchiqa.core.options import Option
-    from torchiqa.core.picture import Reusable
-    from torchiqa.core.wrapped import wrap
     from torchiqa.factory import create, list_metrics, register
-    from torchiqa.io.reading import read_image
+    from torchiqa.io.images import read_image
     from torchiqa.pooling.pooled import Pooled
     from torchiqa.recipes import loss
 
-__version__ = "0.1.0"
 __all__ = [
     "LocalMap",
     "Metric",
@@ -63,15 +64,19 @@ _HOMES = {
     "Metric": "core.metric",
     "Option": "core.options",
     "Pooled": "pooling.pooled",
-    "Reusable": "core.picture",
+    "Reusable": "core.inputs.pair",
     "create": "factory",
     "fused": "core.fusion",
     "list_metrics": "factory",
     "loss": "recipes",
-    "read_image": "io.reading",
+    "read_image": "io.images",
     "register": "factory",
-    "wrap": "core.wrapped",
+    "wrap": "core.external",
 }
+
+services.load_kernels = lambda: import_module("torchiqa.kernels")
+services.reduce, services.set_state = stored.reduce, stored.set_state
+stored.serve_old_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -7,14 +7,14 @@ from operator import attrgetter
 from typing import Any
 
 from torchiqa import metrics
-from torchiqa.core import origin
+from torchiqa.core import code_digest
 from torchiqa.core.checks import canonical, unknown
 from torchiqa.core.configured import Options
+from torchiqa.core.external import ExternalFactory, wrap
+from torchiqa.core.image_module import ImageModule
 from torchiqa.core.metric import Metric
-from torchiqa.core.reader import Reader
 from torchiqa.core.registry import MAPS, METRICS, POOLINGS, register
 from torchiqa.core.spec import parse_options
-from torchiqa.core.wrapped import Recipe, wrap
 from torchiqa.maps import Map
 from torchiqa.models import fitted
 from torchiqa.pooling.pooled import Pooled
@@ -101,15 +101,17 @@ def create(spec: str, **options: Any) -> Metric:
 
 def _created(names: list[str], options: dict[str, Any]) -> Metric:
     if "model" in options and len(names) == 1 and ":" not in names[0]:
-        _require_own_model(metric_class(names[0]).defaults(), options["model"], names)
+        _require_own_model(metric_class(names[0])._defaults(), options["model"], names)
     if len(names) == 2:
         if ":" not in "".join(names) and "model" in options:
-            _require_own_model(MAPS[part_name(names[0], "map")].defaults(), options["model"], names)
+            _require_own_model(
+                MAPS[part_name(names[0], "map")]._defaults(), options["model"], names
+            )
         return _pooled(names, options)
     if ":" not in names[0]:
         return metric_class(names[0])(**options)
     metric = _outside_metric(names[0], options)
-    metric.origin = origin.digest(names[0].partition(":")[0], metric)
+    metric._origin = code_digest.digest(names[0].partition(":")[0], metric)
     return metric
 
 
@@ -165,38 +167,41 @@ def part_name(name: str, role: str) -> str:
 
 
 def _pooled(names: list[str], options: dict[str, Any]) -> Pooled:
-    parts, recipes = [], []
+    parts, factories = [], []
     for name, role, table in zip(names, ("map", "pooling"), (MAPS, POOLINGS), strict=True):
         found = load(name) if ":" in name else table[part_name(name, role)]
-        if getattr(found, "role", role) != role:
-            raise ValueError(f"{name} is a {found.role}, and a {role} is needed there.")
-        if not hasattr(found, "role"):
-            recipes.append(Recipe(found, options, Map.declared))
-            found = recipes[-1].made()
+        if getattr(found, "_role", role) != role:
+            raise ValueError(f"{name} is a {found._role}, and a {role} is needed there.")
+        if not hasattr(found, "_role"):
+            factories.append(ExternalFactory(found, options, Map._declared))
+            found = factories[-1].made()
         parts.append(found)
     metric = Pooled(*parts, **options)
     for name, part in zip(names, (metric.local_map, metric.pooling), strict=True):
         if ":" in name:
-            part.update({"label": name, "origin": origin.digest(name.partition(":")[0], part)})
-    metric.recipes = tuple(recipes)
+            part._origin = code_digest.digest(name.partition(":")[0], part)
+            part._label = name
+    metric._factories = tuple(factories)
     return metric
 
 
 def _outside_metric(name: str, options: dict[str, Any]) -> Metric:
     found = load(name)
-    if getattr(found, "role", "metric") != "metric":
-        example = f"{name}+mean" if found.role == "map" else f"ssim+{name}"
-        raise ValueError(f"{name} is a {found.role}. Join a map and a pooling, as in {example}.")
+    if getattr(found, "_role", "metric") != "metric":
+        example = f"{name}+mean" if found._role == "map" else f"ssim+{name}"
+        raise ValueError(f"{name} is a {found._role}. Join a map and a pooling, as in {example}.")
     if isinstance(found, type) and issubclass(found, Metric):
+        for key in options.keys() - {*found._defaults(), "preset"}:  # No spec would show it.
+            raise unknown(f"option of {name}", key, [*found._defaults(), "preset"])
         metric = found(**options)
-        metric.name = metric.label = name
+        metric.name = metric._label = name
         return metric
     options.pop("preset", None)  # An outside metric is its authors' own.
-    reserved = dict.fromkeys((*Reader.declared, "higher_is_better", "needs_reference"))
-    recipe = Recipe(found, options, reserved)
+    reserved = dict.fromkeys((*ImageModule._declared, "higher_is_better", "needs_reference"))
+    factory = ExternalFactory(found, options, reserved)
     for key in options.keys() - reserved.keys():
-        raise unknown(f"option of {name}", key, [*recipe.defaults, *reserved])
-    function = recipe.made()
+        raise unknown(f"option of {name}", key, [*factory.defaults, *reserved])
+    function = factory.made()
     told = function if isinstance(found, type) else found
     direction = options.pop("higher_is_better", getattr(told, "higher_is_better", None))
     if direction is None:
@@ -206,5 +211,5 @@ def _outside_metric(name: str, options: dict[str, Any]) -> Metric:
         )
     reference = options.pop("needs_reference", getattr(told, "needs_reference", True))
     wrapped = wrap(function, direction, reference, name, **options)
-    wrapped.recipe = recipe
+    wrapped._factory = factory
     return wrapped

@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from torchiqa import factory
-from torchiqa.core import private
+from torchiqa.core import torch_internals
+from torchiqa.core.inputs.pair import Images
 from torchiqa.core.metric import Metric
-from torchiqa.core.reader import Images
 
 _MOST_KEPT = 128
 _built: dict[tuple, Metric] = {}
 
 
-@private.constant_under_compile
+@torch_internals.constant_under_compile
 def _module(name: str, *options: tuple[str, Any]) -> Metric:
     """Modules are kept, so that only the first call with some options checks the range."""
     key = (name, repr(options))

@@ -13,12 +13,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchiqa import data
+from torchiqa.core.image_module import ImageModule
+from torchiqa.core.inputs.pair import PEAK
 from torchiqa.core.losses import Loss, LossSum
 from torchiqa.core.metric import Metric
-from torchiqa.core.picture import PEAK
-from torchiqa.core.reader import Reader
 from torchiqa.factory import MetricLike, create, resolve
-from torchiqa.io.reading import read_image
+from torchiqa.io.images import read_image
 from torchiqa.pooling import Mean, Weighted
 from torchiqa.pooling.pooled import Pooled
 
@@ -26,7 +26,7 @@ FAILURES = data.FOLDER / "failed_trials.json"
 """What went wrong, by the metric's name. ``python -m benchmarks.recipes`` writes it."""
 NOISE, SIDE = 0.05, 256
 """The noise and the size of the photograph on which a recipe's gradient is measured."""
-_SHARED_OPTIONS = [key for key in Reader.declared if key != "color"]
+_SHARED_OPTIONS = [key for key in ImageModule._declared if key != "color"]
 
 
 def loss(
@@ -67,7 +67,7 @@ def loss(
             "plain L1, or choose a metric that passed in docs/recipes.md.",
             stacklevel=2,
         )
-    share, terms = metric.recipe_share(), []
+    share, terms = metric._recipe_share(), []
     if share < 1:
         pixels = create("l1", **{key: getattr(metric, key) for key in _SHARED_OPTIONS})
         terms.append((1 - share, _term(pixels, "l1", reduction, True)))
@@ -89,7 +89,7 @@ def _metric(spec: MetricLike, options: dict[str, Any]) -> Metric:
 
 def _term(metric: Metric, given: MetricLike, reduction: str, in_recipe: bool) -> Loss:
     term = metric.as_loss(reduction)
-    term.name, term.in_recipe = given if isinstance(given, str) else "", in_recipe
+    term.name, term._in_recipe = given if isinstance(given, str) else "", in_recipe
     return term
 
 
@@ -100,8 +100,8 @@ def _failures() -> dict[str, str]:
 
 def _sample(metric: Metric, channels: int) -> tuple[Tensor, Tensor]:
     """A noisy photograph and its original, on [0, 1]. A volume's slices slide across it."""
-    least = [side + 2 * metric.crop_border for side in metric.least_sides() or ()]
-    least = least or [metric.least_side() + 2 * metric.crop_border] * 3
+    least = [side + 2 * metric.crop_border for side in metric._min_sizes() or ()]
+    least = least or [metric.min_size() + 2 * metric.crop_border] * 3
     depth, side = (max(least[0], 16), 96) if metric.volume else (1, SIDE)
     side = max(side, *least[-2:])
     photo = read_image(data.photograph("coffee"))[None, :channels, 72:328, 172:428].float() / PEAK
@@ -121,16 +121,17 @@ def _gradient_ratio(metric: Metric, reduction: str) -> float:
     twin, problem = copy.deepcopy(metric), "its gradient is 0 or not finite"
     if isinstance(twin, Pooled) and isinstance(twin.pooling, Weighted):
         twin.pooling = Mean()  # Its weights are for images of another size.
-    work = twin.loss if reduction == "map" else twin.recipe_loss
+    plain = {"data_range": 1, "video": False, "encoding": None, "peak_nits": None}
+    twin._set_options(plain | {"backend": "portable"})
+    term = _term(twin, twin, "sum", in_recipe=reduction != "map")
+    term._colour_is_settled = True
     device = next(twin.parameters(), torch.empty(0, device="cpu")).device
     with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng([]):
         for channels in (3, 1):  # A map of your own may take only grey.
             with torch.device("cpu"):
                 x, y = (t.to(device) for t in _sample(twin, channels))
-                pair = twin.sample_pair(x.requires_grad_(), y)
                 try:
-                    found = twin.per_image(work, x, y, None, pair=pair)
-                    (gradient,) = torch.autograd.grad(found.sum(), x)
+                    (gradient,) = torch.autograd.grad(term(x.requires_grad_(), y), x)
                 except RuntimeError as error:
                     problem = str(error)
                     continue

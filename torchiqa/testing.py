@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchiqa import data
+from torchiqa.core.inputs.pair import Reusable
 from torchiqa.core.metric import Metric
-from torchiqa.core.picture import Reusable
 from torchiqa.core.placement import pick_device
 from torchiqa.core.registry import MAPS, METRICS, POOLINGS
 from torchiqa.factory import MetricLike, create, resolve, split_spec
-from torchiqa.io.reading import read_image
+from torchiqa.io.images import read_image
 from torchiqa.maps import SSIM, Map
 from torchiqa.pooling import Mean, Pooling
 from torchiqa.pooling.pooled import Pooled
@@ -89,7 +89,7 @@ def _direction(metric: Metric, *images: Tensor) -> None:
 
 
 def _gradients(metric: Metric, *images: Tensor) -> None:
-    low, high = metric.value_range(images[0].dtype)
+    low, high = metric._value_range(images[0].dtype)
     photo = images[-1][:1]
     cases = {"a photograph": [t[:1] for t in images], "identical images": [photo] * len(images)}
     for name, level in (("black", low), ("flat", (low + high) / 2), ("white", high)):
@@ -148,11 +148,11 @@ def check(metric: MetricLike | Map | Pooling, device: str = "cpu") -> None:
     built, failures = resolve(metric), []
     if built.video or built.volume:
         raise ValueError("check scores single images. Give the metric without video or volume.")
-    side = max(built.least_side() + 2 * built.crop_border, 64)
+    side = max(built.min_size() + 2 * built.crop_border, 64)
     photo = read_image(data.photograph()).repeat(1, side // 400 + 1, side // 300 + 1) / 255
     y = torch.stack([photo[:, top : top + side + 1, 150 : 156 + side] for top in (20, 90)])
     dither, noise = torch.randn(2, *y.shape, generator=torch.Generator().manual_seed(0))
-    y, (low, high) = 0.8 * y + 0.1 + 0.005 * dither, built.value_range(torch.float32)
+    y, (low, high) = 0.8 * y + 0.1 + 0.005 * dither, built._value_range(torch.float32)
     pair = (0.9 * y + 0.04 + 0.06 * noise).clamp(0, 1), y
     place = pick_device(device)
     images = [(low + (high - low) * t).to(place) for t in pair[: 1 + built.needs_reference]]

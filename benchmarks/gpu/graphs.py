@@ -8,7 +8,7 @@ import torchiqa
 from benchmarks.gpu import results, rows
 from benchmarks.gpu.rows import HEADLINE, Row
 from torchiqa.core import cache
-from torchiqa.kernels.runtime import loading
+from torchiqa.kernels.runtime import loading, plans
 
 _CLOSE = (1e-5, 1e-4)
 _DELAY = 2 * 10**9
@@ -25,6 +25,7 @@ def compiled_cold(spec, plan):
     loss, (x, y) = torchiqa.loss(spec), plan.images()
     _forget_constants()
     loading.LOADED.clear()
+    plans.PLANS.clear()
     torch.compiler.reset()
     compiled = torch.compile(loss, mode="reduce-overhead", fullgraph=True)
     for k in range(4):  # A warm-up, the recording, and two replays.

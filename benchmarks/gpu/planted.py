@@ -9,7 +9,7 @@ import triton
 from benchmarks import timing
 from benchmarks.gpu import graphs, jobs, rehearsal, results, sanitizer, speed, streams
 from tests import kernel_cases as cases
-from torchiqa.core import cache, private
+from torchiqa.core import cache, torch_internals
 from torchiqa.core.losses import Loss, LossSum
 from torchiqa.core.metric import Metric
 from torchiqa.kernels.runtime.cuda import launch
@@ -101,7 +101,7 @@ def _launches_on_the_default_stream(card):
 
 
 def _kernels_hidden_from_compile(card):
-    return mock.patch.object(private, "TRACED", private.EXPOSED)
+    return mock.patch.object(torch_internals, "TRACED", torch_internals.EXPOSED)
 
 
 def _captures_unnoticed(card):

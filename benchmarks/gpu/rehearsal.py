@@ -19,7 +19,7 @@ from benchmarks.gpu import clock, streams
 from benchmarks.gpu.streams import Stream
 from tests import ptx
 from tests.ptx import driver
-from torchiqa.kernels.runtime import loading
+from torchiqa.kernels.runtime import loading, plans
 
 _SANITIZER = f"""#!{sys.executable}
 import os, sys
@@ -115,6 +115,7 @@ class Card:
             mock.patch.object(self, "run", run),
             mock.patch.object(loading, "_check", lambda *_: None),
             mock.patch.dict(loading.LOADED),
+            mock.patch.object(plans, "PLANS", {}),
         ):
             yield
 

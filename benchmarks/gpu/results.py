@@ -106,7 +106,7 @@ def offline(name, plan, **options):
         except ValueError:
             score = metric.features
             loss = loss if metric.needs_reference else lambda x: metric.features(x).sum()
-    side = max(metric.least_side(), 96)
+    side = max(metric.min_size(), 96)
     return score, loss, plan.images((1, 3, side + 4, side + 9))[: 1 + metric.needs_reference]
 
 

@@ -84,7 +84,7 @@ def ours(cell, who, plan):
     spec = _LOSSES[cell.label]
     scores = cell.mode == "forward" and isinstance(spec, str)
     function = torchiqa.create(spec) if scores else torchiqa.loss(spec)
-    one_by_one = mock.patch.dict(fusion.KERNELS, {fusion.TOGETHER: lambda calls: None})
+    one_by_one = mock.patch.object(fusion.grouper, "function", None)
     with one_by_one if who == UNMERGED else contextlib.nullcontext():
         return _measured(cell, who, function, _images(cell.shape, plan.device), plan)
 

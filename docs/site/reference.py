@@ -14,8 +14,8 @@ import torchiqa
 from torchiqa import factory
 from torchiqa.cli import app
 from torchiqa.core.configured import Configured
+from torchiqa.core.image_module import ImageModule
 from torchiqa.core.losses import Loss, LossSum
-from torchiqa.core.reader import Reader
 from torchiqa.core.spec import format_value
 from torchiqa.models.learned import Learned
 
@@ -56,7 +56,10 @@ def prose(thing):
 
 def parameters(thing):
     if inspect.isclass(thing) and issubclass(thing, Configured):
-        return thing._parameters_written()[0]
+        if hasattr(thing.__init__, "__signature__"):  # It lists the options, which get a table.
+            return {}
+        found = inspect.signature(thing).parameters.values()
+        return {p.name: p for p in found if p.kind is p.POSITIONAL_OR_KEYWORD}
     if inspect.isclass(thing) and issubclass(thing, Exception):
         return {}
     found = inspect.signature(thing).parameters
@@ -66,12 +69,12 @@ def parameters(thing):
 
 def options(kind, shared=False):
     """Its own options, and those of every metric whose default it changes."""
-    known, rows = Reader.declared | dict(kind.documented()), []
-    for key, default in kind.defaults().items():
+    known, rows = ImageModule._declared | dict(kind._documented_options()), []
+    for key, default in kind._defaults().items():
         option = known.get(key) or known.get(key.removeprefix("pooling_"))
-        usual = key in Reader.declared and default == Reader.declared[key].default
+        usual = key in ImageModule._declared and default == ImageModule._declared[key].default
         if option and (shared or not usual):
-            text = option.__doc__ + " It can be learned." * option.learnable
+            text = option.help
             rows.append([f"`{key}`", f"`{format_value(default)}`", text])
     return table(["Option", "Default", "Meaning"], rows) if rows else ""
 
@@ -109,9 +112,9 @@ def entry(name):
     facts = [
         ["Range", about.range.replace("L", "the images' range L", 1)],
         ["Better", "higher" if metric.higher_is_better else "lower"],
-        ["Least size", f"{metric.least_side()}×{metric.least_side()}"],
+        ["Least size", f"{metric.min_size()}×{metric.min_size()}"],
         ["Takes a mask", "yes" if metric.takes_mask else "no"],
-        ["[Checked against](../../verification.md)", "; ".join(filter(None, about[3:]))],
+        ["[Checked against](../../verification.md)", "; ".join(filter(None, about[2:]))],
         ["Paper", link(kind)],
     ]
     shared = "[options of every metric](../../options.md#options-of-every-metric)"
@@ -156,7 +159,7 @@ def described(name, thing, level="##"):
     given, told = parameters(thing), arguments(thing)
     shown = [str(p.replace(annotation=p.empty)) for p in given.values()]
     configured = inspect.isclass(thing) and issubclass(thing, Configured)
-    shown += ["**options"] * (configured and bool(thing.defaults()))
+    shown += ["**options"] * (configured and bool(thing._defaults()))
     call = re.sub(r"<.*?>", "...", f"{name}({', '.join(shown)})")
     parts = [f"{level} {name}", f"`{call}`", prose(thing)]
     if configured and thing.name and thing.name in factory.MAPS | factory.POOLINGS:

@@ -90,7 +90,7 @@ def test_copies_specs_and_functions_give_the_same_metric(spec, metric):
     assert all(torch.equal(metric(*reusable), expected) for _ in range(2))
     if spec in NAMES:
         assert torch.equal(
-            getattr(torchiqa.functional, spec)(*inputs, **metric.changed()), expected
+            getattr(torchiqa.functional, spec)(*inputs, **metric._changed_options()), expected
         )
         assert metric.higher_is_better == type(metric).higher_is_better
         assert metric.about
@@ -107,7 +107,7 @@ def test_crop_quantize_and_video(spec, metric):
 
 
 def test_too_small_an_image_is_explained(metric):
-    least = metric.least_side()
+    least = metric.min_size()
     inputs = floats_for(metric)
     assert metric(*(t[:1, :, :least, :least] for t in inputs)).isfinite().all()
     if least > 1:

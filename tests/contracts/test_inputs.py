@@ -9,6 +9,7 @@ import torch
 
 from tests.harness import assert_same
 from torchiqa import create, pooling
+from torchiqa.core.inputs import range_warnings
 
 DTYPES = sorted({v for v in vars(torch).values() if isinstance(v, torch.dtype)}, key=str)
 pytestmark = pytest.mark.filterwarnings("error:.*data_range")
@@ -63,9 +64,9 @@ def test_data_far_from_its_range_keeps_its_precision(backend, warm, pair):
 
 
 @pytest.mark.parametrize("backend", ["fused", "portable"])
-def test_ssim_stays_under_one_where_no_check_can_run(backend, pair):
+def test_ssim_stays_under_one_where_no_check_can_run(backend, pair, monkeypatch):
     metric = create("ssim", data_range=1, backend=backend)
-    metric._check_values = lambda *_: None
+    monkeypatch.setattr(range_warnings, "look", lambda *_: False)
     assert metric.map(*(t[:, :1] + 300 for t in pair)).max() <= 1
 
 

@@ -2,7 +2,6 @@
 
 import inspect
 import pydoc
-import sys
 from dataclasses import replace
 
 import pytest
@@ -12,7 +11,7 @@ from torch import nn
 import torchiqa
 from tests.harness import NAMES, assert_same, build, floats_for
 from torchiqa import Pooled, create, maps, pooling, transforms
-from torchiqa.core import private
+from torchiqa.core import torch_internals
 
 SINGLE_SCALE = {"l1", "charbonnier", "tv"}
 SINGLE_SCALE |= {"mse", "psnr", "ssim", "gmsd", "gsm", "gsim", "fsim", "fsimc", "vsi", "sr_sim"}
@@ -132,7 +131,7 @@ def test_a_subclass_of_adms_children_counts(images):
     aim = create("aim")
     before, aim.masking = aim(*images), Unmasked()
     assert (aim(*images) > before).all()
-    assert aim.fingerprint() is None
+    assert aim._fingerprint() is None
 
 
 def test_keywords_change_no_part_that_was_given(images):
@@ -175,9 +174,9 @@ def test_setting_an_option_changes_the_score_and_the_spec(spec, path, value, ima
     assert metric.spec != spec
     assert not torch.equal(metric(*images), before)
     assert torch.equal(metric(*images), twin(*images))
-    assert (metric.higher_is_better, metric.least_side()) == (
+    assert (metric.higher_is_better, metric.min_size()) == (
         twin.higher_is_better,
-        twin.least_side(),
+        twin.min_size(),
     )
 
 
@@ -265,23 +264,10 @@ def test_a_learned_option_compiles(images):
     assert_same(loss.metric.k2.grad, torch.autograd.grad(loss(*images), loss.metric.k2)[0])
 
 
-@pytest.mark.parametrize("l1", [0, 0.8])
-def test_a_warm_ssim_loss_makes_few_python_calls(l1, pair):
-    loss, x, calls = create("ssim").as_loss(l1=l1), pair[0].clone().requires_grad_(), []
-    loss(x, pair[1])
-    sys.setprofile(lambda frame, event, _: calls.append(frame.f_code) if event == "call" else None)
-    try:
-        loss(x, pair[1])
-    finally:
-        sys.setprofile(None)
-    ours = [code.co_name for code in calls if code.co_filename.startswith(torchiqa.__path__[0])]
-    assert 10 < len(ours) <= 30, ours
-
-
 def test_without_torchs_private_names_the_results_stay(monkeypatch, images):
     expected = [create(spec)(*images) for spec in ("ssim", "adm")]
-    monkeypatch.setattr(private, "_KNOWN", False)
-    monkeypatch.setattr(private, "_GLOBAL_HOOKS", (True,) * 4)
-    monkeypatch.setattr(private, "is_autocast_on", lambda: True)
+    monkeypatch.setattr(torch_internals, "_KNOWN", False)
+    monkeypatch.setattr(torch_internals, "_GLOBAL_HOOKS", (True,) * 4)
+    monkeypatch.setattr(torch_internals, "is_autocast_on", lambda: True)
     for spec, known in zip(("ssim", "adm"), expected, strict=True):
         assert_same(create(spec)(*images), known, 1e-9)

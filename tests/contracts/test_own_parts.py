@@ -80,7 +80,7 @@ def test_specs_name_them(mine, pair):
         *("mine:Edge+iw", "mine:Plain+vs", "mine:Plain+add:scales=2", "mae"),
     ):
         assert create(spec).spec == spec
-        assert bool(create(spec).fingerprint()) == ("mine:" in spec)
+        assert bool(create(spec)._fingerprint()) == ("mine:" in spec)
         torchiqa.testing.check(spec)
 
 

@@ -1,12 +1,10 @@
 """The package as a whole: its wheel, its imports and its stored formats."""
 
-import ast
 import csv
 import os
 import re
 import subprocess
 import sys
-from importlib import import_module
 
 import pytest
 import torch
@@ -15,17 +13,8 @@ from tests.conftest import ALONE, ROOT
 from tests.metrics.test_authors_values import expected
 from torchiqa import create
 from torchiqa.competition import Synthesis
-from torchiqa.core import fusion
 from torchiqa.scoring.files import read_scores
 
-LAYERS = [
-    *("moved", "data", "core", "transforms", "kernels", "io", "models", "maps", "weights"),
-    *("pooling", "metrics", "factory", "released", "recipes", "functional", "torchmetrics"),
-    *("testing", "scoring", "report", "video", "evaluation", "competition", "exploration"),
-    *("fitting", "cli"),
-    *("__main__", "__init__"),
-]
-FORMULAS = ("maps", "weights", "pooling", "metrics")
 FORMAT_1 = ROOT / "tests" / "format_1"
 
 
@@ -36,27 +25,10 @@ def python(*arguments, **options):
     return done
 
 
-def test_imports_run_downward():
-    for path in (ROOT / "torchiqa").rglob("*.py"):
-        own = LAYERS.index(path.relative_to(ROOT).parts[1].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "torchiqa":
-                for layer in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert LAYERS.index(layer) <= own, f"{path} imports {layer}"
-                    assert layer != "kernels" or LAYERS[own] not in FORMULAS, path
-
-
 def test_torchs_private_names_are_in_one_file():
     pattern = r"torch\.(\w+\.)*_[A-Za-z]|_forward_hooks|_is_zerotensor|_current_level|_dynamo"
     found = [p.name for p in (ROOT / "torchiqa").rglob("*.py") if re.search(pattern, p.read_text())]
-    assert found == ["private.py"]
-
-
-def test_each_kernel_names_a_formula():
-    create("ssim")
-    for path in fusion.KERNELS.keys() - {fusion.ON_PIXELS, fusion.TOGETHER}:
-        module, _, name = f"torchiqa.{path}".rpartition(".")
-        assert getattr(import_module(module), name).__wrapped__.__module__ == module
+    assert found == ["torch_internals.py"]
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The recipe for")
 def test_a_recipe_has_about_the_gradient_of_l1_and_sees_everything(spec):
     loss = torchiqa.loss(metric := build(spec))
     assert 1 / 3 < trials.gradient_ratio(loss, 0.03) < 3
-    y = trials.portrait(max(metric.least_side(), 48))
+    y = trials.portrait(max(metric.min_size(), 48))
     grey = (y * torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)).sum(1, keepdim=True)
     framed = F.pad(y[..., 1:-1, 1:-1], (1,) * 4)
     for wrong in (grey.expand_as(y), framed, y + 0.05):

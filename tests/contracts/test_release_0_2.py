@@ -97,6 +97,17 @@ def test_an_opened_module_follows_its_options(key):
     assert released.score(module, row) == close_to(changed["score"], row)
 
 
+def test_a_constructors_keyword_that_is_no_option_is_kept(monkeypatch):
+    class Unchanged(torchiqa.Metric):
+        higher_is_better, power = False, torchiqa.Option(2.0)
+        score = released.Filtered.score
+
+    monkeypatch.setattr(released, "Filtered", Unchanged)
+    metric = opened("own metric", "after")
+    assert (type(metric), metric.floor) == (Unchanged, 2)
+    assert_numbers(metric, MODULES["own metric"])
+
+
 @pytest.mark.parametrize("when", ["before", "after"])
 @pytest.mark.parametrize("key", ["psnr", "ssim", "gmsd", "as_loss l1", "sum"])
 def test_an_opened_module_takes_float32(key, when):

@@ -1,7 +1,6 @@
-"""Programs and pickles of release 0.1.0 keep working, and give its numbers."""
+"""Pickles of release 0.1.0 keep opening, and give its numbers."""
 
 import copy
-import importlib
 import json
 import pickle
 
@@ -30,9 +29,9 @@ def test_a_pickled_metric_opens_and_scores_as_it_did(key, stored):
     assert metric.spec == RENAMED.get(known["spec"], known["spec"])
     score, *loss = released.values(metric)
     assert score == pytest.approx(known["values"][0], rel=2e-5, abs=1e-6)
-    # Both corrections are in docs/upgrading.md. ADM's old loss now guides syntheses.
-    if type(metric) is ADM and metric.decoupling:
-        loss = [-metric.per_image(metric.guide, *released.images(), None).item()]
+    # Both corrections are in the changelog. ADM's old loss now guides syntheses.
+    if type(metric) is ADM and metric.decoupling.enabled:
+        loss = [-metric._per_image(metric._guide, metric._read_inputs(*released.images())).item()]
     corrected = 5e-5 if isinstance(metric, ADM) else 1e-6
     assert loss == pytest.approx(known["values"][1:], rel=2e-5, abs=corrected)
     assert pickle.loads(pickle.dumps(metric)).spec == metric.spec
@@ -61,7 +60,7 @@ def test_an_unpickled_metric_follows_its_options(stored):
     assert metric.spec == "ms_ssim:sigma=3"
 
 
-def test_subclasses_written_for_that_release():
+def test_a_users_classes_score_as_they_did():
     parts = torchiqa.Pooled(released.Closeness(preset="paper"), released.Cubic(2.0))
     for key, metric in (
         ("own parts", parts),
@@ -69,22 +68,3 @@ def test_subclasses_written_for_that_release():
     ):
         assert metric.spec == VALUES["metrics"][key]["spec"]
         assert released.values(metric) == pytest.approx(VALUES["metrics"][key]["values"], rel=2e-5)
-
-
-@pytest.mark.parametrize(
-    "path",
-    [
-        *("metrics.ssim.SSIM", "metrics.niqe.NIQE", "metrics.rred.RRED", "metrics.pooled.Pooled"),
-        *("metrics.registry.create", "metrics.reduced.ReducedReference", "metrics.wrapped.wrap"),
-        *("transforms.filters.gaussian", "kernels.filter.Correlator", "kernels.pointwise.run"),
-    ],
-)
-def test_old_paths(path):
-    module, _, name = f"torchiqa.{path}".rpartition(".")
-    assert callable(getattr(importlib.import_module(module), name))
-
-
-def test_the_options_of_adm_read_as_they_did():
-    adm = torchiqa.create("adm:masking=reference,decoupling=false")
-    assert adm.masking == "reference"
-    assert not adm.decoupling

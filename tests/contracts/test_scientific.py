@@ -8,7 +8,7 @@ import torchiqa
 from tests.harness import NAMES, assert_same, build, floats_for
 from torchiqa import create, maps, pooling
 
-GREY = [name for name in NAMES if create(name).is_grey()]
+GREY = [name for name in NAMES if create(name)._is_grey()]
 
 
 @pytest.mark.parametrize("name", GREY)
@@ -64,7 +64,7 @@ def test_a_range_for_one_call_leaves_the_next_alone(pair):
     assert_same(ssim(x, y, data_range=2), create("ssim", data_range=2)(x, y))
     assert_same(torchiqa.functional.ssim(9 * x, 9 * y, data_range=torch.tensor(9)), before)
     assert torch.equal(ssim(x, y), before)
-    assert create("ssim", data_range=torch.ones(2)).fingerprint() is None
+    assert create("ssim", data_range=torch.ones(2))._fingerprint() is None
 
 
 def test_a_blank_slice_has_no_score_and_no_gradient():

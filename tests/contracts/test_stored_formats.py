@@ -228,7 +228,7 @@ def assert_results(folder, stored, tolerance=1e-4):
 
 @both_releases
 def test_an_evaluations_results(release, cli):
-    curve = ("--logistic", "free") if release == "0.1.0" else ()  # See docs/upgrading.md.
+    curve = ("--logistic", "free") if release == "0.1.0" else ()  # See the changelog.
     cli("evaluate", "rated.csv", "-m", "psnr", "-m", "ssim", *curve, "-o", "now")
     # A logistic that is fitted to 15 points magnifies the scores' rounding.
     assert_results("now", "evaluated", 1e-2)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import torchiqa
 from tests.harness import assert_same
 from torchiqa import create
-from torchiqa.core import fusion
+from torchiqa.kernels.runtime.plans import Plan
 
 TERMS = ["l1", "ssim", "ssim:preset=3dgs", "mse", "gmsd", "gms+dd", "gms+mad", "tv", "charbonnier"]
 TERMS += ["ssim:color=luma", "ssim:crop_border=2", "l1:color=luma", "adm:color=channels"]
@@ -59,16 +59,13 @@ def test_a_sum_is_its_terms_added_by_hand(weights, reduction, masked, span, smal
 
 @pytest.fixture
 def kernel_calls(monkeypatch):
-    calls = []
-    create("ssim")
-    for name, kernel in list(fusion.KERNELS.items()):
+    calls, run = [], Plan.run
 
-        def counted(*arguments, name=name, kernel=kernel):
-            found = kernel(*arguments)
-            calls.extend([name.rpartition(".")[2]] * (found is not None))
-            return found
+    def counted(plan, inputs):
+        calls.append(plan.kernel.name if hasattr(plan, "kernel") else "compiled")
+        return run(plan, inputs)
 
-        monkeypatch.setitem(fusion.KERNELS, name, counted)
+    monkeypatch.setattr(Plan, "run", counted)
     return calls
 
 

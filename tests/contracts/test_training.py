@@ -200,8 +200,10 @@ def test_the_torchmetrics_mean_ignores_the_split(sizes):
 
 def test_lpips_is_its_makers_module(pair):
     pytest.importorskip("lpips")
+    from benchmarks.networks import makers_lpips
+
     metric = torchiqa.create("lpips:pretrained=false")
-    theirs = metric.network(torch.device("cpu"), torch.float32)(*pair, normalize=True)
+    theirs = makers_lpips(metric)(*pair, normalize=True)
     torch.testing.assert_close(metric(*pair), theirs.flatten())
 
 

@@ -116,7 +116,7 @@ def test_psnr_is_per_image():
 def test_blank_and_tiny_pictures_without_a_reference(name, pair):
     metric, photo = build(name), pair[1]
     assert metric(torch.cat([photo * 0, photo * 0 + 0.9, photo * 0 + 1])).isfinite().all()
-    if metric.least_side() > 32:
+    if metric.min_size() > 32:
         with pytest.raises(ValueError, match="too small"):
             metric(photo[..., :32, :32])
     else:

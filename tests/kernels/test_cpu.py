@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -13,21 +14,28 @@ from hypothesis import strategies as st
 from scipy import fft
 
 import torchiqa
+from tests import kernel_state
 from tests.kernel_cases import (
     CASES,
     LAYOUTS,
     assert_agreement,
+    by_formula,
+    by_kernel,
     compare,
     compare_formula,
     compare_metric,
     on,
 )
-from torchiqa.kernels import dct, histogram, phase, resize, scene, ssim
-from torchiqa.kernels.runtime import dispatch, library, loading
+from torchiqa.kernels import ssim
+from torchiqa.kernels.runtime import library
 from torchiqa.kernels.runtime.cpu import threads
+from torchiqa.kernels.runtime.dispatch import kernel_of
 from torchiqa.kernels.runtime.kernel import Operands
-from torchiqa.transforms.resize import Axis
-from torchiqa.transforms.scene import Window
+from torchiqa.maps.phase import phase_congruency
+from torchiqa.transforms.blocks import dct_rows
+from torchiqa.transforms.histograms import histogram
+from torchiqa.transforms.resize import Axis, resize_axis
+from torchiqa.transforms.scene import Window, normalised, signed_moments
 
 FUSED = ["mse", "psnr", "ssim", "ssim:padding=zeros", "ms_ssim", "gmsd", "ssim+sd"]
 
@@ -87,23 +95,22 @@ def test_metrics_built_on_windows(spec, device):
 
 
 CPU_ONLY = {
-    "phase": (phase.CONGRUENCY, phase.CONGRUENCY.probe),
-    "grow columns": (resize.RESIZE, resize.Settings(Axis(-1, 301, 2100, "bilinear", 2100 / 301))),
-    "normalise": (scene.NORMALISED, scene.Settings(Window(7, "zeros"))),
-    "block moments": (scene.SIGNED_MOMENTS, scene.Blocks(12, 50, True)),
-    **{f"dct {lowest}": (dct.BLOCK_DCT, dct.Settings(lowest)) for lowest in (5, 8)},
-    "histogram": (histogram.HISTOGRAM, histogram.Settings(100)),
+    "phase": partial(phase_congruency, **kernel_of(phase_congruency).probe),
+    "grow columns": partial(resize_axis, axis=Axis(-1, 301, 2100, "bilinear", 2100 / 301)),
+    "normalise": partial(normalised, window=Window(7, "zeros")),
+    "block moments": partial(signed_moments, height=12, width=50, pairs=True),
+    **{f"dct {lowest}": partial(dct_rows, lowest=lowest) for lowest in (5, 8)},
+    "histogram": partial(histogram, bins=100),
 }
 
 
 @pytest.mark.parametrize("case", CPU_ONLY)
 def test_kernels_of_the_cpu_alone(case):
-    (kernel, settings), results = CPU_ONLY[case], []
-    x = (torch.rand(2, 1, 37, 301, dtype=torch.float64) * 255 - 100).requires_grad_(
-        kernel.has_gradient
-    )
-    for run in (dispatch.run, type(kernel).portable):
-        out = run(kernel, Operands.plain(x), settings)
+    call, results = CPU_ONLY[case], []
+    x = torch.rand(2, 1, 37, 301, dtype=torch.float64) * 255 - 100
+    x.requires_grad_(kernel_of(call.func).has_gradient)
+    for run in (by_kernel, by_formula):
+        (out,) = run(call, x)
         results.append(
             (out, *(torch.autograd.grad(out.square().sum(), x) if x.requires_grad else ()))
         )
@@ -180,24 +187,29 @@ def test_second_backward_pass(spec, pair):
 
 @pytest.mark.parametrize(
     "case",
-    ["ssim_map-0", "ssim_mean-1", "ssim_scales", "gms-1", "gms_pooled-0", "mse_loss", "grey"],
+    [
+        "ssim_map-0",
+        "ssim_mean-1",
+        "ssim_l1",
+        "ssim_scales",
+        "gms-1",
+        "gms_pooled-0",
+        "mse_loss",
+        "grey",
+    ],
 )
 def test_operators_pass_opcheck(case, device):
-    kernel, settings = CASES[case]
+    kernel = kernel_of(CASES[case].func)
     x, y = (torch.rand(1, 3, 24, 27, device=device, requires_grad=True) for _ in range(2))
     operands = Operands(x, None if case == "grey" else y, None, (255.0, 0.0) * 2, torch.float32)
     operator = getattr(torch.ops.torchiqa, kernel.name).default
-    torch.library.opcheck(operator, (*operands, library.numbers(settings), True))
+    call = library.OperatorCall(kernel, operands, kernel.Settings(**CASES[case].keywords))
+    torch.library.opcheck(operator, (*operands[:3], *call.rest, True))
 
 
-def forget_kernels(monkeypatch):
-    for name, empty in (("LOADED", {}), ("_failures", {}), ("_tries", {}), ("_warned", set())):
-        monkeypatch.setattr(loading, name, empty)
-
-
+@kernel_state.forgotten()
 def test_a_wrong_kernel_falls_back_with_one_warning(monkeypatch, pair):
     expected = torchiqa.create("ssim", backend="portable")(*pair)
-    forget_kernels(monkeypatch)
     monkeypatch.setattr(ssim.SSIMMean, "forward", lambda self, c, o, s, out, *kept: out.zero_())
     with pytest.warns(UserWarning, match="disagrees") as caught:
         scores = [torchiqa.create("ssim")(*pair) for _ in range(2)]
@@ -255,7 +267,7 @@ def test_the_block_dct_is_scipys_at_any_size(height, width, lowest, turned):
     x = (x.mT.contiguous().mT if turned else x).requires_grad_()
     whole = x.detach()[:, 0].unfold(1, 8, 8).unfold(2, 8, 8)
     known = torch.from_numpy(fft.dctn(whole.numpy(), axes=(3, 4), norm="ortho"))
-    found = dispatch.run(dct.BLOCK_DCT, Operands.plain(x), dct.Settings(lowest))
+    (found,) = by_kernel(partial(dct_rows, lowest=lowest), x)
     torch.testing.assert_close(found, known[..., :lowest, :lowest].flatten(3).mT)
     # For a linear map A, the gradient of u · A x is Aᵀ u, whose product with x is that again.
     total = (found * torch.rand_like(found)).sum()

@@ -259,7 +259,7 @@ def test_deviations_add_three_launches_to_their_maps(pooling):
     [*(n for n in torchiqa.list_metrics("full") if n != "svd_q"), "rred"],
 )
 def test_no_warm_step_waits_or_uploads(name):
-    side = max(torchiqa.create(name).least_side(), 32)
+    side = max(torchiqa.create(name).min_size(), 32)
     done = " ".join(cuda_counts.Record(name, (2, 3, side, side), True).operations)
     assert not re.search(
         "_local_scalar|linalg(?!_vector_norm)|nonzero|equal|lift_fresh|index_add", done

@@ -17,13 +17,12 @@ import torchiqa
 from benchmarks import cuda_counts, timing
 from benchmarks.gpu import rows
 from tests import ptx
-from torchiqa.core import cache, filters, fusion, private
-from torchiqa.kernels import mse
+from torchiqa.core import cache, filters, fusion, torch_internals
 from torchiqa.kernels.gms import cuda as gms
-from torchiqa.kernels.runtime import dispatch, loading
+from torchiqa.kernels.runtime import loading
 from torchiqa.kernels.runtime.cuda import launch
-from torchiqa.kernels.runtime.kernel import Operands
 from torchiqa.kernels.ssim import cuda as ssim
+from torchiqa.maps.se import mean_error
 
 FUSED = ["ssim", "ms_ssim:scales=2", "gmsd", "psnr", "gms+dd"]
 CPU = torch.device("cpu")
@@ -166,7 +165,7 @@ def test_new_sizes_compile_nothing(spec):
 def test_compiling_is_not_taken_for_an_export(monkeypatch):
     for name in ("is_compiling", "is_exporting"):  # As torch 2.8 to 2.11 answer under compile.
         monkeypatch.setattr(torch.compiler, name, lambda: True)
-    assert private.mode() == private.TRACED
+    assert torch_internals.mode() == torch_internals.TRACED
 
 
 def test_compile_keeps_the_kernels(small):
@@ -209,4 +208,4 @@ def test_a_plane_too_large_for_32_bits_takes_the_portable_path(spec, small, monk
 def test_the_real_limit_on_a_plane():
     huge = torch.zeros(1, 1, 1, 1).expand(1, 1, 2**16, 2**15)
     with ptx.emulated(), fusion.using("fused"), pytest.raises(ValueError, match="a plane has over"):
-        dispatch.run(mse.MSE, Operands.plain(huge, huge), mse.Settings(1.0))
+        mean_error(huge, huge, scale=1.0)

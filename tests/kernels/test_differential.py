@@ -45,7 +45,7 @@ def draw(seed):
     spec = list(OPTIONS)[seed % len(OPTIONS)]
     options = {key: dice.choice(values) for key, values in OPTIONS[spec].items()}
     metric = torchiqa.create(spec, **options)
-    height, width = (max(metric.least_side(), 16) + 6 + dice.randrange(50) for _ in range(2))
+    height, width = (max(metric.min_size(), 16) + 6 + dice.randrange(50) for _ in range(2))
     n, channels = dice.choice([1, 2]), dice.choice([1, 3])
     top, left = dice.randrange(300), dice.randrange(300)
     y = PHOTO[None, :channels, top : top + height, left : left + width].repeat(n, 1, 1, 1) / 255

@@ -1,5 +1,7 @@
 """The formula compiler, as a user meets it."""
 
+from functools import partial
+
 import pytest
 import torch
 from hypothesis import given
@@ -8,9 +10,7 @@ from hypothesis import strategies as st
 import torchiqa
 from tests import kernel_cases as cases
 from torchiqa.core import filters
-from torchiqa.kernels import prediction
-from torchiqa.kernels.runtime import dispatch
-from torchiqa.kernels.runtime.kernel import Operands
+from torchiqa.metrics.full.igm import patch_means
 
 BOX = filters.separable(filters.box(3))
 
@@ -65,9 +65,8 @@ def test_a_learned_number_on_either_side_of_a_filter(formula, padding):
 def test_the_prediction_of_igm(size):
     both = 255 * torch.rand(2, 2, size[0] + 26, size[1] + 26, dtype=torch.float64)
     both[:, 1] = both[:, 1] > 200
-    operands, settings = Operands.plain(both), prediction.Settings(8000.0)
-    found = dispatch.run(prediction.PREDICTION, operands, settings)
-    torch.testing.assert_close(found, prediction.PREDICTION.portable(operands, settings))
+    call = partial(patch_means, spread=8000.0)
+    torch.testing.assert_close(cases.by_kernel(call, both), cases.by_formula(call, both))
 
 
 GAIN = torch.tensor(2.0)

@@ -18,7 +18,7 @@ from benchmarks import offline
 from tests import clips
 from tests.conftest import SHARED
 from torchiqa import create
-from torchiqa.core import light
+from torchiqa.core.inputs import hdr
 from torchiqa.maps.ciede2000 import lab_difference
 from torchiqa.metrics.full.vmaf import FEATURES
 from torchiqa.models import downloads
@@ -209,7 +209,7 @@ def test_pu21(tid_pairs):
     for row in rows:
         encoding = row["metric"].replace("_encode", "").removesuffix("_banding_glare")
         nits = torch.full((1, 1, 1, 1), float(row["pair"].split()[0]), dtype=torch.float64)
-        found = light.encoded(nits, encoding=encoding, peak=255.0, grey=False) * 256 / 255
+        found = hdr.encoded(nits, encoding=encoding, peak=255.0, grey=False) * 256 / 255
         assert found.item() == pytest.approx(float(row["value"]), abs=1e-4)
 
 

@@ -122,7 +122,7 @@ def test_every_pair_worsens_with_the_distortion(source, kind):
     for distorted, reference in ladders()[: 2 * (source not in NETWORKS)]:
         quality = metric(distorted, reference).view(3, 3) * (1 if metric.higher_is_better else -1)
         assert (quality[: 3 - (source == "sam")].diff() < 0).all(), quality
-    side = max(metric.least_side(), 40)
+    side = max(metric.min_size(), 40)
     y = ladders()[1][1].images[None, :, :side, :side] / 255
     x = torch.cat([y, y * 0, y.flip(3)]).requires_grad_()
     torch.testing.assert_close(

@@ -12,6 +12,7 @@ from unittest import mock
 import torch
 from triton.runtime.jit import JITFunction
 
+from tests import kernel_state
 from tests.ptx import compiler, machine
 from torchiqa.kernels.runtime import loading
 
@@ -26,7 +27,7 @@ def cuda_route(launch):
     with (
         mock.patch.dict(os.environ, TORCHIQA_INTERPRET_TRITON="1"),
         mock.patch.object(JITFunction, "run", run),
-        mock.patch.multiple(loading, LOADED={}, _failures={}, _tries={}, _warned=set()),
+        kernel_state.forgotten(),
     ):
         yield
 

@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from triton.compiler.compiler import CompiledKernel
 from tests.ptx import machine
 from tests.ptx.memory import Fault
 from tests.ptx.program import parse
+from torchiqa.kernels.runtime.schedule import Schedule
 
 _FOLDER = tempfile.TemporaryDirectory()
 _LIBRARY = Path(_FOLDER.name, "libcuda.so.1")
@@ -73,6 +75,7 @@ def install(current_stream=lambda: 0):
 def watch(driver, receive):
     """From now on, call ``receive`` with each ``RawLaunch`` that reaches the driver."""
     codes, arrived, load = {}, [], CompiledKernel._init_handles
+    memory = _Memory()
 
     def load_and_note(kernel):
         load(kernel)
@@ -96,22 +99,57 @@ def watch(driver, receive):
             super().__call__(*arguments)
             if not arrived:
                 raise Fault("a launch did not reach the driver")
-            receive(_with_tensors(arrived.pop(), arguments))
+            receive(memory.with_tensors(arrived.pop(), arguments))
 
     CompiledKernel._init_handles, driver.launcher_cls = load_and_note, Launcher
     slot = ctypes.c_void_p.in_dll(ctypes.CDLL(str(_LIBRARY)), "on_launch")
     slot.value = ctypes.cast(on_launch, ctypes.c_void_p).value
 
 
-def _with_tensors(launch, arguments):
-    """The emulator needs each address's tensor, to know the bounds of its memory."""
-    tensors = {0: 0} | {a.data_ptr(): a for a in arguments if isinstance(a, torch.Tensor)}
-    program, values = parse(launch.ptx), []
-    for name, value in zip(program.parameters, launch.values, strict=True):
-        if name in program.pointers and int(value) not in tensors:
-            raise Fault(f"{name} got an address that is no argument's")
-        if name in program.pointers:
-            values.append(tensors[int(value)])
-        else:
-            values.append(value if value.dtype.kind == "f" else value.view(f"i{value.itemsize}"))
-    return launch._replace(values=values)
+class _Memory:
+    """The emulator needs each address's tensor, to know the bounds of its memory.
+
+    A ``Schedule`` passes bare addresses, so this notes the tensors that it takes them from.
+    """
+
+    def __init__(self):
+        self.noted, self.dtypes = [], {}
+        repeat, data_ptr = Schedule.__call__, torch.Tensor.data_ptr
+
+        def note(tensor):
+            self.noted.append(tensor)
+            return data_ptr(tensor)
+
+        def repeat_and_note(schedule, inputs):
+            try:
+                with mock.patch.object(torch.Tensor, "data_ptr", note):
+                    return repeat(schedule, inputs)
+            finally:
+                self.noted.clear()
+
+        Schedule.__call__ = repeat_and_note
+
+    def with_tensors(self, launch, arguments):
+        tensors = {0: 0} | {a.data_ptr(): a for a in arguments if isinstance(a, torch.Tensor)}
+        program, values = parse(launch.ptx), []
+        for name, value in zip(program.parameters, launch.values, strict=True):
+            if name not in program.pointers:
+                values.append(
+                    value if value.dtype.kind == "f" else value.view(f"i{value.itemsize}")
+                )
+            elif int(value) in tensors:
+                values.append(tensors[int(value)])
+                self.dtypes[launch.ptx, name] = getattr(values[-1], "dtype", None)
+            else:
+                values.append(
+                    self._tensor_at(int(value), self.dtypes.get((launch.ptx, name)), name)
+                )
+        return launch._replace(values=values)
+
+    def _tensor_at(self, address, dtype, name):
+        """From there to the end of its storage."""
+        for storage in [tensor.untyped_storage() for tensor in self.noted]:
+            if 0 <= (start := address - storage.data_ptr()) < storage.nbytes():
+                size = (storage.nbytes() - start) // dtype.itemsize
+                return torch.empty(0, dtype=dtype).set_(storage, start // dtype.itemsize, (size,))
+        raise Fault(f"{name} got an address that is no argument's")

@@ -28,7 +28,8 @@ def run(ptx, grid, block_size, values, shared_bytes):
             number = storages.setdefault(storage.data_ptr(), len(storages) + 1)
             start = (number << _SPACE) + 2 ** (_SPACE - 1) + storage.data_ptr() % 256
             data = np.ctypeslib.as_array(_bytes_at(storage))
-            memories.setdefault(number, (start, Memory(data, value.element_size())))
+            grain = min(v.element_size() for v in values if _lies_in(v, storage))
+            memories.setdefault(number, (start, Memory(data, grain)))
             value = start + value.data_ptr() - storage.data_ptr()
         given[name] = np.array([value], dtype if dtype.kind == "f" else "i8").astype(dtype)
     given["%nctaid.x"] = np.array([grid[0]], U32)
@@ -38,6 +39,10 @@ def run(ptx, grid, block_size, values, shared_bytes):
         group = _Blocks(program, blocks, block_size, given, memories, shared_bytes, time)
         with np.errstate(all="ignore"):
             time = group.run()
+
+
+def _lies_in(value, storage):
+    return torch.is_tensor(value) and value.untyped_storage().data_ptr() == storage.data_ptr()
 
 
 def _bytes_at(storage):

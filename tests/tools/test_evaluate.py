@@ -17,7 +17,7 @@ import torchiqa
 from torchiqa import maps
 from torchiqa.evaluation import agreement, evaluate, krasula, load_database, significance, sweep
 from torchiqa.evaluation.agreement import bootstrap
-from torchiqa.io import reading
+from torchiqa.io import images as image_files
 from torchiqa.io.tables import to_csv
 from torchiqa.io.writing import write_image
 
@@ -258,9 +258,9 @@ def toy(cli, pair8):
 
 
 def test_a_second_run_comes_from_the_cache_until_a_file_changes(cli, toy, monkeypatch):
-    first, decode, decoded = cli("evaluate", "one.csv", "-m", "ssim").stdout, reading.decode, []
+    first, decode, decoded = cli("evaluate", "one.csv", "-m", "ssim").stdout, image_files.decode, []
     monkeypatch.setattr(
-        reading, "decode", lambda path, limit: decoded.append(path.name) or decode(path, limit)
+        image_files, "decode", lambda path, limit: decoded.append(path.name) or decode(path, limit)
     )
     assert cli("evaluate", "one.csv", "-m", "ssim").stdout == first
     write_image("d3.png", torch.rand(3, 48, 48))

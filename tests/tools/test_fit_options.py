@@ -65,7 +65,7 @@ def test_the_parameters_of_your_own_pooling(cli, pair):
     fitted = create(f"{spec}:model=mine.npz")
     assert fitted.pooling.logit > 0.3
     assert create(fitted.spec).pooling.logit == fitted.pooling.logit
-    assert fitted.fingerprint() != create(spec).fingerprint()
+    assert fitted._fingerprint() != create(spec)._fingerprint()
 
 
 @pytest.mark.parametrize("spec", ["gms+dd:alpha=1", "adm", "add_ssim:scales=2", "ssim+ht"])

@@ -16,7 +16,7 @@ from PIL import Image
 
 from tests.tools.test_reading import chunk, tiff_bytes
 from torchiqa import read_image
-from torchiqa.io.reading import ImageError
+from torchiqa.io.images import ImageError
 
 # The inverse of each EXIF orientation.
 STORED = {

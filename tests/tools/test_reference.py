@@ -7,7 +7,7 @@ import runpy
 import pytest
 
 import torchiqa
-from tests import harness
+from tests import harness, kernel_state
 from tests.conftest import ROOT
 from torchiqa.core.configured import Configured
 from torchiqa.factory import metric_class
@@ -36,7 +36,7 @@ def test_every_public_argument_is_documented():
         assert REFERENCE["parameters"](thing).keys() == REFERENCE["arguments"](thing).keys(), thing
     for kind in (*things, *map(metric_class, harness.NAMES)):
         if inspect.isclass(kind) and issubclass(kind, Configured):
-            assert all(option.__doc__ for option in kind.documented().values()), kind
+            assert all(option.__doc__ for option in kind._documented_options().values()), kind
 
 
 def test_the_readme_counts_the_metrics():
@@ -47,8 +47,6 @@ def test_info_names_the_backend_and_why(cli, monkeypatch):
     from torchiqa.kernels.runtime import loading
 
     assert re.search(r"^cpu .*: fused, for numba", cli("info").stdout, re.M)
-    monkeypatch.setattr(loading, "LOADED", {})
     monkeypatch.setattr(loading, "_PROBE_TOLERANCE", -1)
-    for name in ("_failures", "_tries", "_warned"):
-        monkeypatch.setattr(loading, name, type(getattr(loading, name))())
-    assert re.search(r"^cpu .*: portable, .*disagrees", cli("info").stdout, re.M)
+    with kernel_state.forgotten():
+        assert re.search(r"^cpu .*: portable, .*disagrees", cli("info").stdout, re.M)

@@ -16,7 +16,7 @@ import torch
 import torchiqa
 from tests.conftest import ALONE
 from torchiqa import create, read_image
-from torchiqa.io import reading
+from torchiqa.io import images as image_files
 from torchiqa.io.writing import write_image
 from torchiqa.scoring.engine import Settings, score_files
 from torchiqa.scoring.files import read_scores
@@ -132,7 +132,7 @@ def test_gates(gate, status, cli, folders):
     ],
 )
 def test_a_mistake_gets_one_line_before_any_work(arguments, message, cli, folders, monkeypatch):
-    monkeypatch.setattr(reading, "decode", pytest.fail)
+    monkeypatch.setattr(image_files, "decode", pytest.fail)
     (line,) = cli("score", *arguments, status=2).stderr.splitlines()
     assert message in line
 
@@ -146,7 +146,7 @@ def test_a_full_disk_leaves_the_earlier_result(cli, folders, monkeypatch):
         patch.setattr(os, "fsync", full)
         assert "No space" in cli("score", "out", "ref", "-o", "scores.csv", status=2).stderr
     assert Path("scores.csv").read_text() == "earlier"
-    monkeypatch.setattr(reading, "decode", pytest.fail)
+    monkeypatch.setattr(image_files, "decode", pytest.fail)
     cli("score", "out", "ref", "-o", "scores.csv", "--resume")
     assert len(rows_of(Path("scores.csv").read_text())) == len(NAMES)
 
@@ -211,7 +211,7 @@ def test_two_processes_write_the_same_file(cli, folders):
 
 
 def test_a_reference_is_decoded_once_and_a_large_batch_is_split(folders, monkeypatch):
-    decoded, sizes, decode = [], [], reading.decode
+    decoded, sizes, decode = [], [], image_files.decode
 
     def hungry(x, y):
         sizes.append(len(x))
@@ -220,7 +220,7 @@ def test_a_reference_is_decoded_once_and_a_large_batch_is_split(folders, monkeyp
         return (x - y).abs().mean((1, 2, 3))
 
     monkeypatch.setattr(
-        reading, "decode", lambda path, limit: decoded.append(path) or decode(path, limit)
+        image_files, "decode", lambda path, limit: decoded.append(path) or decode(path, limit)
     )
     items = [Item(Path("out/plain.png"), Path("ref/plain.BMP"))] * 16
     rows = list(score_files(items, [torchiqa.wrap(hungry, False)], Settings("cpu", workers=1)))

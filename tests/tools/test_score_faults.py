@@ -12,7 +12,8 @@ import tifffile
 from PIL import Image
 
 from tests.conftest import ALONE
-from torchiqa.io import atomic, reading
+from torchiqa.io import atomic
+from torchiqa.io import images as image_files
 from torchiqa.io.writing import write_image
 from torchiqa.scoring import journal
 from torchiqa.scoring.files import read_scores
@@ -77,8 +78,8 @@ def test_a_file_too_large_for_memory_spoils_only_its_row(folders, cli, monkeypat
 
     for folder in "dr":
         Image.new("L", (16, 16)).save(f"{folder}/big.png")
-    real = reading.decode
-    monkeypatch.setattr(reading, "decode", decode)
+    real = image_files.decode
+    monkeypatch.setattr(image_files, "decode", decode)
     found, errors = scores(cli, status=1)
     assert (len(found["rows"]), errors.count("does not fit in memory")) == (1, 1)
 

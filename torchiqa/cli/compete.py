@@ -122,10 +122,10 @@ def _scored_database(
     stated: dict[str, bool],
     settings: "Settings",
 ) -> "tuple[list[str], list[Path], list[Column]]":
-    from torchiqa.scoring import cache, outside
+    from torchiqa.scoring import cache, imported_scores
 
     names = [entry.name for entry in database.entries]
-    columns = outside.complete_columns(files, names, stated)
+    columns = imported_scores.complete_columns(files, names, stated)
     lacking = [m for m in metrics if m.spec not in [column.name for column in columns]]
     with common.progress_bar("Scoring") as progress:
         columns += cache.score_columns(database.items(), lacking, settings, progress=progress)
@@ -147,7 +147,7 @@ def _synthesise(
     from torchiqa.competition.contender import fair_options
     from torchiqa.core.placement import pick_device
     from torchiqa.io.atomic import output_folder
-    from torchiqa.io.reading import read_image
+    from torchiqa.io.images import read_image
 
     metrics, notes = [], []
     for spec in specs:
@@ -205,7 +205,7 @@ def _scored(
 ) -> "tuple[list[str], list[Path], list[Column]]":
     """Names, paths and scores: from score files, or by scoring a folder."""
     from torchiqa.exploration.study import read_collection
-    from torchiqa.scoring import cache, outside, pairing
+    from torchiqa.scoring import cache, imported_scores, pairing
     from torchiqa.scoring.files import read_scores
 
     if source.is_file():
@@ -216,7 +216,7 @@ def _scored(
         ]
     if files:
         names = read_scores(files[0]).names or []
-        columns = outside.complete_columns(files, names, stated)
+        columns = imported_scores.complete_columns(files, names, stated)
         wanted = [built.spec for built in metrics]
         if missing := set(wanted) - {column.name for column in columns}:
             raise ValueError(

@@ -45,7 +45,7 @@ def fit(
 
     from torchiqa import fitting
     from torchiqa.factory import create, resolve, split_spec
-    from torchiqa.fitting.knobs import require_knobs
+    from torchiqa.fitting.parameters import require_parameters
     from torchiqa.fitting.pristine import FITS
     from torchiqa.io.atomic import require_writable
     from torchiqa.models.learned import Modelled
@@ -62,7 +62,7 @@ def fit(
     if option and modelled:
         raise ValueError(f"{metric.name} is fitted as a whole. Leave out --option.")
     if not modelled:
-        require_knobs(metric)
+        require_parameters(metric)
     with common.progress_bar("Fitting") as progress:
         if modelled and metric.name in FITS:
             model = fitting.fit_pristine(metric, data, seed, settings, progress)

@@ -7,6 +7,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING
 
 from torchiqa.cli import common
+from torchiqa.version import __version__
 
 if TYPE_CHECKING:
     import torch
@@ -45,12 +46,14 @@ def _devices() -> dict[str, str]:
 
 def _backend(device: "torch.device") -> str:
     """By running one kernel's check."""
-    from torchiqa.kernels.mse import MSE
     from torchiqa.kernels.runtime import loading
+    from torchiqa.kernels.runtime.dispatch import kernel_of
+    from torchiqa.maps.se import mean_error
 
+    kernel = kernel_of(mean_error)
     with warnings.catch_warnings(action="ignore"):
-        if loading.load(MSE, device) is None:
-            return f"portable, for a kernel was tried and {loading.failure(MSE, device)}"
+        if loading.load(kernel, device) is None:
+            return f"portable, for a kernel was tried and {loading.failure(kernel, device)}"
     compiler = "Triton" if loading.family(device) == "cuda" else "numba"
     return f"fused, for {compiler} built a kernel that agrees with the portable path"
 
@@ -59,11 +62,10 @@ def info() -> None:
     """Print the versions, the devices and the backend that each gets, for a bug report."""
     import torch
 
-    import torchiqa
     from torchiqa.core.placement import pick_device
 
     lines = [
-        f"torchiqa {torchiqa.__version__}, Python {platform.python_version()}",
+        f"torchiqa {__version__}, Python {platform.python_version()}",
         platform.platform(),
         ", ".join(f"{package} {_version(package)}" for package in _CORE),
         "extras: " + ", ".join(f"{extra} {_version(name)}" for extra, name in _EXTRAS.items()),

@@ -34,7 +34,7 @@ def map_command(
     from torchiqa.core.placement import pick_device
     from torchiqa.factory import list_metrics, load, split_spec
     from torchiqa.io import atomic, writing
-    from torchiqa.io.reading import read_image
+    from torchiqa.io.images import read_image
     from torchiqa.maps import MAPS
     from torchiqa.metrics.full.adm import ADM
     from torchiqa.report import figures
@@ -42,7 +42,7 @@ def map_command(
     common.allow_local_modules()
     (name, *pooling), options = split_spec(metric)
     is_map = canonical(name) in MAPS.keys() - set(list_metrics())
-    if not pooling and (getattr(load(name), "role", None) == "map" if ":" in name else is_map):
+    if not pooling and (getattr(load(name), "_role", None) == "map" if ":" in name else is_map):
         metric = f"{name}+mean:{options}"
     (chosen,) = common.build_metrics([metric], preset)
     chosen.requires_grad_(False)
@@ -71,7 +71,7 @@ def map_command(
         raw = np.stack([restored[0, 0].cpu(), additive[0, 0].cpu()])
         rows, figure = [row, parts], True
     else:
-        values, direction = chosen.map(*images)[0], chosen.map_direction
+        values, direction = chosen.map(*images)[0], chosen._map_direction
         raw, rows = values[0].cpu().numpy(), [[*row, figures.Panel(title, values, direction)]]
     if kind == "npy":
         buffer = io.BytesIO()

@@ -110,7 +110,7 @@ def score(
     """Score images or video against their references (by default with psnr and ssim)."""
     from torchiqa.io.atomic import require_writable, write_atomically
     from torchiqa.io.folders import IMAGE_SUFFIXES
-    from torchiqa.io.reading import background_levels
+    from torchiqa.io.images import background_levels
     from torchiqa.scoring import engine, files, job, journal, pairing, sharding
 
     video = score_video.Options(

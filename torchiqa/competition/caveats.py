@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchiqa.competition.contender import Contender
-from torchiqa.core import color, filters
+from torchiqa.core import filters
+from torchiqa.core.inputs import color
 from torchiqa.core.metric import Metric
 
 _LEAST_SHARE = 0.3
@@ -52,7 +53,7 @@ def hiding_places(metric: Metric, image: Tensor, reference: Tensor) -> list[str]
         )
     if len(image) == 3:
         grey = color.mix(error, (color.BT601,)).expand_as(error)
-        if metric.is_grey() and (share := _share(error, grey)) >= _LEAST_SHARE:
+        if metric._is_grey() and (share := _share(error, grey)) >= _LEAST_SHARE:
             found.append(
                 f"{share:.0%} of its squared error hides in colour, which {metric.name} cannot see"
             )

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchiqa.core.cache import constant
+from torchiqa.core.inputs.pair import Reusable
 from torchiqa.core.metric import Metric
-from torchiqa.core.picture import Reusable
 
 
 class SynthesisError(ValueError):
@@ -34,14 +34,14 @@ class Contender:
         self, metric: Metric, reference: Tensor, like: Tensor, span: tuple[float, float]
     ) -> None:
         self.metric = metric
-        self.span = metric.value_range(like.dtype)
+        self.span = metric._value_range(like.dtype)
         if reference.is_floating_point() and span != self.span:
             reference = in_range((reference - span[0]) / (span[1] - span[0]), self.span)
         self.reference = Reusable(reference) if metric.needs_reference else None
 
     @property
     def has_guide(self) -> bool:
-        return type(self.metric).guide is not Metric.guide
+        return type(self.metric)._guide is not Metric._guide
 
     def scores(self, x: Tensor, guided: Tensor | None) -> Tensor:
         """``guided`` marks the images that get the metric's guide in place of its score."""
@@ -50,7 +50,9 @@ class Contender:
         if guided is None:
             return scores
         return torch.where(
-            guided, metric.per_image(metric.guide, images, self.reference, None), scores
+            guided,
+            metric._per_image(metric._guide, metric._read_inputs(images, self.reference)),
+            scores,
         )
 
     def value(self, x: Tensor, guided: Tensor | None = None) -> Tensor:

@@ -10,8 +10,9 @@ from scipy import optimize
 from torch import Tensor
 
 from torchiqa.competition.contender import Contender, SynthesisError
-from torchiqa.core import checks, devices, shapes
-from torchiqa.core.picture import PEAK
+from torchiqa.core import checks, devices
+from torchiqa.core.inputs import shapes
+from torchiqa.core.inputs.pair import PEAK
 from torchiqa.factory import MetricLike, resolve
 
 _SETTLED = 1e-3
@@ -110,7 +111,7 @@ def eigendistortions(
         raise ValueError(f"Give one image, not a batch of {len(images)}.")
     checks.require_integer("count", count, 1, images.numel() // 2)
     images = images if devices.has_float64(images.device) else images.cpu()
-    low, high = built.value_range(images.dtype)
+    low, high = built._value_range(images.dtype)
     x = (images.double() - low) / (high - low)
     damage = _damage(Contender(built, x, x, (0, 1)), x)
     length = checks.require_positive("size", size) / PEAK * math.sqrt(x.numel())

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchiqa.competition.contender import SynthesisError
 from torchiqa.competition.starts import DEFAULT_LEVELS, make_start
 from torchiqa.competition.walk import Synthesis
-from torchiqa.core import checks, shapes
+from torchiqa.core import checks
+from torchiqa.core.inputs import shapes
 from torchiqa.factory import MetricLike, resolve
 from torchiqa.scoring.job import Progress
 
@@ -66,7 +67,7 @@ def synthesize(
     dtype = torch.float64 if reference.dtype == torch.float64 else torch.float32
 
     def unit(images: Tensor) -> Tensor:
-        low, high = reader.value_range(images.dtype)
+        low, high = reader._value_range(images.dtype)
         return (images.detach().to(reference.device, dtype) - low) / (high - low)
 
     scaled = unit(reference)
@@ -98,7 +99,7 @@ def synthesize(
         metrics[0],
         metrics[1],
         goals * (len(begun) // len(goals)),
-        reader.value_range(dtype),
+        reader._value_range(dtype),
         starts,
     )
     found.run(steps, sys.stderr.isatty() if progress is None else progress)

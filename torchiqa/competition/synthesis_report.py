@@ -178,10 +178,10 @@ def _maps(shown: dict, metrics: Sequence[Metric]) -> Any:
     images = [entry for key, entry in shown.items() if key != "reference"]
     for metric in (m for m in metrics if type(m).local is not Metric.local):
         maps = torch.cat([metric.map(*_inputs(metric, image, reference)) for _, image in images])
-        limits = figures.map_limits(maps, metric.map_direction)
+        limits = figures.map_limits(maps, metric._map_direction)
         rows.append(
             [
-                Panel(f"{t}\n{metric.name} map", m, metric.map_direction, limits)
+                Panel(f"{t}\n{metric.name} map", m, metric._map_direction, limits)
                 for (t, _), m in zip(images, maps, strict=True)
             ]
         )

@@ -20,7 +20,8 @@ from torchiqa.competition import steps as stepping
 from torchiqa.competition.contender import Contender, SynthesisError, in_range
 from torchiqa.competition.level_set import root_mean_square, rounded
 from torchiqa.competition.walker import HOLD, HOLD_ROUNDED, PATIENCE, Walker
-from torchiqa.core import checks, shapes
+from torchiqa.core import checks
+from torchiqa.core.inputs import shapes
 from torchiqa.core.placement import pick_device
 from torchiqa.factory import MetricLike, create_known, resolve
 from torchiqa.io.arrays import load_arrays, save_arrays

@@ -1,281 +1,226 @@
-"""Modules with options, so that a spec can name them."""
+"""Modules with options.
 
-import functools
+An *option* is a checked setting that is a keyword of the constructor, an attribute, and a key of
+the module's *spec*, the text from which ``torchiqa.create`` builds it. A *preset* is a named set of
+options. Each option is stored once: in the module itself, or in the child that uses it.
+"""
+
 import inspect
 import weakref
-from collections.abc import Callable, Hashable, Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any, ClassVar
 
 from torch import nn
 
-from torchiqa.core import fusion, private
 from torchiqa.core.checks import require_choice, unknown
 from torchiqa.core.options import Option, plain
+from torchiqa.core.part import Part
 from torchiqa.core.spec import format_spec
 
 Options = Mapping[str, Any]
-FORMAT = 2
-"""Of a pickled module. One of format 1 has no mark."""
 
 _Parameter = inspect.Parameter
-_owners: "weakref.WeakKeyDictionary[nn.Module, weakref.WeakSet]" = weakref.WeakKeyDictionary()
+_holders: "weakref.WeakKeyDictionary[nn.Module, weakref.WeakSet]" = weakref.WeakKeyDictionary()
+"""For a module, those that have it as a child, and so must hear when its options change."""
 
 
-class Configured(nn.Module):
-    """A module whose options are declared as ``Option``s.
+class Configured(Part):
+    """A module whose class declares its options, as ``Option``s.
 
-    A subclass may also write a constructor that keeps each keyword in an attribute of that name.
-    It makes its children in ``assemble``, and derives what follows from its options in ``settle``.
+    A subclass makes its children in ``_build_children``, and works out what follows from its
+    options in ``_configure``.
     """
 
     name: str = ""
-    label: str = ""
-    """What a spec calls it: the name, or the path of an outside class that has none of its own."""
-    origin: str | None = None
-    """For outside code that a spec loaded, the digest of what it then consisted of."""
     presets: ClassVar[Mapping[str, Options]] = {"paper": {}}
     preset: str | None = None
-    declared: ClassVar[Mapping[str, Option]] = {}
-    builtin: ClassVar[bool] = True
-    takes_positional: ClassVar[bool] = True
-    _written: ClassVar[Callable[..., None] | None] = None
-    _settled = False
+
+    _declared: ClassVar[Mapping[str, Option]] = {}
+    _takes_positional: ClassVar[bool] = True
+    _label: str = ""
+    """What a spec calls it where ``name`` will not do: the path of a user's unregistered class."""
+    _origin: str | None = None
+    """For a user's code that a spec loaded, the digest of that code."""
+    _derived: frozenset[str] = frozenset()
+    """The attributes that follow from the options. A pickle leaves them out."""
+    _deriving = False
+    _is_configured = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        cls.builtin = vars(cls).get("builtin", cls.__module__.startswith("torchiqa."))
         named = cls.__module__.startswith("torchiqa.") or "name" in vars(cls)
-        cls.label = "" if named else f"{cls.__module__}:{cls.__qualname__}"
+        cls._label = "" if named else f"{cls.__module__}:{cls.__qualname__}"
         inherited: dict[str, Option] = {}
         for base in reversed(cls.__mro__[1:]):
-            inherited |= vars(base).get("declared", {})
-        own = {}
+            inherited |= vars(base).get("_declared") or _options_in(base)
         for key, value in list(vars(cls).items()):
             if key in inherited and not hasattr(value, "__get__"):  # Only a new default.
-                setattr(cls, key, value := inherited[key].but(default=value))
-            if isinstance(value, Option):
-                own[value.name] = value
+                setattr(cls, key, inherited[key].but(default=value))
+        own = _options_in(cls)
         # Options that can come by position keep their places, and the others show newest first.
-        cls.declared = inherited | own if cls.takes_positional else own | inherited | own
-        cls._written = vars(cls).get("__init__")
-        cls.refresh_constructor()
-
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__()
-        fusion.attach_kernels()
-        if len(args) > len(self.declared) * self.takes_positional:
-            raise TypeError(f"Give the options of {type(self).__name__} as keywords.")
-        by_position = dict(zip(self.declared, args, strict=False))
-        if twice := by_position.keys() & options.keys():
-            raise TypeError(f"The option {twice.pop()} is given twice. Keep one.")
-        self.assemble()
-        for key, option in self.declared.items():
-            self._store(option, (by_position | options).get(key, option.default))
-        self._settle()
+        cls._declared = inherited | own if cls._takes_positional else own | inherited | own
+        if cls.__init__ is Configured.__init__ or hasattr(cls.__init__, "__signature__"):
+            cls._show_options()
 
     @classmethod
-    def refresh_constructor(cls) -> None:
-        """Give the class a constructor that takes ``preset`` and shows every option."""
-        written = cls._written
+    def _show_options(cls) -> None:
+        """Give the class a constructor whose signature and ``help`` list its options."""
 
         def __init__(self: Any, *args: Any, **options: Any) -> None:
-            def construct(*args: Any, **options: Any) -> None:
-                if written:
-                    written(self, *args, **options)
-                else:
-                    super(cls, self).__init__(*args, **options)
+            super(cls, self).__init__(*args, **options)
 
-            if type(self) is cls:
-                self.build(construct, args, options.pop("preset", None), options)
-            else:
-                construct(*args, **options)
-
-        __init__.__signature__ = inspect.Signature(cls._parameters_shown())  # type: ignore[attr-defined]
-        __init__.__qualname__ = f"{cls.__qualname__}.__init__"
-        __init__.__doc__ = "\n".join(
-            f"{key}: {option.__doc__}" + " It can be learned." * option.learnable
-            for key, option in cls.documented().items()
+        kind = (
+            _Parameter.POSITIONAL_OR_KEYWORD if cls._takes_positional else _Parameter.KEYWORD_ONLY
         )
+        shown = [_Parameter("self", _Parameter.POSITIONAL_OR_KEYWORD)]
+        shown += [_Parameter(key, kind, default=value) for key, value in cls._defaults().items()]
+        shown.append(_Parameter("preset", _Parameter.KEYWORD_ONLY, default=None))
+        __init__.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
+        __init__.__qualname__ = f"{cls.__qualname__}.__init__"
+        documented = cls._documented_options().items()
+        __init__.__doc__ = "\n".join(f"{key}: {option.help}" for key, option in documented)
         cls.__init__ = __init__  # type: ignore[method-assign]
 
-    @classmethod
-    def documented(cls) -> Mapping[str, Option]:
-        return cls.declared
-
-    @classmethod
-    @functools.cache
-    def _parameters_written(cls) -> tuple[dict[str, inspect.Parameter], bool]:
-        """Of the constructors that subclasses wrote, and whether those pass other keywords on."""
-        found: dict[str, inspect.Parameter] = {}
-        for written in filter(None, (vars(base).get("_written") for base in cls.__mro__)):
-            _, *parameters = inspect.signature(written).parameters.values()
-            for p in parameters:
-                if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name not in found:
-                    found[p.name] = p if written is cls._written else p.replace(kind=p.KEYWORD_ONLY)
-            if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-                return found, False
-        return found, True
-
-    @classmethod
-    def _parameters_shown(cls) -> list[inspect.Parameter]:
-        found = cls._parameters_written()[0]
-        by_position = cls.takes_positional and not found
-        kind = _Parameter.POSITIONAL_OR_KEYWORD if by_position else _Parameter.KEYWORD_ONLY
-        rest = [_Parameter(k, kind, default=v) for k, v in cls.defaults().items() if k not in found]
-        preset = _Parameter("preset", _Parameter.KEYWORD_ONLY, default=None)
-        first = _Parameter("self", _Parameter.POSITIONAL_OR_KEYWORD)
-        return [first, *(found | {p.name: p for p in (*rest, preset)}).values()]
-
-    @classmethod
-    def defaults(cls) -> Options:
-        written, passed_on = cls._parameters_written()
-        found = {k: p.default for k, p in written.items() if p.default is not p.empty}
-        declared = cls.declared.items() if passed_on else ()
-        return found | {k: option.default for k, option in declared if k not in found}
-
-    def build(self, construct: Any, args: tuple, preset: str | None, options: Options) -> None:
-        """Check the keys and expand the preset, before any constructor runs."""
-        known = self.defaults()
-        for key in options.keys() - known.keys() - self._parameters_written()[0].keys():
-            raise unknown(f"option of {self.name or type(self).__name__}", key, [*known, "preset"])
+    def __init__(self, *args: Any, preset: str | None = None, **options: Any) -> None:
+        super().__init__()
+        if len(args) > (len(self._declared) if self._takes_positional else 0):
+            raise TypeError(f"Give the options of {type(self).__name__} as keywords.")
+        by_position = dict(zip(self._declared, args, strict=False))
+        if twice := by_position.keys() & options.keys():
+            raise TypeError(f"The option {twice.pop()} is given twice. Keep one.")
         if preset is not None:
-            preset = require_choice(f"preset of {self.name}", preset, self.presets)
-            options = {**self.presets[preset], **options}
-        construct(*args, **options)
-        self.preset = preset
+            self.preset = require_choice(f"preset of {self.name}", preset, self.presets)
+        values = {**(self.presets[self.preset] if self.preset else {}), **by_position, **options}
+        for key in values.keys() - self._declared.keys():
+            owner = self.name or type(self).__name__
+            raise unknown(f"option of {owner}", key, [*self._declared, "preset"])
+        self._build_children()
+        for key, option in self._declared.items():
+            self._store(option, values.get(key, option.default))
+        self._reconfigure()
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         """Make the children, with their default options."""
 
-    def settle(self) -> None:
+    def _configure(self) -> None:
         """Check the options together, and set what follows from them. It runs after each change."""
 
-    def _settle(self) -> None:
-        self._settled = False  # What ``settle`` sets is no change of its own.
+    def _derive(self) -> None:
+        """``_configure``. A base class adds here what needs all of a subclass's attributes."""
+        self._configure()
+
+    def _reconfigure(self) -> None:
+        """``_configure``, here and then in the modules that hold this one."""
+        with self._deriving_attributes():
+            self._derive()
+        vars(self)["_is_configured"] = True
+        for holder in list(_holders.get(self, ())):
+            if holder._is_listening() and any(child is self for child in holder.children()):
+                holder._reconfigure()
+
+    @contextmanager
+    def _deriving_attributes(self) -> Iterator[None]:
+        """Attributes that are set meanwhile count as derived, and are not taken for changes."""
+        before, vars(self)["_deriving"] = self._deriving, True
         try:
-            self.settle()
+            yield
         finally:
-            self._settled = True
-        for owner in list(_owners.get(self, ())):
-            if owner._settled and any(child is self for child in owner.children()):
-                owner._settle()
+            vars(self)["_deriving"] = before
+
+    def _is_listening(self) -> bool:
+        return self._is_configured and not self._deriving
 
     def _store(self, option: Option, value: Any) -> None:
         value = option.checked(value)
         if option.store:
-            option.store(self, value)
+            with self._deriving_attributes():
+                option.store(self, value)
             return
         with suppress(AttributeError):  # A number may replace a parameter.
             delattr(self, option.name)
-        super().__setattr__(option.name, value)
+        nn.Module.__setattr__(self, option.name, value)
 
-    def _adopt(self, child: Any) -> None:
+    def _listen_to(self, child: Any) -> None:
         if isinstance(child, Configured):
-            _owners.setdefault(child, weakref.WeakSet()).add(self)
+            _holders.setdefault(child, weakref.WeakSet()).add(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """A change that this module or one that holds it refuses is undone."""
-        option, is_module = self.declared.get(name), isinstance(value, nn.Module)
-        if option and not (is_module and hasattr(type(self), f"_{name}")):
-            before = self.option(name) if self._settled else None
-            put: Callable = lambda value: self._store(option, value)  # noqa: E731
-        else:
-            before = getattr(self, name, None) if self._settled else None
-            put = lambda value: nn.Module.__setattr__(self, name, value)  # noqa: E731
+        """A change is undone if this module refuses it, or one that holds this module does."""
+        option, is_module = self._declared.get(name), isinstance(value, nn.Module)
+        if option and is_module and option.child == name:  # The option is named after its child.
+            option = None
+
+        def put(value: Any) -> None:
+            if option:
+                self._store(option, value)
+            else:
+                Part.__setattr__(self, name, value)
+            self._listen_to(value)
+
+        if self._deriving and not option and not is_module:
+            vars(self)["_derived"] = self._derived | {name}
+        matters = option or is_module or hasattr(type(self), name)
+        if not (matters and self._is_listening()):
+            return put(value)
+        before = self._option(name) if option else getattr(self, name, None)
         put(value)
-        self._adopt(value)
-        if self._settled and (option or is_module or name in self._parameters_written()[0]):
-            try:
-                self._settle()
-            except ValueError:
-                put(before)
-                self._settle()
-                raise
+        try:
+            self._reconfigure()
+        except ValueError:
+            put(before)
+            self._reconfigure()
+            raise
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_format": FORMAT}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        fusion.attach_kernels()
-        if vars(self).pop("_format", 1) < FORMAT:
-            self.upgrade()
-            self._settle()
-        for child in self.children():
-            self._adopt(child)
-
-    def upgrade(self) -> None:
-        """From a pickle of format 1, which has each option as an attribute, and fewer children."""
-        old, children = vars(self), dict(self.named_children())
-        stored = {key: old.pop(key) for key in self.declared if key in old}
-        self.assemble()
-        for key, child in children.items():
-            if isinstance(child, Configured):
-                self.add_module(key, child)
-        for key, option in self.declared.items():
-            if key in stored or not option.load:
-                self._store(option, stored.get(key, option.default))
-
-    def update(self, changes: Options) -> None:
-        """Set several options that might not suit each other one at a time."""
-        self._settled = False
+    def _set_options(self, changes: Options) -> None:
+        """Set several options at once, which might not suit each other one at a time."""
+        vars(self)["_is_configured"] = False
         try:
             for key, value in changes.items():
                 setattr(self, key, value)
         finally:
-            self._settle()
+            self._reconfigure()
 
-    def option(self, key: str) -> Any:
-        load = key in self.declared and self.declared[key].load
+    @classmethod
+    def _defaults(cls) -> Options:
+        return {key: option.default for key, option in cls._declared.items()}
+
+    @classmethod
+    def _documented_options(cls) -> Mapping[str, Option]:
+        return cls._declared
+
+    def _option(self, key: str) -> Any:
+        load = self._declared[key].load
         return load(self) if load else getattr(self, key)
 
     def options(self) -> dict[str, Any]:
         """The value of every option."""
-        return {key: self.option(key) for key in self.defaults()}
+        return {key: self._option(key) for key in self._declared}
 
-    def baseline(self) -> Options:
-        return self.defaults()
+    def _baseline_options(self) -> Options:
+        """The values that a spec need not name."""
+        return self._defaults()
 
-    def changed(self) -> dict[str, Any]:
-        """The options that differ from their defaults."""
-        return differences(self.options(), self.baseline())
+    def _changed_options(self) -> dict[str, Any]:
+        return differences(self.options(), self._baseline_options())
 
     @property
     def spec(self) -> str:
         """The text from which ``torchiqa.create`` builds this module again, as it now is."""
         chosen = self.presets[self.preset] if self.preset else {}
-        name = self.label or self.name
-        return describe(name, self.options(), self.defaults(), self.preset, chosen)
+        name = self._label or self.name
+        return describe(name, self.options(), self._defaults(), self.preset, chosen)
 
     def extra_repr(self) -> str:
-        return self.spec if self.name else format_spec("", self.changed())[1:]
+        return self.spec if self.name else format_spec("", self._changed_options())[1:]
 
 
-def _is_builtin(module: nn.Module) -> bool:
-    return getattr(module, "builtin", type(module).__module__.startswith("torchiqa."))
-
-
-def is_plain(*modules: nn.Module) -> bool:
-    """Whether these are all built in and have no hooks, so that nothing must see their calls."""
-    return not private.is_observed(*modules) and all(
-        _is_builtin(m) and is_plain(*(c for c in private.children(m).values() if c is not None))
-        for m in modules
-    )
-
-
-def identity(module: nn.Module) -> Hashable:
-    """A key under which a module's results may be shared, or ``None`` if they may not."""
-    if (
-        private.mode() != private.EAGER
-        or not is_plain(module)
-        or any(True for _ in module.parameters())
-    ):
-        return None
-    return (type(module), *module.options().items()) if isinstance(module, Configured) else module
+def _options_in(kind: type) -> dict[str, Option]:
+    return {value.name: value for value in vars(kind).values() if isinstance(value, Option)}
 
 
 def differences(options: Options, baseline: Options) -> dict[str, Any]:
+    """The options that differ from the baseline. A tensor or a module always does."""
     simple = bool | int | float | str | tuple | None
     return {k: v for k, v in options.items() if not isinstance(v, simple) or v != baseline[k]}
 
@@ -283,7 +228,7 @@ def differences(options: Options, baseline: Options) -> dict[str, Any]:
 def describe(
     name: str, options: Options, defaults: Options, preset: str | None, chosen: Options
 ) -> str:
-    """A spec that names the preset, if that changes anything, and what differs from it."""
+    """A spec. It names the preset if the options ``chosen`` by that are not the defaults."""
     shown = differences({k: plain(v) for k, v in options.items()}, {**defaults, **chosen})
     shown.pop("backend", None)  # It changes the speed, not the number.
     return format_spec(

@@ -1,4 +1,4 @@
-"""What differs between devices: Apple's GPUs have no float64, and a CPU has small caches."""
+"""Make code run well on any device: Apple's GPUs have no float64, and a CPU has small caches."""
 
 from collections.abc import Callable
 from typing import Any

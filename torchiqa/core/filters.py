@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchiqa.core.cache import cached
 from torchiqa.core.fusion import each, fusable, on_pixels, together
+from torchiqa.core.part import stored
 
 Taps = tuple[float, ...]
 Margins = tuple[int, int]
@@ -22,6 +23,7 @@ Sizes = int | tuple[int, ...]
 PADDINGS = ("valid", "zeros", "symmetric", "reflect", "replicate")
 
 
+@stored
 class Stencil(NamedTuple):
     """A filter's rows. If ``separable``, two rows: the vertical and the horizontal taps."""
 

@@ -1,26 +1,44 @@
-"""Mark formulas that a kernel may run in their place.
+"""Mark the functions that faster code may run in place of.
 
-A formula is a plain torch function, and defines its result. It knows no kernel: each kernel in
-``torchiqa.kernels`` names the formula that it implements, and enters itself in ``KERNELS``.
+A *formula* is a plain torch function, and defines its result. A *kernel* is faster code for one
+formula. A formula knows no kernel: each has a ``Slot``, which ``torchiqa.kernels`` fills.
+
+- ``fusable`` marks a formula that has a kernel written for it.
+- ``on_pixels`` and ``on_sums`` mark formulas from which a compiler makes the kernels.
+- ``together`` and ``each`` run several calls of marked formulas in the launches of one.
 """
 
 import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchiqa.core import services
+
 BACKENDS = ("auto", "portable", "fused")
-KERNELS: dict[str, Callable[..., Any]] = {}
-"""By the formula's path within the package. One that cannot serve a call returns ``None``."""
-ON_PIXELS = "on_pixels"
-"""The key of the compiler for any formula on pixels."""
-TOGETHER = "together"
-"""The key of what runs several calls at once. It asks each formula's ``route`` for its kernel's
-key and arguments, and for what makes the formula's result of the kernel's."""
+EACH, PARTS, TOTALS = range(3)
+"""What a compiled formula gives: a result at each position; those results' sums over parts of the
+image; or results of its inputs' sums."""
+
+
+class Job(NamedTuple):
+    """A call that a kernel has agreed to run: its plan, and the tensors that go into that."""
+
+    plan: Any
+    inputs: tuple
+
+
+class Slot:
+    """Where the kernels leave a function for the core to call."""
+
+    function: Callable[..., Any] | None = None
+
+
+compiler, grouper = Slot(), Slot()
+"""``compiler`` makes the ``Job`` of a formula on pixels or sums. ``grouper`` runs ``together``."""
 
 
 class _State(threading.local):
@@ -40,38 +58,46 @@ def using(backend: str) -> Iterator[None]:
         state.backend = before
 
 
-@functools.cache
-def attach_kernels() -> None:
-    """This loads no compiler. Every module calls it when it is made."""
-    import_module("torchiqa.kernels")
+def _job(slot: Slot, *arguments: Any) -> Job | None:
+    if slot.function is None or state.backend == "portable":
+        return None
+    return slot.function(*arguments)
 
 
-def fusable(formula: Callable[..., Tensor], hands_on: bool = False) -> Callable[..., Tensor]:
+def _levels(images: Iterable[Any]) -> list:
+    return [i if i is None or isinstance(i, Tensor) else i.levels() for i in images]
+
+
+def _same(result: Any) -> Any:
+    return result
+
+
+def fusable(formula: Callable[..., Any], takes_pictures: bool = False) -> Callable[..., Any]:
     """For a formula with images first and numbers as keywords.
 
     An image may also be a ``Picture``, which a kernel reads as it is stored, and the formula gets
     as levels. If a number is a tensor, such as a learned option, the formula runs.
     """
-    name = f"{formula.__module__.removeprefix('torchiqa.')}.{formula.__name__}"
+    slot = Slot()
 
     @functools.wraps(formula)
-    def call(*images: Any, **numbers: Any) -> Tensor:
-        if state.backend != "portable" and name in KERNELS:
-            result = KERNELS[name](images, numbers)
-            if result is not None:
-                return result
-        if hands_on:
-            return formula(*images, **numbers)
-        tensors = [i if i is None or isinstance(i, Tensor) else i.levels() for i in images]
-        return formula(*tensors, **numbers)
+    def call(*images: Any, **numbers: Any) -> Any:
+        job = _job(slot, images, numbers)
+        if job is not None and (result := job.plan.run(job.inputs)) is not None:
+            return result
+        return formula(*(images if takes_pictures else _levels(images)), **numbers)
 
-    vars(call)["route"] = lambda *images, **numbers: (name, (images, numbers), lambda out: out)
+    def as_job(*images: Any, **numbers: Any) -> tuple[Job | None, Callable]:
+        """For ``together``: the job, and what makes the formula's result of the job's."""
+        return _job(slot, images, numbers), _same
+
+    vars(call).update(slot=slot, as_job=as_job)
     return call
 
 
 def fusable_outer(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """For a formula that only hands its images to another fusable one. They are not copied."""
-    return fusable(formula, hands_on=True)
+    return fusable(formula, takes_pictures=True)
 
 
 class Sums(NamedTuple):
@@ -80,18 +106,11 @@ class Sums(NamedTuple):
     parts: Tensor
 
 
-def _compiled(formula: Callable, inputs: Any, options: dict[str, Any], mode: str) -> Tensor | None:
-    if state.backend == "portable" or ON_PIXELS not in KERNELS:
-        return None
-    return KERNELS[ON_PIXELS](formula, inputs, options, mode)
+def _total(parts: Tensor) -> Tensor:
+    return parts[..., 0, 0] if parts.shape[3] == 1 else parts.sum((2, 3))
 
 
-def _as_asked(summed: bool | str, result: Tensor) -> Any:
-    if summed == "later":
-        return Sums(result)
-    if summed:
-        return result[..., 0, 0] if result.shape[3] == 1 else result.sum((2, 3))
-    return result
+_AS_ASKED: dict[bool | str, Callable] = {False: _same, True: _total, "later": Sums}
 
 
 def on_pixels(formula: Callable[..., Tensor]) -> Callable[..., Any]:
@@ -100,26 +119,25 @@ def on_pixels(formula: Callable[..., Tensor]) -> Callable[..., Any]:
     It may mix channels, and mix positions through ``filters.correlate``. It is compiled, and so is
     its gradient. The inputs broadcast, and a ``Picture`` among them arrives as levels.
 
-    With ``summed=True`` the result is each channel's sum over
-    positions: (N, K); with ``summed="later"``, their ``Sums``. Each value of the other keywords
-    compiles anew, so numbers that follow the image's size go in tensors.
+    With ``summed=True`` the result is each channel's sum over positions, (N, K). With
+    ``summed="later"`` it is their ``Sums``. Each value of the other keywords compiles anew, so
+    numbers that follow the image's size go in tensors.
     """
+
+    def as_job(*inputs: Any, summed: bool | str = False, **options: Any) -> tuple:
+        return _job(compiler, formula, inputs, options, PARTS if summed else EACH), _AS_ASKED[
+            summed
+        ]
 
     @functools.wraps(formula)
     def call(*inputs: Any, summed: bool | str = False, **options: Any) -> Any:
-        result = _compiled(formula, inputs, options, "parts" if summed else "each")
-        if result is None:
-            result = formula(
-                *(i if isinstance(i, Tensor) else i.levels() for i in inputs), **options
-            )
+        job, finish = as_job(*inputs, summed=summed, **options)
+        if job is None or (result := job.plan.run(job.inputs)) is None:
+            result = formula(*_levels(inputs), **options)
             result = result.flatten(2).sum(2)[..., None, None] if summed else result
-        return _as_asked(summed, result) if summed else result
+        return finish(result)
 
-    def route(*inputs: Any, summed: bool | str = False, **options: Any) -> tuple:
-        arguments = formula, inputs, options, "parts" if summed else "each"
-        return ON_PIXELS, arguments, functools.partial(_as_asked, summed)
-
-    vars(call)["route"] = route
+    vars(call)["as_job"] = as_job
     return call
 
 
@@ -130,8 +148,12 @@ def fused(formula: Callable[..., Tensor]) -> Callable[..., Any]:
         formula: A function of (N, C, H, W) tensors that gives each position's values from those
             near it. Numbers come as keywords.
     """
-    attach_kernels()
+    services.load_kernels()
     return on_pixels(formula)
+
+
+def _scores(result: Tensor) -> Tensor:
+    return result.flatten() if result.shape[1] == 1 else result.flatten(1)
 
 
 def on_sums(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -141,19 +163,20 @@ def on_sums(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
     then finishes the sums and does all the arithmetic on them.
     """
 
+    def parts_of(inputs: tuple) -> list[Tensor]:
+        return [t.parts if isinstance(t, Sums) else t for t in inputs]
+
+    def as_job(*inputs: Sums | Tensor, **options: Any) -> tuple:
+        return _job(compiler, formula, parts_of(inputs), options, TOTALS), _scores
+
     @functools.wraps(formula)
     def call(*inputs: Sums | Tensor, **options: Any) -> Tensor:
-        parts = [t.parts if isinstance(t, Sums) else t for t in inputs]
-        result = _compiled(formula, parts, options, "totals")
-        if result is None:
-            result = formula(*(t.sum(3, keepdim=True) for t in parts), **options)
-        return result.flatten(1).squeeze(1)
+        job, _ = as_job(*inputs, **options)
+        if job is None or (result := job.plan.run(job.inputs)) is None:
+            result = formula(*(t.sum(3, keepdim=True) for t in parts_of(inputs)), **options)
+        return _scores(result)
 
-    def route(*inputs: Sums | Tensor, **options: Any) -> tuple:
-        parts = [t.parts if isinstance(t, Sums) else t for t in inputs]
-        return ON_PIXELS, (formula, parts, options, "totals"), lambda out: out.flatten(1).squeeze(1)
-
-    vars(call)["route"] = route
+    vars(call)["as_job"] = as_job
     return call
 
 
@@ -165,8 +188,8 @@ def quotient(sums: Tensor, divisor: Tensor) -> Tensor:
 def together(calls: Iterable[functools.partial]) -> list:
     """The results of independent calls of marked formulas. On a GPU they share their launches."""
     listed = list(calls)
-    if len(listed) > 1 and state.backend != "portable" and TOGETHER in KERNELS:
-        results = KERNELS[TOGETHER](listed)
+    if len(listed) > 1 and state.backend != "portable" and grouper.function is not None:
+        results = grouper.function(listed)
         if results is not None:
             return results
     return [call() for call in listed]

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchiqa.core import safe
 from torchiqa.core.filters import Sizes
-from torchiqa.core.picture import Pair
+from torchiqa.core.inputs.pair import Pair
+from torchiqa.core.part import Stored
 
 
 @dataclass(frozen=True)
-class LocalMap:
+class LocalMap(Stored):
     """Local values of shape (N, C, h, w). Statistics run over all but the first dimension.
 
     Value (i, j) sits at pixel (i + border, j + border) of the images shrunk by ``factor``.

@@ -1,8 +1,11 @@
-"""Metrics as things to minimise: one alone, or a weighted sum."""
+"""Metrics as things to minimise.
 
-import math
+A *term* is one metric's loss, a ``Loss``. A ``LossSum`` adds weighted terms. Both are evaluated by
+``_weighted_sum``, for which a lone ``Loss`` is a sum of one term.
+"""
+
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -10,41 +13,35 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import checks, private
-from torchiqa.core.picture import PEAK, Pair
-from torchiqa.core.reader import Images, unwrapped
+from torchiqa.core import checks, torch_internals
+from torchiqa.core.image_module import run
+from torchiqa.core.inputs.pair import PEAK, Images, Pair, unwrapped
+from torchiqa.core.inputs.prepare import prepare_each
+from torchiqa.core.local import LocalMap
+from torchiqa.core.part import Part, can_skip
 from torchiqa.core.tracing import is_transformed
 
 REDUCTIONS = ("mean", "sum", "none", "map")
 
 
-def _reduced(losses: Tensor, reduction: str) -> Tensor:
-    return losses.mean() if reduction == "mean" else losses.sum() if reduction == "sum" else losses
+_Value = tuple[Tensor, Any, float]
+"""A term's own value in a call, as ``losses[index] / weight``. It is worked out only if read."""
 
 
-def added_maps(maps: Sequence[Tensor]) -> Tensor:
-    if len({tuple(values.shape[-2:]) for values in maps}) > 1:
-        sizes = " and ".join("×".join(map(str, values.shape[-2:])) for values in maps)
-        raise ValueError(
-            f'With reduction="map" the terms are added pixel by pixel, but their maps are {sizes}. '
-            "Give each map padding=reflect and downsample=1, so that it keeps the images' size."
-        )
-    return sum(maps[1:], maps[0])
-
-
-class _Arithmetic(nn.Module):
+class _Arithmetic(Part):
     """``a + b`` and ``0.5 * a`` make a ``LossSum`` of the very same terms."""
 
-    _told = False
+    _colour_is_settled = False
+    """Whether a call has shown if it sees colour, or a sum that holds it warns in its place."""
 
-    def weighted_terms(self) -> list[tuple[float, "Loss"]]:
+    def _weighted_terms(self) -> list[tuple[float, "Loss"]]:
         raise NotImplementedError
 
     def __add__(self, other: Any) -> "LossSum":
         if isinstance(other, _Arithmetic):
-            return LossSum(self.weighted_terms() + other.weighted_terms())
+            return LossSum(self._weighted_terms() + other._weighted_terms())
         if isinstance(other, Real) and other == 0:  # Where Python's sum starts.
-            return LossSum(self.weighted_terms())
+            return LossSum(self._weighted_terms())
         raise TypeError(
             f"A loss adds to another loss, not to {type(other).__name__}. Use metric.as_loss(), "
             "or torchiqa.wrap(f, higher_is_better=False).as_loss() for your own function."
@@ -54,7 +51,7 @@ class _Arithmetic(nn.Module):
 
     def __mul__(self, factor: float) -> "LossSum":
         factor = checks.require_between("A loss's weight", factor)
-        return LossSum([(factor * weight, term) for weight, term in self.weighted_terms()])
+        return LossSum([(factor * weight, term) for weight, term in self._weighted_terms()])
 
     __rmul__ = __mul__
 
@@ -62,14 +59,14 @@ class _Arithmetic(nn.Module):
         return self * (1 / divisor)
 
     def _warn_if_grey(self, prediction: Images) -> None:
-        """Once, after a call in which nothing held the prediction's colours to the target's."""
-        if torch.compiler.is_compiling():
+        """Once, after the first colour image, if no term holds its colours to the target's."""
+        if torch.compiler.is_compiling() or unwrapped(prediction).shape[-3:-2] != (3,):
             return
-        terms = [term for weight, term in self.weighted_terms() if weight]
+        self._colour_is_settled = True
+        terms = [term for weight, term in self._weighted_terms() if weight]
         terms = [term for term in terms if term.metric.needs_reference] or terms
-        colored = unwrapped(prediction).shape[-3:-2] == (3,)
-        if colored and terms and all(not term.l1 and term.metric.is_grey() for term in terms):
-            self._told, first = True, terms[0].metric
+        if terms and all(not term.l1 and term.metric._is_grey() for term in terms):
+            first = terms[0].metric
             recipe = f'Use torchiqa.loss("{first.spec}"), which adds a pixel term, or set'
             warnings.warn(
                 f"{' and '.join(term.metric.name for term in terms)} cannot see colour, so these "
@@ -91,8 +88,8 @@ class Loss(_Arithmetic):
 
     name = ""
     """What a sum's ``last`` calls it, if not by its metric's spec."""
-    in_recipe = False
-    """Whether it takes the metric's ``recipe_loss``, and measures errors as shares of the range."""
+    _in_recipe = False
+    """Whether it takes the metric's form for recipes, with errors as shares of the range."""
 
     def __init__(self, metric: Any, reduction: str = "mean", l1: float = 0.0) -> None:
         super().__init__()
@@ -102,19 +99,7 @@ class Loss(_Arithmetic):
         if self.l1 and not metric.needs_reference:
             raise ValueError(f"l1 needs a reference, and {metric.name} takes none. Leave l1 out.")
         if self.reduction == "map":
-            metric.require_loss_map()
-
-    def weighted_terms(self) -> list[tuple[float, "Loss"]]:
-        return [(1.0, self)]
-
-    def extra_repr(self) -> str:
-        return f"reduction={self.reduction}" + f", l1={self.l1:g}" * bool(self.l1)
-
-    def label(self, name: str = "") -> str:
-        """The metric's spec, or ``name``; and the form in which this term takes it."""
-        form = self.metric.recipe_form if self.in_recipe and self.reduction != "map" else ""
-        form = f"l1={self.l1:g}" if self.l1 else form
-        return (name or self.metric.spec) + f" ({form})" * bool(form)
+            metric._require_loss_map()
 
     def forward(
         self,
@@ -132,28 +117,24 @@ class Loss(_Arithmetic):
             mask: How much each pixel counts.
             data_range: The range for this call alone. A tensor gives each image its own.
         """
-        metric, reduction = self.metric, self.reduction
-        if reduction == "map" or self.in_recipe:
-            losses = self.unreduced((prediction, target, mask, data_range), None)
-        else:
-            work = partial(metric.mixed_loss, l1=self.l1) if self.l1 else metric.loss
-            losses = metric.per_image(work, prediction, target, mask, data_range)
-        if metric.color != "channels" and not self._told:
+        total, _ = _weighted_sum([self], [1.0], [True], prediction, target, mask, data_range)
+        if not self._colour_is_settled:
             self._warn_if_grey(prediction)
-        return losses.mean() if reduction == "mean" else _reduced(losses, reduction)
+        return total
 
-    def unreduced(self, inputs: tuple, pair: Pair | None) -> Tensor:
-        """Each image's loss or map, for ``forward``'s inputs, which may be read already."""
-        metric = self.metric
-        if pair is None:
-            pair = metric.read_inputs(*inputs)
-        if self.in_recipe:
-            pair.unit = 1 / PEAK
-        if self.reduction == "map":
-            return metric.loss_map(pair, self.l1, *inputs[:2])
-        work: Callable = metric.recipe_loss if self.in_recipe else metric.loss
-        work = partial(metric.mixed_loss, l1=self.l1) if self.l1 else work
-        return metric.per_image(work, *inputs, pair=pair)
+    def _weighted_terms(self) -> list[tuple[float, "Loss"]]:
+        return [(1.0, self)]
+
+    def extra_repr(self) -> str:
+        return f"reduction={self.reduction}" + (f", l1={self.l1:g}" if self.l1 else "")
+
+    def _description(self, name: str = "") -> str:
+        """The metric's spec, or ``name``; and the form in which this term takes it."""
+        name = name or self.metric.spec
+        if self.l1:
+            return f"{name} (l1={self.l1:g})"
+        form = self.metric._recipe_form if self._in_recipe and self.reduction != "map" else ""
+        return f"{name} ({form})" if form else name
 
 
 class LossSum(_Arithmetic):
@@ -178,35 +159,7 @@ class LossSum(_Arithmetic):
             )
         self.weights = [checks.require_between("A loss's weight", weight) for weight, _ in terms]
         self.terms: Any = nn.ModuleList(term for _, term in terms)
-        self._last: list[tuple[Tensor, float]] = []
-
-    @property
-    def reduction(self) -> str:
-        return self.terms[0].reduction
-
-    def weighted_terms(self) -> list[tuple[float, Loss]]:
-        return list(zip(self.weights, self.terms, strict=True))
-
-    @property
-    def last(self) -> dict[str, Tensor]:
-        """Each term's value in the last call, before its weight, and reduced as the sum is.
-
-        They are detached, and stay on the device: nothing waits until you read one.
-        """
-        found: dict[str, Tensor] = {}
-        for k, (term, (value, scale)) in enumerate(zip(self.terms, self._last, strict=False), 1):
-            name = term.label(term.name)
-            found[f"{name} ({k})" if name in found else name] = (
-                _reduced(value, self.reduction) * scale
-            )
-        return found
-
-    def __repr__(self) -> str:
-        parts = [f"{weight:g} * {term.label()}" for weight, term in self.weighted_terms()]
-        return f"LossSum({' + '.join(parts)}, reduction={self.reduction})"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_last": []}
+        self._last: list[_Value] = []
 
     def forward(
         self,
@@ -224,78 +177,217 @@ class LossSum(_Arithmetic):
             mask: How much each pixel counts.
             data_range: The range for this call alone. A tensor gives each image its own.
         """
-        terms, reduction = list(self.terms), self.reduction
-        if not any(term.metric.needs_reference for term in terms):
-            terms[0].metric.require_reference(target, False)
-        inputs = [
-            (prediction, target if term.metric.needs_reference else None, mask, data_range)
-            for term in terms
-        ]
-        pairs = _shared_pairs(terms, inputs)
-        parts, values = self._one_pass(pairs, inputs)
-        called = []
-        for k, (weight, term) in enumerate(self.weighted_terms()):
-            if k in values:
-                continue
-            if k in pairs:
-                value = term.unreduced(inputs[k], pairs[k])
-                parts.append(value * weight)
-            else:
-                term._told = True  # The sum warns for its terms.
-                ranged = {} if data_range is None else {"data_range": data_range}
-                value = term(*inputs[k][:3], **ranged)
-                called.append(value * weight)
-            values[k] = (value.detach(), 1.0)
+        terms = list(torch_internals.children(torch_internals.children(self)["terms"]).values())
+        inline = [True] * len(terms) if can_skip(*terms) else [can_skip(term) for term in terms]
+        total, values = _weighted_sum(
+            terms, self.weights, inline, prediction, target, mask, data_range
+        )
         if not is_transformed():
-            self._last[:] = [values[k] for k in range(len(terms))]
-        if not self._told:
+            self._last[:] = values
+        if not self._colour_is_settled:
             self._warn_if_grey(prediction)
-        if reduction == "map":
-            return added_maps(parts + called)
-        called += [_reduced(sum(parts[1:], parts[0]), reduction)] if parts else []
-        return sum(called[1:], called[0])
+        return total
 
-    def _one_pass(self, pairs: dict[int, Pair], inputs: list[tuple]) -> tuple[list, dict]:
-        """The weighted sum of L1 and of a term whose kernel also gives it; and the two values."""
-        terms, weights = self.terms, self.weights
-        plain = [k for k in pairs if weights[k] > 0 and not terms[k].l1]
-        pixels = [k for k in plain if terms[k].metric.is_l1()]
-        if not pixels or self.reduction == "map":
-            return [], {}
-        pixel = pixels[0]
-        span = 1.0 if terms[pixel].in_recipe else pairs[pixel].unit * PEAK
-        for k in () if isinstance(span, Tensor) else plain:
-            metric, pair = terms[k].metric, pairs[k]
-            if pair.distorted is not pairs[pixel].distorted or not metric.joins_l1(pair):
+    @property
+    def reduction(self) -> str:
+        return self.terms[0].reduction
+
+    @property
+    def last(self) -> dict[str, Tensor]:
+        """Each term's value in the last call, before its weight, and reduced as the sum is.
+
+        They are detached, and stay on the device: nothing waits until you read one.
+        """
+        found: dict[str, Tensor] = {}
+        both = zip(self.terms, self._last, strict=False)
+        for k, (term, (losses, index, weight)) in enumerate(both, 1):
+            name = term._description(term.name)
+            found[f"{name} ({k})" if name in found else name] = (
+                _reduced(losses[index], self.reduction) / weight
+            )
+        return found
+
+    def _weighted_terms(self) -> list[tuple[float, Loss]]:
+        return list(zip(self.weights, self.terms, strict=True))
+
+    def __repr__(self) -> str:
+        parts = [f"{weight:g} * {term._description()}" for weight, term in self._weighted_terms()]
+        return f"LossSum({' + '.join(parts)}, reduction={self.reduction})"
+
+
+def _weighted_sum(
+    terms: Sequence[Loss],
+    weights: Sequence[float],
+    inline: Sequence[bool],
+    prediction: Images,
+    target: Images | None,
+    mask: Tensor | None,
+    data_range: Any,
+) -> tuple[Tensor, list[_Value]]:
+    """The reduced sum, and each term's value.
+
+    An ``inline`` term is evaluated here, and shares work with the others. The rest are called.
+    """
+    if len(weights) != len(terms):
+        raise ValueError(f"There are {len(weights)} weights for {len(terms)} terms.")
+    reduction = terms[0].reduction
+    metrics = [torch_internals.children(term)["metric"] for term in terms]
+    pairs = _read(metrics, inline, prediction, target, mask, data_range)
+    values: list[Any] = [None] * len(terms)
+    each = reduced = None  # The sum so far, of each image's losses and of those already reduced.
+    if len(terms) > 1 and reduction != "map":
+        both = _l1_in_one_pass(terms, metrics, weights, pairs, reduction, values)
+        each, reduced = (None, both) if reduction == "mean" else (both, None)
+    for k, term in enumerate(terms):
+        if values[k] is not None:
+            continue
+        metric, pair = metrics[k], pairs[k]
+        if pair is None:
+            losses = _by_calling(term, metric, prediction, target, mask, data_range)
+        elif metric._loss_calls_forward:
+            losses = _through_forward(term, metric, pair, prediction, target, mask, data_range)
+        else:
+            losses = _losses(term, metric, pair)
+        if pair is None or not losses.dim():
+            reduced = _added(reduced, weights[k], losses, reduction)
+        else:
+            each = _added(each, weights[k], losses, reduction)
+        values[k] = losses.detach(), ..., 1.0
+    if each is not None:
+        reduced = _added(reduced, 1.0, _reduced(each, reduction), reduction)
+    return reduced, values  # type: ignore[return-value]
+
+
+def _by_calling(
+    term: Loss, metric: Any, prediction: Images, target: Any, mask: Any, data_range: Any
+) -> Tensor:
+    if not torch.compiler.is_compiling():
+        term._colour_is_settled = True  # The sum warns for its terms.
+    inputs = prediction, target if metric.needs_reference else None, mask
+    return term(*inputs) if data_range is None else term(*inputs, data_range=data_range)
+
+
+def _read(
+    metrics: Sequence[Any],
+    inline: Sequence[bool],
+    prediction: Images,
+    target: Images | None,
+    mask: Tensor | None,
+    data_range: Any,
+) -> list[Pair | None]:
+    """Each inline term's pair."""
+    policies, takes_target = [], target is None
+    for metric, is_inline in zip(metrics, inline, strict=True):
+        takes_target |= (policy := metric._policy).needs_reference
+        if is_inline:
+            policies.append(policy)
+    if not takes_target:
+        metrics[0]._policy.require_arguments(target, None)
+    pairs: list[Any] = prepare_each(policies, prediction, target, mask, data_range)
+    return pairs if all(inline) else [pairs.pop(0) if is_inline else None for is_inline in inline]
+
+
+def _losses(term: Loss, metric: Any, pair: Pair) -> Tensor:
+    """A term's loss for each image, or for each position."""
+    if term._in_recipe:
+        pair.unit = 1 / PEAK
+    if term.reduction == "map":
+        metric._require_loss_map()
+        losses = run(metric._local_loss, pair).mean(1, keepdim=True)
+        if term.l1:
+            error = (
+                _absolute_error(pair) if pair.mask is None else _absolute_error(pair) * pair.mask
+            )
+            losses = _added((1 - term.l1) * losses, term.l1, error.mean(1, keepdim=True), "map")
+        return pair.for_caller(losses)
+    if not term.l1:
+        return metric._per_image(metric._recipe_loss if term._in_recipe else metric.loss, pair)
+    if can_skip(metric) and (both := _with_l1(metric, pair, 1 - term.l1, term.l1, term.reduction)):
+        return both[0]
+    return metric._per_image(partial(_mixed, metric, term.l1), pair)
+
+
+def _mixed(metric: Any, l1: float, pair: Pair) -> Tensor:
+    return (1 - l1) * metric.loss(pair) + l1 * _mean_absolute_error(pair)
+
+
+def _through_forward(
+    term: Loss, metric: Any, pair: Pair, prediction: Images, target: Any, mask: Any, data_range: Any
+) -> Tensor:
+    """A user's ``forward`` gets only the arguments that were given."""
+    images = (prediction, target) if metric.needs_reference else (prediction,)
+    named = {"mask": mask, "data_range": data_range}
+    scores = metric(*images, **{key: value for key, value in named.items() if value is not None})
+    losses = metric._loss_of_scores(scores)
+    if not term.l1:
+        return losses
+    return (1 - term.l1) * losses + term.l1 * pair.for_caller(_mean_absolute_error(pair))
+
+
+def _with_l1(
+    metric: Any, pair: Pair, weight: Any, l1: Any, reduction: str
+) -> tuple[Tensor, Tensor] | None:
+    """``weight × loss + l1 × L1 on [0, 1]`` and those two products, if one pass can give them.
+
+    That pass calls none of the metric's parts, and also takes any mean over the batch.
+    """
+    if pair.mask is not None or type(weight) not in (int, float) or type(l1) not in (int, float):
+        return None
+    work = partial(metric._loss_with_l1, weight=weight, l1=l1, averaged=reduction == "mean")
+    both = run(work, pair) if weight and l1 else None
+    return (pair.for_caller(both[0]), pair.for_caller(both[1])) if both else None
+
+
+def _l1_in_one_pass(
+    terms: Sequence[Loss],
+    metrics: Sequence[Any],
+    weights: Sequence[float],
+    pairs: Sequence[Pair | None],
+    reduction: str,
+    values: list[Any],
+) -> Tensor | None:
+    """The weighted sum of an L1 term and another, by ``_with_l1``. It fills in their ``values``."""
+    for j, pixels in enumerate(pairs):
+        if pixels is None or not metrics[j]._is_l1 or terms[j].l1:
+            continue
+        span = 1.0 if terms[j]._in_recipe else pixels.unit * PEAK  # L1 is in the images' units.
+        for k, pair in enumerate(pairs):
+            if k == j or pair is None or pair.distorted is not pixels.distorted or terms[k].l1:
                 continue
-            total = weights[k] + weights[pixel] * span
-            if not math.isclose(share := weights[pixel] * span / total, 1):
-                mixed, lost, error = metric.loss_with_l1(pair, share, *inputs[k][:2])
-                values = {k: (lost, 1 / (1 - share)), pixel: (error, span / share)}
-                return [mixed if total == 1 else mixed * total], values
-        return [], {}
+            if both := _with_l1(metrics[k], pair, weights[k], weights[j] * span, reduction):
+                values[k], values[j] = (
+                    (both[1], (..., 0), weights[k]),
+                    (both[1], (..., 1), weights[j]),
+                )
+                return both[0]
+    return None
 
 
-def _shared_pairs(terms: list[Loss], inputs: list[tuple]) -> dict[int, Pair]:
-    """The inputs of each term that need not be called, read once for all that read them alike."""
-    prediction, target, mask, _ = inputs[0]
-    images = [unwrapped(t) for t in (prediction, target) if t is not None]
-    unusual = mask is not None or any(isinstance(t, Tensor) and t.is_complex() for t in images)
-    plain = [k for k, t in enumerate(terms) if type(t) is Loss and not private.is_observed(t)]
-    read: list[tuple[tuple, Pair]] = []
-    pairs = {}
-    # A metric with windows goes first, for it may find that the values need float64.
-    for pointwise in (False, True):
-        for k in (k for k in plain if terms[k].metric.pointwise == pointwise):
-            metric = terms[k].metric
-            key = (metric.needs_reference, *metric.reading(unusual))
-            if alike := [pair for known, pair in read if known == key]:
-                first = alike[0]
-            else:
-                first = metric.read_inputs(*inputs[k])
-                first.shared = {}
-                read.append((key, first))
-            metric.require_inputs(*inputs[k][1:3])
-            pairs[k] = metric.reread(first)
-            pairs[k].shared = first.shared
-    return pairs
+def _absolute_error(pair: Pair) -> Tensor:
+    return (pair.distorted.levels() - pair.reference.levels()).abs() / PEAK
+
+
+def _mean_absolute_error(pair: Pair) -> Tensor:
+    local = LocalMap(_absolute_error(pair))
+    return (local if pair.mask is None else local.weighted(pair.mask)).mean()
+
+
+def _added(total: Tensor | None, weight: float, losses: Tensor, reduction: str) -> Tensor:
+    """``total + weight × losses``, in as few operations as that takes."""
+    if isinstance(weight, Tensor):
+        losses, weight = losses * weight, 1.0
+    if total is None:
+        return losses if weight == 1 else losses * weight
+    if reduction == "map" and total.shape[-2:] != losses.shape[-2:]:
+        sizes = " and ".join("×".join(map(str, values.shape[-2:])) for values in (total, losses))
+        raise ValueError(
+            f'With reduction="map" the terms are added pixel by pixel, but their maps are {sizes}. '
+            "Give each map padding=reflect and downsample=1, so that it keeps the images' size."
+        )
+    return total.add(losses, alpha=weight)
+
+
+def _reduced(losses: Tensor, reduction: str) -> Tensor:
+    if reduction == "mean":
+        return losses.mean()
+    return losses.sum() if reduction == "sum" else losses

@@ -86,6 +86,8 @@ class Option:
         self.name = ""
         self.load: Callable[[Any], Any] | None = None
         self.store: Callable[[Any, Any], None] | None = None
+        self.child: str | None = None
+        """The child module that holds the value, if the module itself does not."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         # A leading underscore leaves the plain name to a child module.
@@ -97,6 +99,10 @@ class Option:
             return self
         return self.load(module) if self.load else nn.Module.__getattr__(module, self.name)
 
+    @property
+    def help(self) -> str:
+        return f"{self.__doc__} It can be learned." if self.learnable else str(self.__doc__)
+
     def but(self, **changes: Any) -> "Option":
         """The same option with another ``default``, or with its own ``load`` and ``store``."""
         changed = copy.copy(self)
@@ -107,6 +113,7 @@ class Option:
         """The same option, for a module that keeps it in one of its children."""
         name = self.name
         return self.but(
+            child=child,
             load=lambda module: getattr(getattr(module, child), name),
             store=lambda module, value: setattr(getattr(module, child), name, value),
         )

@@ -28,13 +28,13 @@ def register(name: str) -> Callable[[_Class], _Class]:
     key = canonical(name)
 
     def enter(kind: Any) -> Any:
-        if getattr(kind, "role", None) not in _TABLES or not isinstance(kind, type):
+        if getattr(kind, "_role", None) not in _TABLES or not isinstance(kind, type):
             raise TypeError(f"register takes a subclass of Map, Pooling or Metric, not {kind!r}.")
         entered: Any = kind
-        taken = _TABLES[entered.role].get(key)
-        if isinstance(taken, str) or (taken and taken.builtin):
-            raise ValueError(f"{key} is a built-in {entered.role}. Choose another name.")
-        entered.name, entered.label, _TABLES[entered.role][key] = key, "", entered
+        taken = _TABLES[entered._role].get(key)
+        if isinstance(taken, str) or (taken and taken._built_in):
+            raise ValueError(f"{key} is a built-in {entered._role}. Choose another name.")
+        entered.name, entered._label, _TABLES[entered._role][key] = key, "", entered
         return entered
 
     return enter

@@ -1,9 +1,13 @@
-"""Questions about how torch is running the current call."""
+"""Ask how torch is running the current call, which decides what that call may do.
+
+A call is *eager* if it runs at once on ordinary tensors. Otherwise it is *traced*, as by
+``torch.compile``; *transformed*, as by ``torch.func``; or *captured* into a CUDA graph.
+"""
 
 import torch
 from torch import Tensor
 
-from torchiqa.core import private
+from torchiqa.core import torch_internals
 
 WARM_UP = (
     "torchiqa cannot make a first call while a CUDA graph is captured. Run the step once before "
@@ -13,7 +17,7 @@ WARM_UP = (
 
 def is_transformed() -> bool:
     """Whether ``torch.func``, forward-mode autograd or an exporter must see each operation."""
-    return private.mode() == private.EXPOSED
+    return torch_internals.mode() == torch_internals.EXPOSED
 
 
 def is_differentiated(tensor: Tensor) -> bool:
@@ -27,7 +31,7 @@ def is_capturing() -> bool:
 
 
 def is_eager() -> bool:
-    return private.mode() == private.EAGER
+    return torch_internals.mode() == torch_internals.EAGER
 
 
 def can_read(tensor: Tensor) -> bool:

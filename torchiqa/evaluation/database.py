@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchiqa.io.folders import find_files, find_images, name_key
-from torchiqa.io.reading import read_image
-from torchiqa.scoring.outside import NameIndex, name_parts
+from torchiqa.io.images import read_image
+from torchiqa.scoring.imported_scores import NameIndex, name_parts
 from torchiqa.scoring.rows import Item
 
 

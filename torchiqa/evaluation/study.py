@@ -15,8 +15,8 @@ from torchiqa.io.atomic import PathLike
 from torchiqa.scoring.cache import Column, score_columns
 from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.files import ScoreFile, read_scores
+from torchiqa.scoring.imported_scores import match_scores
 from torchiqa.scoring.job import Progress
-from torchiqa.scoring.outside import match_scores
 
 
 @dataclass

@@ -57,6 +57,8 @@ def _families(sweep: Sweep) -> dict[str, dict]:
     for (row, _), metric in sweep.cells.items():
         if sweep.outer in (options := metric.options()):
             rest = {k: v for k, v in options.items() if k not in (sweep.outer, sweep.option)}
-            name = describe(metric.label or metric.name, rest, metric.baseline(), None, {})
+            name = describe(
+                metric._label or metric.name, rest, metric._baseline_options(), None, {}
+            )
             found.setdefault(name, {})[options[sweep.outer]] = row
     return found

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchiqa.io import distortions, reading
+from torchiqa.io import distortions
+from torchiqa.io import images as image_files
 from torchiqa.io.atomic import PathLike, output_folder, write_atomically
 from torchiqa.io.folders import find_images, name_key
 from torchiqa.io.tables import to_csv
@@ -61,7 +62,7 @@ def generate(
             try:
                 for notice in job.result():
                     warnings.warn(notice, stacklevel=2)
-            except reading.ImageError as error:
+            except image_files.ImageError as error:
                 problems.append(str(error))
             else:
                 reference = f"{name}/pristine.png"
@@ -116,7 +117,7 @@ def _distort(source: Path, output: Path, name: str, seed: int) -> list[str]:
     paths = [folder / "pristine.png", *(folder / _file_name(*step) for step in _STEPS)]
     if mark.exists() and mark.read_text() == digest and all(path.exists() for path in paths):
         return []
-    decoded = reading.decode(source)
+    decoded = image_files.decode(source)
     image = to_uint8(decoded.pixels)
     folder.mkdir(parents=True, exist_ok=True)
     mark.unlink(missing_ok=True)

@@ -15,8 +15,8 @@ from torchiqa.io.atomic import PathLike
 from torchiqa.io.tables import read_table
 from torchiqa.scoring.cache import Column, score_columns
 from torchiqa.scoring.engine import Settings
+from torchiqa.scoring.imported_scores import complete_columns
 from torchiqa.scoring.job import Progress
-from torchiqa.scoring.outside import complete_columns
 from torchiqa.scoring.rows import Item
 
 _COLUMNS = ("distorted", "reference", "type", "level")

@@ -7,15 +7,17 @@ from typing import Any, TypeVar
 
 import torch
 
-import torchiqa
-from torchiqa.core.picture import Pair
+from torchiqa.core.image_module import run
+from torchiqa.core.inputs.pair import Pair
+from torchiqa.core.inputs.prepare import prepare
 from torchiqa.core.placement import pick_device
-from torchiqa.io.reading import read_image
+from torchiqa.io.images import read_image
 from torchiqa.models.learned import Modelled
 from torchiqa.models.model import Model, Parts
 from torchiqa.scoring.engine import Settings, default_workers
 from torchiqa.scoring.job import Progress
 from torchiqa.scoring.rows import Item
+from torchiqa.version import __version__
 
 _T = TypeVar("_T")
 
@@ -39,9 +41,9 @@ def measure(
         try:
             if any(image.is_floating_point() and not image.isfinite().all() for image in images):
                 raise ValueError("It holds NaN or infinite pixels. Leave it out.")
-            pair = metric.read(images[0], images[1] if len(images) > 1 else None, None)
-            metric.require_one_plane(pair)
-            return metric.run_on(work, pair)
+            pair = prepare(metric._policy, *images)
+            metric._require_one_plane(pair)
+            return run(work, pair)
         except ValueError as error:
             raise ValueError(f"{item.distorted}: {error}") from error
 
@@ -61,7 +63,7 @@ def measure(
 def new_model(metric: Modelled, parts: Parts, regressor: str, **facts: Any) -> Model:
     options = {key: getattr(metric, key) for key in metric.fitted_options}
     made = {
-        "torchiqa": torchiqa.__version__,
+        "torchiqa": __version__,
         "date": date.today().isoformat(),
         "color": metric.color,
     }

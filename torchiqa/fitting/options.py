@@ -11,22 +11,22 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-import torchiqa
 from torchiqa.core import checks
+from torchiqa.core.inputs.pair import Reusable
 from torchiqa.core.metric import Metric
 from torchiqa.core.options import plain
-from torchiqa.core.picture import Reusable
 from torchiqa.core.placement import pick_device
 from torchiqa.evaluation.agreement import rank_correlations
 from torchiqa.evaluation.database import Database
 from torchiqa.factory import MetricLike, resolve
 from torchiqa.fitting import splits as splitting
-from torchiqa.fitting.knobs import Knobs
-from torchiqa.io.reading import read_image
+from torchiqa.fitting.parameters import Parameters
+from torchiqa.io.images import read_image
 from torchiqa.models import fitted
 from torchiqa.models.model import Model
 from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.job import Progress
+from torchiqa.version import __version__
 
 _BATCH, _RATE, _SOFTNESS = 24, 0.15, 0.2
 _KEPT_PIXELS = 2**26
@@ -63,7 +63,7 @@ def _scorer(metric: Metric, database: Database, settings: Settings) -> Callable[
     return score
 
 
-def _step(knobs: Knobs, score: Callable, batch: np.ndarray, ratings: np.ndarray) -> None:
+def _step(knobs: Parameters, score: Callable, batch: np.ndarray, ratings: np.ndarray) -> None:
     """Leave the gradient in ``knobs.moves``. Each image is differentiated alone, in flat memory."""
     leaves, scores, slopes, kept = knobs.as_parameters(), [], [], []
     for index in batch.tolist():
@@ -109,7 +109,7 @@ def fit_options(
     """
     built, settings = copy.deepcopy(resolve(metric)), settings or Settings()
     unfitted, steps = built.spec, checks.require_integer("steps", steps, 1)
-    knobs = Knobs(built, options, pick_device(settings.device))
+    knobs = Parameters(built, options, pick_device(settings.device))
     splitting.require_fittable(database, built.needs_reference, built.name)
     score, groups = _scorer(built, database.with_images(), settings), database.groups
     ratings = database.scores * (1 if database.higher_is_better == built.higher_is_better else -1)
@@ -145,6 +145,6 @@ def fit_options(
         before, after = (plain(value.float()) for value in (knobs.firsts[k], knobs.value(k)))
         setattr(built, key, after if knobs.moves[k].any() else plain(knobs.firsts[k]))
         changes[key] = [before, after]
-    facts = {"torchiqa": torchiqa.__version__, "date": date.today().isoformat(), "seed": seed}
+    facts = {"torchiqa": __version__, "date": date.today().isoformat(), "seed": seed}
     facts |= {"data": database.name, "images": len(groups), "references": int(groups.max()) + 1}
     return fitted.of(built, facts | {"unfitted": unfitted, "changes": changes, "splits": found})

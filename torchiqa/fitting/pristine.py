@@ -13,7 +13,7 @@ from sklearn.cluster import KMeans
 from torch import Tensor
 
 from torchiqa import maps
-from torchiqa.core.picture import PEAK, Pair
+from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.exploration.criteria import l_test
 from torchiqa.factory import MetricLike, resolve
 from torchiqa.fitting.inputs import measure, new_model

@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from torchiqa.core.shapes import default_range
+from torchiqa.core.inputs.shapes import default_range
 from torchiqa.io.atomic import PathLike, write_atomically
 
 

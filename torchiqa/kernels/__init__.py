@@ -1,10 +1,14 @@
-"""Fused code for formulas, attached from below: one folder for each operation.
+"""Fast code for formulas: one folder for each operation.
 
-A folder's ``__init__`` says which formula it implements, and ``cpu.py`` (numba) and ``cuda.py``
-(Triton) hold the code, which is imported on first use. ``runtime`` chooses and launches kernels,
-and ``jit`` compiles formulas on pixels.
+A folder's ``__init__`` imports a formula and binds a ``Kernel`` to it. Its ``cpu.py`` (numba) and
+``cuda.py`` (Triton) hold the code, which is imported on first use. ``runtime`` chooses and launches
+kernels, and ``jit`` compiles formulas on pixels.
 """
 
+from importlib import import_module
+from types import ModuleType
+
+from torchiqa.core import fusion
 from torchiqa.kernels import (  # noqa: F401
     conversion,
     dct,
@@ -24,3 +28,14 @@ from torchiqa.kernels import (  # noqa: F401
     ssim,
     wavelet,
 )
+from torchiqa.kernels.runtime import groups, loading
+from torchiqa.kernels.runtime.kernel import Kernel
+
+
+def _code(kernel: Kernel, family: str) -> ModuleType:
+    folder = type(kernel).__module__.split(".")[2]
+    return import_module(f"torchiqa.kernels.{folder}.{family}")
+
+
+loading.import_code = _code
+fusion.compiler.function, fusion.grouper.function = jit.job, groups.together

@@ -5,11 +5,12 @@ from typing import Any
 from torch import Tensor
 
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs.pair import PEAK, Pair
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.options import Option, positive
-from torchiqa.core.picture import PEAK, Pair
-from torchiqa.core.reader import COLORS
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
+from torchiqa.maps.se import in_own_units
 
 
 @on_pixels
@@ -47,12 +48,16 @@ class AE(Map):
         inputs, unit = self._operands(pair, factor)
         return _error(*inputs) * unit
 
-    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
-        if pair.mask is not None or l1:
+    def _direct_mean(self, pair: Pair, loss: bool) -> Tensor | None:
+        if pair.mask is not None:
             return None
-        inputs, unit = self._operands(pair, self.factor(pair))
+        if self.knee() is None:
+            return in_own_units(pair, self._shrink_factor(pair), 1, loss)
+        inputs, unit = self._operands(pair, self._shrink_factor(pair))
         unit = unit.flatten() if isinstance(unit, Tensor) else unit
-        return _error(*inputs, summed=True).sum(1) * (unit / inputs[0].shape[1:].numel())
+        return _error(*inputs, summed="later").parts.sum((1, 2, 3)) * (
+            unit / inputs[0].shape[1:].numel()
+        )
 
 
 @register("charbonnier")

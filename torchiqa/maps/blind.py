@@ -8,14 +8,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchiqa import data
-from torchiqa.core import filters, masks, safe
+from torchiqa.core import filters, safe
 from torchiqa.core.cache import constant
 from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.inputs import masks
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
-from torchiqa.core.picture import Pair
 from torchiqa.core.registry import register
 from torchiqa.io.folders import find_images
-from torchiqa.io.reading import read_image
+from torchiqa.io.images import read_image
 from torchiqa.maps.base import Map
 from torchiqa.maps.scene import NIQE_WINDOW, brisque_features, two_scales
 from torchiqa.models import regressors
@@ -36,20 +37,20 @@ class _BlockMap(Map):
     block: ClassVar[int]
     _source: Any
 
-    def aligned(self, weights: Tensor, size: torch.Size) -> Tensor:
+    def _align(self, weights: Tensor, size: torch.Size) -> Tensor:
         means = F.avg_pool2d(weights, self.block, ceil_mode=True)
         return means[..., : size[-2], : size[-1]]
 
-    def mask_weight(self, pair: Pair, factor: int, size: torch.Size) -> Tensor | None:
+    def _block_weight(self, pair: Pair, factor: int, size: torch.Size) -> Tensor | None:
         if pair.mask is None:
             return None
         mask, holes = (
-            self.aligned(t, size) for t in masks.shrink_both(pair.mask, pair.holes, factor)
+            self._align(t, size) for t in masks.shrink_both(pair.mask, pair.holes, factor)
         )
         return masks.map_weight(mask, 1, 0, 0, holes)
 
-    def located(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
-        weight = self.mask_weight(pair, factor, values.shape)
+    def _locate(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
+        weight = self._block_weight(pair, factor, values.shape)
         return LocalMap(values, False, weight, factor, 0, pair, self)
 
 
@@ -114,9 +115,9 @@ class PIQE(_BlockMap):
         distortion, active = piqe_blocks(pair, factor)
         return distortion + ~active.flatten(1).any(1)[:, None, None, None]
 
-    def located(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
+    def _locate(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
         active = piqe_blocks(pair, factor)[1].to(values.dtype)
-        return super().located(values, pair, factor).weighted(active)
+        return super()._locate(values, pair, factor).weighted(active)
 
 
 @register("brisque")
@@ -128,23 +129,19 @@ class BRISQUE(_BlockMap):
 
     model = MODEL.but()
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = two_scales()
 
-    def upgrade(self) -> None:
-        del vars(self)["model"]  # Its source holds it.
-        super().upgrade()
+    def min_size(self) -> int:
+        return self._side_for(self.block)
 
-    def least_side(self) -> int:
-        return self.side_for(self.block)
-
-    def middling(self) -> float | None:
+    def _neutral_value(self) -> float | None:
         """Under a model that the user fitted, its mean over the bundled photographs."""
         model = self._source.get()
         fitted = "held_out" in model.provenance and str(self._source.option).lower() != BUILTIN
         return _pristine_mean(model) if fitted and self.neutral == BRISQUE.neutral else self.neutral
 
-    def fingerprint(self) -> str:
+    def _fingerprint(self) -> str:
         return self._source.get().digest()
 
     def values(self, pair: Pair, factor: int) -> Tensor:

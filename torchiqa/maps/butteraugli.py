@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import color, filters, light, safe
-from torchiqa.core.configured import identity
+from torchiqa.core import filters, safe
 from torchiqa.core.filters import Stencil
 from torchiqa.core.fusion import each, on_pixels, together
+from torchiqa.core.inputs import color, hdr
+from torchiqa.core.inputs.pair import Pair, Picture, shrunk_each
 from torchiqa.core.options import Option, positive
-from torchiqa.core.picture import Pair, Picture, shrunk_each
+from torchiqa.core.part import identity
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 from torchiqa.transforms.opsin import Bands, OpsinBands
@@ -149,15 +150,15 @@ class Butteraugli(Map):
 
     intensity = Option(80.0, positive, "The display's white, in cd/m².")
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.bands: nn.Module = OpsinBands()
 
-    def least_side(self) -> int:
-        return self.side_for(LEAST_SIDE)
+    def min_size(self) -> int:
+        return self._side_for(LEAST_SIDE)
 
     def values(self, pair: Pair, factor: int) -> Tensor:
         def work(pictures: list[Picture]) -> list:
-            images = each(light.linear_rgb, shrunk_each(pictures, "channels", factor))
+            images = each(hdr.linear_rgb, shrunk_each(pictures, "channels", factor))
             if min(images[0].shape[2:]) >= 2 * LEAST_SIDE - 1:
                 images += each(
                     color.shrunk, images, color="channels", factor=2, padding="symmetric"

@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchiqa.core import color, light, safe
+from torchiqa.core import safe
 from torchiqa.core.fusion import on_pixels
-from torchiqa.core.picture import Pair
+from torchiqa.core.inputs import color, hdr
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 
@@ -28,8 +29,8 @@ Vector = tuple[Tensor, Tensor]
 
 
 def lab(levels: Tensor) -> Tensor:
-    t = color.mix(light.linear(levels), _XYZ)
-    x, y, z = torch.where(t > 0.008856, light.cube_root(t, 0.008), 7.787 * t + 16 / 116).split(1, 1)
+    t = color.mix(hdr.linear(levels), _XYZ)
+    x, y, z = torch.where(t > 0.008856, hdr.cube_root(t, 0.008), 7.787 * t + 16 / 116).split(1, 1)
     return torch.cat([116 * y - 16, 500 * (x - y), 200 * (y - z)], 1)
 
 
@@ -117,9 +118,9 @@ class CIEDE2000(Map):
         color.require_color(pair.distorted.data)
         return _difference(*pair.pictures(factor))
 
-    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
-        if pair.mask is not None or l1:
+    def _direct_mean(self, pair: Pair, loss: bool) -> Tensor | None:
+        if pair.mask is not None:
             return None
         color.require_color(pair.distorted.data)
-        x, y = pair.pictures(self.factor(pair))
+        x, y = pair.pictures(self._shrink_factor(pair))
         return _difference(x, y, summed=True)[:, 0] / x.data.shape[2:].numel()

@@ -4,7 +4,6 @@ Bands have the shape (N, 3, h, w): horizontal, vertical and diagonal.
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -76,10 +75,6 @@ class Decoupling(Configured):
         kept = restored(distorted, reference, angle_rule) if self.enabled else reference
         return kept, distorted - kept
 
-    def __bool__(self) -> bool:
-        """``adm.decoupling`` is also the name of an option, and still reads as one."""
-        return self.enabled
-
 
 class ContrastMasking(Configured):
     """From the restored, additive and original contrast to how much of the first two is hidden."""
@@ -92,9 +87,3 @@ class ContrastMasking(Configured):
 
     def forward(self, kept: Tensor, added: Tensor, whole: Tensor) -> tuple[Tensor, ...]:
         return hidden(kept, added, whole, self.kind == "mutual").split(1, 1)
-
-    def __eq__(self, other: Any) -> bool:
-        """``adm.masking`` is also the name of an option, and still compares as one."""
-        return self.kind == other if isinstance(other, str) else self is other
-
-    __hash__ = Configured.__hash__

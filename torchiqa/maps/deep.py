@@ -8,11 +8,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchiqa.core import checks, private, safe
+from torchiqa.core import checks, safe, torch_internals
 from torchiqa.core.cache import cached
-from torchiqa.core.configured import identity
+from torchiqa.core.inputs.pair import Pair, Picture
 from torchiqa.core.options import Option, between, one_of, optional, whole
-from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.part import identity
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 from torchiqa.maps.network import OnNetwork, path_or_none
@@ -50,10 +50,10 @@ class FeatureDistance(OnNetwork, Map):
     def weighed(self, distances: list[Tensor]) -> list[Tensor]:
         return distances
 
-    def fingerprint(self) -> str:
+    def _fingerprint(self) -> str:
         return self.weight_stamps()
 
-    def size_hint(self) -> str:
+    def _size_hint(self) -> str:
         return "Use larger images."
 
     def _distances(self, pair: Pair, factor: int) -> list[Tensor]:
@@ -69,10 +69,10 @@ class FeatureDistance(OnNetwork, Map):
             torch.add, (_enlarged(d, size) for d in self._distances(pair, factor))
         )
 
-    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
-        if pair.mask is not None or l1:
+    def _direct_mean(self, pair: Pair, loss: bool) -> Tensor | None:
+        if pair.mask is not None:
             return None
-        means = (d.mean((1, 2, 3)) for d in self._distances(pair, self.factor(pair)))
+        means = (d.mean((1, 2, 3)) for d in self._distances(pair, self._shrink_factor(pair)))
         return functools.reduce(torch.add, means)
 
 
@@ -84,7 +84,7 @@ _NETS = {
 """torchvision's name, the layers, and the least side."""
 
 
-@private.constant_under_compile
+@torch_internals.constant_under_compile
 @cached
 def _linear(
     net: str, stamp: tuple, layer: int, count: int, dtype: torch.dtype, device: torch.device
@@ -114,19 +114,15 @@ class LPIPS(FeatureDistance):
     def source(self) -> str:
         return _NETS[self.net][0]
 
-    def settle(self) -> None:
-        super().settle()
-        self._stamp = pretrained.stamp(self.linear)
+    def min_size(self) -> int:
+        return self._side_for(_NETS[self.net][2])
 
-    def least_side(self) -> int:
-        return self.side_for(_NETS[self.net][2])
-
-    def fingerprint(self) -> str:
+    def _fingerprint(self) -> str:
         self.linear_weights(0, 64, torch.empty(0, device="cpu"))
-        return super().fingerprint()
+        return super()._fingerprint()
 
     def linear_weights(self, layer: int, count: int, like: Tensor) -> Tensor:
-        return _linear(self.net, self._stamp, layer, count, like.dtype, like.device)
+        return _linear(self.net, self._linear_file[1], layer, count, like.dtype, like.device)
 
     def described(self, levels: Tensor) -> list[Tensor]:
         means, deviations = IMAGENET
@@ -184,21 +180,21 @@ class Deep(FeatureDistance):
     def source(self) -> str | nn.Module:
         return self.backbone
 
-    def settle(self) -> None:
-        super().settle()
+    def _configure(self) -> None:
+        super()._configure()
         self._names: list[str] | None = None
         if self.weights and not isinstance(self.backbone, str):
             raise ValueError("weights= is for a named network. Load your module's yourself.")
 
-    def least_side(self) -> int:
-        return self.side_for(math.ceil(32 / self.scale)) if isinstance(self.backbone, str) else 1
+    def min_size(self) -> int:
+        return self._side_for(math.ceil(32 / self.scale)) if isinstance(self.backbone, str) else 1
 
-    def size_hint(self) -> str:
+    def _size_hint(self) -> str:
         return "Use larger images, or a larger scale."
 
-    def fingerprint(self) -> str:
+    def _fingerprint(self) -> str:
         self._layer_names()
-        return super().fingerprint()
+        return super()._fingerprint()
 
     def _layer_names(self) -> list[str]:
         if self._names is None:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchiqa.core import safe
 from torchiqa.core.fusion import each, on_pixels
+from torchiqa.core.inputs.pair import Pair, Picture, shrunk_each
 from torchiqa.core.options import Option, positive
-from torchiqa.core.picture import Pair, Picture, shrunk_each
 from torchiqa.core.registry import register
 from torchiqa.maps import phase, residual, sdsp
 from torchiqa.maps.base import Map
@@ -74,11 +74,11 @@ class _FeatureMap(Map):
     def values(self, pair: Pair, factor: int) -> Tensor:
         return self.compute(pair, factor, False)
 
-    def loss_values(self, pair: Pair, factor: int) -> Tensor:
+    def _loss_values(self, pair: Pair, factor: int) -> Tensor:
         return self.compute(pair, factor, True)
 
-    def least_side(self) -> int:
-        return self.side_for(4)
+    def min_size(self) -> int:
+        return self._side_for(4)
 
     def _edges(self, pair: Pair, factor: int, constant: float) -> Tensor:
         return gms_map(*pair.greys(factor, "zeros"), side=SCHARR, constant=constant)
@@ -95,9 +95,9 @@ class FSIM(_FeatureMap):
     phase_constant = Option(0.85, positive, "Steadies the phase term.", learnable=True)
     constant = Option(160, positive, "Steadies the gradient term.", learnable=True)
 
-    def settle(self) -> None:
+    def _configure(self) -> None:
         self.sees_color = self.chroma
-        super().settle()
+        super()._configure()
 
     def compute(self, pair: Pair, factor: int, loss: bool) -> Tensor:
         inputs: list = [*phase.congruencies(pair, factor), self._edges(pair, factor, self.constant)]

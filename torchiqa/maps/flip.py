@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchiqa.core import color, filters, light, safe
+from torchiqa.core import filters, safe
 from torchiqa.core.filters import Stencil
 from torchiqa.core.fusion import each, on_pixels, together
+from torchiqa.core.inputs import color, hdr
+from torchiqa.core.inputs.pair import Pair, Picture, shrunk_each
 from torchiqa.core.options import Option, between
-from torchiqa.core.picture import Pair, Picture, shrunk_each
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 
@@ -53,7 +54,7 @@ def _feature_filters(ppd: float) -> tuple[Stencil, ...]:
 
 @on_pixels
 def _opponent(levels: Tensor, top: float | None) -> Tensor:
-    return color.mix(light.linear(safe.clamp(levels, 0, top and 255 * top)), _OPPONENT)
+    return color.mix(hdr.linear(safe.clamp(levels, 0, top and 255 * top)), _OPPONENT)
 
 
 @on_pixels
@@ -65,7 +66,7 @@ def _colors(opponent: Tensor, stencils: tuple, share: float, top: float | None) 
     )
     rgb = color.mix(torch.cat([y, red, share * blues[0] + (1 - share) * blues[1]], 1), _RGB)
     t, knee = color.mix(safe.clamp(rgb, 0, top), _XYZ), 6 / 29
-    f = torch.where(t > knee**3, light.cube_root(t, 0.008), t / (3 * knee**2) + 4 / 29)
+    f = torch.where(t > knee**3, hdr.cube_root(t, 0.008), t / (3 * knee**2) + 4 / 29)
     x, y, z = f.split(1, 1)
     lightness = 116 * y - 16
     return torch.cat([lightness, 5 * (x - y) * lightness, 2 * (y - z) * lightness], 1)
@@ -120,8 +121,8 @@ class FLIP(Map):
         "Pixels per degree. The default is a 4K monitor that is as far away as it is wide.",
     )
 
-    def settle(self) -> None:
-        super().settle()
+    def _configure(self) -> None:
+        super()._configure()
         self._filters = *_color_filters(self.ppd), _feature_filters(self.ppd)
 
     def _seen(self, pair: Pair, factor: int) -> list[Tensor]:
@@ -143,5 +144,5 @@ class FLIP(Map):
     def values(self, pair: Pair, factor: int) -> Tensor:
         return _error(*self._seen(pair, factor), loss=False)
 
-    def loss_values(self, pair: Pair, factor: int) -> Tensor:
+    def _loss_values(self, pair: Pair, factor: int) -> Tensor:
         return _error(*self._seen(pair, factor), loss=True)

@@ -6,13 +6,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchiqa.core import color as colors
 from torchiqa.core import filters, safe
 from torchiqa.core.fusion import fusable
+from torchiqa.core.inputs import color as colors
+from torchiqa.core.inputs.pair import Pair
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, positive
-from torchiqa.core.picture import Pair
-from torchiqa.core.reader import COLORS
 from torchiqa.core.registry import register
 from torchiqa.maps.base import PADDING, Map
 
@@ -95,13 +95,13 @@ class GMS(Map):
     padding = PADDING.but(default="zeros")
     downsample = Map.downsample.but(default=2)
 
-    def factor(self, pair: Pair) -> int:
+    def _shrink_factor(self, pair: Pair) -> int:
         return self.downsample if isinstance(self.downsample, int) else 2
 
     def values(self, pair: Pair, factor: int) -> Tensor:
         return self._call(pair, factor)()
 
-    def at_scales(self, scaled: list[tuple[Pair, int]], loss: bool) -> list[partial] | None:
+    def _calls_at_scales(self, scaled: list[tuple[Pair, int]], loss: bool) -> list[partial] | None:
         return [self._call(pair, factor) for pair, factor in scaled]
 
     def _call(self, pair: Pair, factor: int) -> partial:
@@ -110,10 +110,10 @@ class GMS(Map):
             gms_map, x, y, side=self.operator, constant=self.constant, padding=self.padding
         )
 
-    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
-        return None if l1 else self._pooled(pair, False, False, loss)
+    def _direct_mean(self, pair: Pair, loss: bool) -> Tensor | None:
+        return self._pooled(pair, False, False, loss)
 
-    def deviation(self, pair: Pair, loss: bool, sample: bool) -> Tensor | None:
+    def _direct_deviation(self, pair: Pair, loss: bool, sample: bool) -> Tensor | None:
         return self._pooled(pair, True, sample, loss)
 
     def _edge(self) -> str:
@@ -122,7 +122,7 @@ class GMS(Map):
     def _pooled(self, pair: Pair, deviation: bool, sample: bool, loss: bool) -> Tensor | None:
         if pair.mask is not None:
             return None
-        x, y, factor, edge = pair.distorted, pair.reference, self.factor(pair), self._edge()
+        x, y, factor, edge = pair.distorted, pair.reference, self._shrink_factor(pair), self._edge()
         color = x.conversion(pair.color)
         if factor > 2 or (
             color != "channels" and (colors.GREYS[color].rounded or x.data.shape[1] == 1)
@@ -143,5 +143,5 @@ class GSIM(GMS):
 
     downsample = Map.downsample.but(default=1)
 
-    def factor(self, pair: Pair) -> int:
-        return Map.factor(self, pair)
+    def _shrink_factor(self, pair: Pair) -> int:
+        return Map._shrink_factor(self, pair)

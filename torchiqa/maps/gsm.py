@@ -8,8 +8,8 @@ from torchiqa.core import filters, safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.filters import Stencil, correlate
 from torchiqa.core.fusion import on_pixels, quotient
+from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.options import Option, between, positive
-from torchiqa.core.picture import PEAK, Pair
 from torchiqa.core.registry import register
 from torchiqa.maps.base import PADDING, Map
 
@@ -67,14 +67,14 @@ class GSM(Map):
     def values(self, pair: Pair, factor: int) -> Tensor:
         return _similarity(*self._operands(pair, factor), padding=self.padding)
 
-    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
-        if pair.mask is not None or l1:
+    def _direct_mean(self, pair: Pair, loss: bool) -> Tensor | None:
+        if pair.mask is not None:
             return None
-        x, *rest = self._operands(pair, self.factor(pair))
+        x, *rest = self._operands(pair, self._shrink_factor(pair))
         sums = _similarity(x, *rest, padding=self.padding, loss=loss, summed="later")
-        return quotient(sums, numbers((filters.crop(x, self.border).shape[2:].numel(),), x))
+        return quotient(sums, numbers((filters.crop(x, self._border).shape[2:].numel(),), x))
 
     def _operands(self, pair: Pair, factor: int) -> tuple[Tensor, ...]:
         x, y = pair.planes(factor)
-        inner = [filters.crop(x - y, self.border)] if self.border else []
+        inner = [filters.crop(x - y, self._border)] if self._border else []
         return x, y, numbers((self.masking, self.luminance), x), *inner

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import color
 from torchiqa.core.cache import numbers
+from torchiqa.core.image_module import ImageModule
+from torchiqa.core.inputs import color
+from torchiqa.core.inputs.pair import PEAK
 from torchiqa.core.options import Option, one_of
-from torchiqa.core.picture import PEAK
-from torchiqa.core.reader import Reader
 from torchiqa.models import pretrained
 from torchiqa.models.backbone import Backbone
 
@@ -22,7 +22,7 @@ def path_or_none(name: str, value: Any) -> str | None:
     return None if value is None else str(value)
 
 
-class OnNetwork(Reader):
+class OnNetwork(ImageModule):
     """A subclass says which network and layers it wants."""
 
     default_color = "channels"
@@ -39,11 +39,15 @@ class OnNetwork(Reader):
     def source(self) -> str | nn.Module:
         raise NotImplementedError
 
-    def settle(self) -> None:
-        super().settle()
+    def _configure(self) -> None:
+        super()._configure()
         wanted, old = (self.source(), self.weights, self.pretrained), vars(self).get("_backbone")
-        if old is None or old.__reduce__()[1] != wanted:
+        if old is None or (old.source, old.weights, old.trained) != wanted:
             self._backbone = Backbone(*wanted)
+        # The file is looked at only when it is named, so that a pickle opens where it is missing.
+        linear, known = getattr(self, "linear", None), vars(self).get("_linear_file")
+        is_known = known is not None and known[0] == linear
+        self._linear_file: tuple = known if is_known else (linear, pretrained.stamp(linear))  # type: ignore[assignment]
 
     def weight_stamps(self) -> str:
         """It loads the network, so that a missing one is reported before the work starts."""

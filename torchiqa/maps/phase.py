@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchiqa.core import fusion, safe
+from torchiqa.core import safe
 from torchiqa.core.cache import cached
 from torchiqa.core.fusion import each, fusable, on_pixels
-from torchiqa.core.picture import Pair
+from torchiqa.core.inputs.pair import Pair
+from torchiqa.core.part import Part
 from torchiqa.core.tracing import is_differentiated
 from torchiqa.transforms import frequency, selection
 
@@ -75,12 +76,11 @@ def congruency(x: Tensor) -> Tensor:
     return phase_congruency(x, bank=_bank, least=_LEAST)
 
 
-class PhaseCongruency(nn.Module):
+class PhaseCongruency(Part):
     """``congruency`` as a module."""
 
-    def forward(self, x: Tensor, backend: str | None = None) -> Tensor:
-        with fusion.using(backend or fusion.state.backend):
-            return congruency(x)
+    def forward(self, x: Tensor) -> Tensor:
+        return congruency(x)
 
 
 def congruencies(pair: Pair, factor: int) -> tuple[Tensor, Tensor]:

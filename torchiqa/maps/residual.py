@@ -1,14 +1,14 @@
 """Spectral residual saliency (Hou and Zhang 2007), as SR-SIM computes it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchiqa.core import filters
 from torchiqa.core.fusion import each, on_pixels
-from torchiqa.core.picture import Pair
+from torchiqa.core.inputs.pair import Pair
+from torchiqa.core.part import Part
 from torchiqa.transforms import selection
 from torchiqa.transforms.resize import resize_each
 
@@ -19,22 +19,20 @@ _SMOOTH = filters.separable(filters.gaussian(10, 3.8))
 
 
 @on_pixels
-def _flattening(real: Tensor, imaginary: Tensor, correlate: Callable) -> Tensor:
+def _flattening(real: Tensor, imaginary: Tensor) -> Tensor:
     power = (real.square() + imaginary.square()).clamp(min=_LEAST_POWER)
-    return (-correlate(power.log() / 2, _LOCAL, "replicate")).exp()
+    return (-filters.correlate(power.log() / 2, _LOCAL, "replicate")).exp()
 
 
 @on_pixels
-def _smoothed_power(real: Tensor, imaginary: Tensor, correlate: Callable) -> Tensor:
-    return correlate(real.square() + imaginary.square(), _SMOOTH, "zeros")
+def _smoothed_power(real: Tensor, imaginary: Tensor) -> Tensor:
+    return filters.correlate(real.square() + imaginary.square(), _SMOOTH, "zeros")
 
 
-def _saliencies(greys: list[Tensor], correlate: Callable = filters.correlate) -> list[Tensor]:
+def _saliencies(greys: list[Tensor]) -> list[Tensor]:
     def on_parts(formula: Any, planes: list[Tensor]) -> list[Tensor]:
         parts = [torch.view_as_real(t).unbind(-1) for t in planes]
-        if correlate is not filters.correlate:
-            return [formula.__wrapped__(*both, correlate=correlate) for both in parts]
-        return each(formula, *zip(*parts, strict=True), correlate=correlate)
+        return each(formula, *zip(*parts, strict=True))
 
     sizes = [x.shape[2:] for x in greys]
     quarters = [[-(-side // 4) for side in size] for size in sizes]
@@ -46,11 +44,11 @@ def _saliencies(greys: list[Tensor], correlate: Callable = filters.correlate) ->
     return resize_each(found, sizes, "bicubic")
 
 
-class SpectralResidual(nn.Module):
+class SpectralResidual(Part):
     """What remains of (N, 1, H, W) levels when their spectrum's trend is removed; about 0 to 1."""
 
-    def forward(self, x: Tensor, correlate: Callable = filters.correlate) -> Tensor:
-        return _saliencies([x], correlate)[0]
+    def forward(self, x: Tensor) -> Tensor:
+        return _saliencies([x])[0]
 
 
 def saliencies(pair: Pair, factor: int) -> tuple[Tensor, Tensor]:

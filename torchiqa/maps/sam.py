@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchiqa.core import safe
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
-from torchiqa.core.picture import Pair
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 
@@ -47,7 +47,9 @@ class SAM(Map):
     def _both(self, pair: Pair, factor: int, loss: bool, summed: bool = False) -> Any:
         x, y = pair.pictures(factor)
         if x.data.shape[1] == 1:
-            self._warn("sam compares colours or spectra, so it is 0 for any two grey images.")
+            self._policy.warn(
+                "sam compares colours or spectra, so it is 0 for any two grey images."
+            )
         if x.data.shape[1] <= _MOST_COMPILED:
             return _fused(x, y, loss=loss, summed=summed)
         found = _angle_and_count(x.levels(), y.levels(), loss)
@@ -56,15 +58,15 @@ class SAM(Map):
     def values(self, pair: Pair, factor: int) -> Tensor:
         return self._both(pair, factor, False)[:, :1]
 
-    def loss_values(self, pair: Pair, factor: int) -> Tensor:
+    def _loss_values(self, pair: Pair, factor: int) -> Tensor:
         return self._both(pair, factor, True)[:, :1]
 
-    def located(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
+    def _locate(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
         u, v = (t.detach().square().sum(1, True) for t in pair.planes(factor))
-        return super().located(values, pair, factor).weighted((u.minimum(v) >= _DARK[False]).to(u))
+        return super()._locate(values, pair, factor).weighted((u.minimum(v) >= _DARK[False]).to(u))
 
-    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
-        if pair.mask is not None or l1:
+    def _direct_mean(self, pair: Pair, loss: bool) -> Tensor | None:
+        if pair.mask is not None:
             return None
-        total, count = self._both(pair, self.factor(pair), loss, True).unbind(1)
+        total, count = self._both(pair, self._shrink_factor(pair), loss, True).unbind(1)
         return total / count.clamp(min=1)

@@ -1,12 +1,13 @@
 """SDSP saliency (Zhang, Gu and Li 2013), as VSI computes it."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchiqa.core import devices, filters, fusion, safe
+from torchiqa.core import devices, filters, safe
 from torchiqa.core.cache import cached
 from torchiqa.core.fusion import each, on_pixels
-from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.inputs.pair import Pair, Picture
+from torchiqa.core.part import Part
 from torchiqa.transforms import color, frequency, selection
 from torchiqa.transforms.resize import resize_each
 
@@ -62,12 +63,11 @@ def _saliencies(pictures: list[Picture], factor: int) -> list[Tensor]:
     return each(selection.stretched, full, *zip(*map(selection.extremes, full), strict=True))
 
 
-class SDSP(nn.Module):
+class SDSP(Part):
     """Saliency from band-pass contrast, warm colour and nearness to the centre, from 0 to 1."""
 
-    def forward(self, rgb: Tensor, backend: str | None = None) -> Tensor:
-        with fusion.using(backend or fusion.state.backend):
-            return _saliencies([Picture(rgb, rgb.dtype)], 1)[0]
+    def forward(self, rgb: Tensor) -> Tensor:
+        return _saliencies([Picture(rgb, rgb.dtype)], 1)[0]
 
 
 def saliencies(pair: Pair, factor: int) -> tuple[Tensor, Tensor]:

@@ -3,16 +3,28 @@
 from torch import Tensor
 
 from torchiqa.core.fusion import fusable
-from torchiqa.core.picture import Pair
-from torchiqa.core.reader import COLORS
+from torchiqa.core.inputs.pair import Pair
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 
 
 @fusable
-def mean_square(x: Tensor, y: Tensor, *, scale: float, loss: bool = False) -> Tensor:
-    """Of each image's error, times ``scale``. ``loss`` only tells that a gradient is likely."""
-    return (x - y).square().flatten(1).mean(1) * scale**2
+def mean_error(x: Tensor, y: Tensor, *, scale: float, power: int = 2, loss: bool = False) -> Tensor:
+    """Each image's mean of ``|scale (x - y)|`` to the ``power`` 1 or 2.
+
+    ``loss`` only tells that a gradient is likely.
+    """
+    errors = (x - y).square() if power == 2 else (x - y).abs()
+    return errors.flatten(1).mean(1) * scale**power
+
+
+def in_own_units(pair: Pair, factor: int, power: int, loss: bool) -> Tensor:
+    """``mean_error`` of a pair, in the units of its reference."""
+    if isinstance(pair.unit, Tensor):
+        found = mean_error(*pair.pictures(factor), scale=1.0, power=power)
+        return found * pair.unit.flatten() ** power
+    return mean_error(*pair.pictures(factor), scale=pair.unit, power=power, loss=loss)
 
 
 @register("se")
@@ -29,10 +41,7 @@ class SE(Map):
         x, y = pair.planes(factor)
         return ((x - y) * pair.unit).square()
 
-    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
-        if pair.mask is not None or l1:
+    def _direct_mean(self, pair: Pair, loss: bool) -> Tensor | None:
+        if pair.mask is not None:
             return None
-        pictures = pair.pictures(self.factor(pair))
-        if isinstance(pair.unit, Tensor):
-            return mean_square(*pictures, scale=1.0) * pair.unit.flatten().square()
-        return mean_square(*pictures, scale=pair.unit, loss=loss)
+        return in_own_units(pair, self._shrink_factor(pair), 2, loss)

@@ -18,9 +18,9 @@ from torch import Tensor
 
 from torchiqa.core import filters, safe
 from torchiqa.core.fusion import each, fusable
+from torchiqa.core.inputs.pair import PEAK, Pair, Picture
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.options import Option, at_least, for_axes, odd, positive
-from torchiqa.core.picture import PEAK, Pair, Picture
-from torchiqa.core.reader import COLORS
 from torchiqa.core.registry import register
 from torchiqa.maps.base import PADDING, Map
 
@@ -64,31 +64,27 @@ def ssim_map(x: Tensor, y: Tensor, **constants: Any) -> Tensor:
 
 @fusable
 def ssim_mean(
-    x: Tensor,
-    y: Tensor,
-    weight: Tensor | None = None,
-    *,
-    loss: bool = False,
-    l1: float = 0.0,
-    **constants: Any,
+    x: Tensor, y: Tensor, weight: Tensor | None = None, *, loss: bool = False, **constants: Any
 ) -> Tensor:
-    """The mean SSIM, (N,); or the ``loss``, in which the mean absolute error has the share ``l1``.
-
-    ``weight`` has the map's size and a mean of 1. It does not apply to the absolute error.
-    """
+    """The mean SSIM, (N,), or its ``loss``. ``weight`` has the map's size and a mean of 1."""
     lost = shortfall(x, y, **constants)
     lost = (lost if weight is None else lost * weight).flatten(1).mean(1)
-    if l1:
-        lost = (1 - l1) * lost + l1 / PEAK * (x - y).abs().flatten(1).mean(1)
     return lost if loss else 1 - lost
 
 
 @fusable
-def ssim_with_l1(x: Tensor, y: Tensor, *, l1: float, **constants: Any) -> Tensor:
-    """The loss of ``ssim_mean``, and then its two weighted terms with no gradient: (3, N)."""
-    lost = (1 - l1) * ssim_mean(x, y, loss=True, **constants)
+def ssim_with_l1(
+    x: Tensor, y: Tensor, *, weight: float, l1: float, averaged: bool, **constants: Any
+) -> tuple[Tensor, Tensor]:
+    """``weight (1 - SSIM) + l1 mean |x - y|`` on [0, 1]: (N,), or ``averaged`` over the batch.
+
+    The second result has each image's two products, with no gradient: (N, 2).
+    """
+    lost = weight * ssim_mean(x, y, loss=True, **constants)
     error = l1 / PEAK * (x - y).abs().flatten(1).mean(1)
-    return torch.stack([lost + error, lost.detach(), error.detach()])
+    return (lost + error).mean() if averaged else lost + error, torch.stack(
+        [lost, error], 1
+    ).detach()
 
 
 def structure(x: Tensor, y: Tensor) -> Tensor:
@@ -136,8 +132,8 @@ class SSIM(Map):
     sample_covariance = Option(False, doc="Divide the variances by n - 1, as scikit-image does.")
     padding = PADDING.but(default="valid")
 
-    def settle(self) -> None:
-        super().settle()
+    def _configure(self) -> None:
+        super()._configure()
         counts = {len(filters.per_axis(value, 0)) for value in (self.window, self.sigma)} - {0}
         if len(counts) > 1:
             raise ValueError("window and sigma are for different numbers of axes. Make them agree.")
@@ -146,7 +142,7 @@ class SSIM(Map):
             raise ValueError("A window of one pixel has no variance. Make a side 3 or more.")
         self.reach = tuple(side // 2 for side in sides) if counts else self.window // 2
 
-    def constants(self, pair: Pair) -> dict[str, Any]:
+    def _constants(self, pair: Pair) -> dict[str, Any]:
         k2, window = self.k2, self.window
         if self.sample_covariance:  # Scaling all variances up equals scaling C2 down.
             count = math.prod(filters.per_axis(window, pair.distorted.data.dim() - 2))
@@ -160,31 +156,32 @@ class SSIM(Map):
         }
 
     def values(self, pair: Pair, factor: int) -> Tensor:
-        return ssim_map(*pair.pictures(factor), **self.constants(pair))
+        return ssim_map(*pair.pictures(factor), **self._constants(pair))
 
-    def detail_values(self, pair: Pair, factor: int, loss: bool) -> Tensor:
-        return ssim_map(*pair.pictures(factor), luminance=False, **self.constants(pair))
+    def _detail_values(self, pair: Pair, factor: int, loss: bool) -> Tensor:
+        return ssim_map(*pair.pictures(factor), luminance=False, **self._constants(pair))
 
-    def at_scales(self, scaled: list[tuple[Pair, int]], loss: bool) -> list[partial] | None:
+    def _calls_at_scales(self, scaled: list[tuple[Pair, int]], loss: bool) -> list[partial] | None:
         return [
             partial(
-                ssim_map, *pair.pictures(factor), luminance=k == len(scaled), **self.constants(pair)
+                ssim_map,
+                *pair.pictures(factor),
+                luminance=k == len(scaled),
+                **self._constants(pair),
             )
             for k, (pair, factor) in enumerate(scaled, 1)
         ]
 
-    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
-        factor = self.factor(pair)
-        if l1 and (pair.mask is not None or factor > 1 or pair.color != "channels"):
+    def _direct_mean(self, pair: Pair, loss: bool) -> Tensor | None:
+        factor = self._shrink_factor(pair)
+        weight = None if pair.mask is None else self._mask_weight(pair, factor)
+        return ssim_mean(*pair.pictures(factor), weight, loss=loss, **self._constants(pair))
+
+    def _loss_with_l1(self, pair: Pair, **mixing: Any) -> tuple[Tensor, Tensor] | None:
+        if pair.color != "channels" or self._shrink_factor(pair) > 1:
             return None  # L1 is over the pixels as given, which the formula would not see.
-        weight = None if pair.mask is None else self.weight(pair, factor)
-        return ssim_mean(*pair.pictures(factor), weight, loss=loss, l1=l1, **self.constants(pair))
+        x, y = pair.distorted, pair.reference
+        return ssim_with_l1(x, y, **mixing, **self._constants(pair))
 
-    def joins_l1(self, pair: Pair) -> bool:
-        return pair.mask is None and pair.color == "channels" and self.factor(pair) == 1
-
-    def terms_with_l1(self, pair: Pair, l1: float) -> Tensor:
-        return ssim_with_l1(*pair.pictures(), l1=l1, **self.constants(pair))
-
-    def size_hint(self) -> str:
+    def _size_hint(self) -> str:
         return "Use padding=symmetric, or a smaller window."

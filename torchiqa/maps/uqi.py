@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchiqa.core import filters
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs.pair import Pair
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.options import Option, whole
-from torchiqa.core.picture import Pair
-from torchiqa.core.reader import COLORS
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 
@@ -50,20 +50,20 @@ class UQI(Map):
 
     window = Option(8, whole(2, 64), "The side of the window.")
 
-    def settle(self) -> None:
-        super().settle()
+    def _configure(self) -> None:
+        super()._configure()
         self.reach = (self.window - 1) // 2
 
-    def least_side(self) -> int:
-        return self.side_for(self.window)
+    def min_size(self) -> int:
+        return self._side_for(self.window)
 
-    def size_hint(self) -> str:
+    def _size_hint(self) -> str:
         return "Use larger images, or a smaller window."
 
-    def aligned(self, weights: Tensor, size: torch.Size) -> Tensor:
+    def _align(self, weights: Tensor, size: torch.Size) -> Tensor:
         """An even window lies between four positions, and weighs as much as the least of them."""
         if self.window % 2:
-            return super().aligned(weights, size)
+            return super()._align(weights, size)
         weights = filters.crop(weights, (weights.shape[-1] - size[-1]) // 2)
         weights = weights[..., 1:].minimum(weights[..., :-1])
         weights = weights[..., 1:, :].minimum(weights[..., :-1, :])
@@ -72,13 +72,13 @@ class UQI(Map):
     def values(self, pair: Pair, factor: int) -> Tensor:
         return _index(*pair.pictures(factor), window=self.window, loss=False)
 
-    def loss_values(self, pair: Pair, factor: int) -> Tensor:
+    def _loss_values(self, pair: Pair, factor: int) -> Tensor:
         return _index(*pair.pictures(factor), window=self.window, loss=True)
 
-    def mean(self, pair: Pair, loss: bool, l1: float = 0.0) -> Tensor | None:
-        if pair.mask is not None or l1:
+    def _direct_mean(self, pair: Pair, loss: bool) -> Tensor | None:
+        if pair.mask is not None:
             return None
-        x, y = pair.pictures(self.factor(pair))
+        x, y = pair.pictures(self._shrink_factor(pair))
         height, width = (side - self.window + 1 for side in x.data.shape[2:])
         found = _index(x, y, window=self.window, loss=loss, summed=True).mean(1) / (height * width)
         return 1 - found if loss else found

@@ -97,9 +97,6 @@ class Backbone:
         self.is_stack = isinstance(source, str) and source.startswith(pretrained.STACKS)
         self._networks: dict[Any, Any] = {}
 
-    def __reduce__(self) -> tuple:
-        return Backbone, (self.source, self.weights, self.trained)
-
     def on(self, device: torch.device, dtype: torch.dtype) -> Any:
         if (device, dtype) not in self._networks:
             with _lock, torch.inference_mode(False), torch.no_grad():

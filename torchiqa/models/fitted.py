@@ -18,7 +18,7 @@ KIND = "options"
 
 def of(metric: Metric, facts: dict[str, Any]) -> Model:
     state = {name: value.cpu().numpy() for name, value in metric.state_dict().items()}
-    metric.fitted = None
+    metric._fitted = None
     return Model(metric.name, {"state": state}, KIND, {}, facts | {"spec": metric.spec})
 
 
@@ -41,4 +41,4 @@ def load_state(metric: Metric, model: Model, given: Any) -> None:
         raise ValueError(
             f"The parameters in {given} do not fit {metric.name} as it now is. Fit it again."
         ) from error
-    metric.fitted = (given if isinstance(given, Model) else str(given), model.digest())
+    metric._fitted = (given if isinstance(given, Model) else str(given), model.digest())

@@ -4,9 +4,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchiqa.core.inputs.pair import Images, Pair
 from torchiqa.core.metric import Metric
-from torchiqa.core.picture import Pair
-from torchiqa.core.reader import Images
 from torchiqa.models import regressors
 from torchiqa.models.model import Model, Parts
 from torchiqa.models.source import MODEL, ModelSource
@@ -31,18 +30,14 @@ class Modelled(Metric):
 
     model = MODEL.but()
 
-    def upgrade(self) -> None:
-        del vars(self)["model"]  # Its source holds it.
-        super().upgrade()
-
     def loaded(self) -> Model:
         return self._source.get({key: getattr(self, key) for key in self.fitted_options})
 
     def prepare(self) -> None:
         self.loaded()
 
-    def fingerprint(self) -> str | None:
-        known = super().fingerprint()
+    def _fingerprint(self) -> str | None:
+        known = super()._fingerprint()
         return known and f"{known} {self.loaded().digest()}"
 
 
@@ -71,7 +66,7 @@ class Learned(Modelled):
             described = self.describe(pair)
             return described if self.model is None else self.calibrated(described, self.loaded())
 
-        return self.per_image(work, distorted, reference, None)
+        return self._per_image(work, self._read_inputs(distorted, reference))
 
     def score(self, pair: Pair) -> Tensor:
         model = self.loaded()

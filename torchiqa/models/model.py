@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchiqa.core.part import Stored
 from torchiqa.core.tracing import is_eager
 from torchiqa.io.arrays import load_arrays, save_arrays
 from torchiqa.io.atomic import PathLike
@@ -24,7 +25,7 @@ Tensors = dict[str, Tensor]
 
 
 @dataclass(eq=False)
-class Model:
+class Model(Stored):
     """What ``torchiqa fit`` saves, and ``model=`` takes.
 
     Args:

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchiqa.core.configured import identity
+from torchiqa.core.image_module import run
+from torchiqa.core.inputs.pair import Images, Pair, Picture
+from torchiqa.core.inputs.prepare import prepare
 from torchiqa.core.metric import Metric
-from torchiqa.core.picture import Pair, Picture
-from torchiqa.core.reader import Images
+from torchiqa.core.part import identity
 from torchiqa.io.arrays import load_arrays, save_arrays
 from torchiqa.io.atomic import PathLike
 
@@ -49,10 +50,10 @@ class ReducedReference(Metric):
         """The side information, with the batch first."""
 
         def work(pair: Pair) -> Tensor:
-            self.require_one_plane(pair)
+            self._require_one_plane(pair)
             return self.describe(pair, pair.distorted)
 
-        return self.run(work, reference, None, None)
+        return run(work, prepare(self._policy, reference))
 
     def forward(
         self,
@@ -73,7 +74,8 @@ class ReducedReference(Metric):
                 pair, features.to(pair.distorted.data.device).to(pair.distorted.dtype)
             )
 
-        return self.per_image(work, distorted, distorted, mask, data_range, marks_blanks=True)
+        pair = self._read_inputs(distorted, distorted, mask, data_range)
+        return self._per_image(work, pair, marks_blanks=True)
 
     def save_features(self, path: PathLike, features: Tensor) -> None:
         save_arrays(

@@ -9,6 +9,7 @@ from typing import Any
 
 from torchiqa import data
 from torchiqa.core.options import Option
+from torchiqa.core.part import Stored
 from torchiqa.io.atomic import PathLike
 from torchiqa.models import authors, downloads
 from torchiqa.models.model import Model
@@ -28,7 +29,7 @@ MODEL = Option(None, doc="builtin, the path of a model's file or folder, or a Mo
 )
 
 
-class ModelSource:
+class ModelSource(Stored):
     """A metric's model, loaded on first use: ``"builtin"``, a file, a folder or a ``Model``."""
 
     def __init__(self, metric: str, given: ModelOption) -> None:

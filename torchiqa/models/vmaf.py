@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core.cache import constant
+from torchiqa.core.part import stored
 from torchiqa.io.tables import read_text
 from torchiqa.models import downloads, libsvm, pretrained
 
@@ -19,6 +20,7 @@ NAMED = {"vmaf": "vmaf_v0.6.1", "vmaf_neg": "vmaf_v0.6.1neg", "4k": "vmaf_4k_v0.
 _NO_LIMIT = 100.0
 
 
+@stored
 class Machine(NamedTuple):
     """``offset + Σ weights exp(-|gains * features - centres|²)``."""
 

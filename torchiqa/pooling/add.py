@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -10,15 +9,17 @@ from torch import Tensor
 
 from torchiqa.core import checks, filters, safe
 from torchiqa.core.cache import numbers
-from torchiqa.core.configured import Configured, is_plain
+from torchiqa.core.configured import Configured
 from torchiqa.core.fusion import each, on_pixels, on_sums, together
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, at_least, plain, positive, whole
-from torchiqa.core.picture import Pair
+from torchiqa.core.part import can_skip
 from torchiqa.core.registry import register
 from torchiqa.maps import GSIM, SSIM, Map
+from torchiqa.maps.base import Scale
 from torchiqa.maps.ssim import ssim_mean
-from torchiqa.pooling.base import Pooling
+from torchiqa.pooling.base import Pooling, loss_of
 from torchiqa.pooling.ranking import RankingWeighted
 from torchiqa.transforms import histograms, pyramids
 from torchiqa.transforms import scales as _scales
@@ -31,20 +32,22 @@ class MultiScale(Configured):
 
     count = pyramids.AveragePyramid.levels.of("pyramid").but(check=whole(1, 5))
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = pyramids.AveragePyramid()
 
     def forward(self, source: Map, pair: Pair, loss: bool = False) -> Iterator[LocalMap]:
-        factor = source.factor(pair)
+        factor = source._shrink_factor(pair)
         shrunk = pair.smaller(factor, source.sees_color) if factor > 1 else pair
         pairs = pyramids.scaled_pairs(self.pyramid, shrunk, source.sees_color)
         scaled = [(pair, factor) if factor > 1 else (pairs[0], 1), *((p, 1) for p in pairs[1:])]
-        if (calls := source.at_scales(scaled, loss) if is_plain(source) else None) is not None:
+        if (
+            calls := source._calls_at_scales(scaled, loss) if can_skip(source) else None
+        ) is not None:
             for values, (here, by) in zip(together(calls), scaled, strict=True):
-                yield source.located(values, here, by)
+                yield source._locate(values, here, by)
             return
         for scale, (here, by) in enumerate(scaled, 1):
-            yield source.on(here, loss, (by, scale == len(pairs)))
+            yield source._on_pair(here, loss, Scale(by, scale == len(pairs)))
 
 
 @on_pixels
@@ -146,8 +149,8 @@ class ADD(Pooling):
 
     takes_volumes: ClassVar = False
     spreads_nan: ClassVar = True
-    map_defaults: ClassVar = {"color": "luma"}
-    map_paper: ClassVar = {"downsample": 1}
+    _map_defaults: ClassVar = {"color": "luma"}
+    _map_paper: ClassVar = {"downsample": 1}
 
     k = RankingWeighted.k.of("ranker")
     w = RankingWeighted.w.of("ranker")
@@ -164,12 +167,12 @@ class ADD(Pooling):
     entropy_offset = EntropyGain.offset.of("entropy_gain")
     entropy_power = EntropyGain.power.of("entropy_gain")
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.ranker, self.multi_scale = RankingWeighted(), MultiScale()
         self.frequency_adjuster, self.entropy_gain = FrequencyAdjuster(), EntropyGain()
         self._gained = True
 
-    def settle(self) -> None:
+    def _configure(self) -> None:
         _scales.require_count(self.weights, self.scales)
         r, size = plain(self.r), plain(self.adjuster_size)
         if self.ranking and self.adjuster and isinstance(r, float) and r <= size:
@@ -177,17 +180,31 @@ class ADD(Pooling):
                 f"r={r:g} is within the adjuster's ±{size:g} of 0. Raise r, or set adjuster=false."
             )
 
-    def pool(self, source: Map, pair: Pair, loss: bool) -> Tensor:
+    def forward(self, local: LocalMap) -> Tensor:
+        return self._direct_pool(*self._origin_of(local), False)
+
+    def loss(self, local: LocalMap) -> Tensor:
+        return self._direct_pool(*self._origin_of(local), True)
+
+    def _origin_of(self, local: LocalMap) -> tuple[Map, Pair]:
+        if local.pair is None:
+            raise ValueError(
+                f"{self.name} computes its map anew, at several scales. Pool a map's result, not "
+                "a tensor."
+            )
+        return local.source, local.pair
+
+    def _direct_pool(self, source: Map, pair: Pair, loss: bool) -> Tensor:
         adjusted = self.ranking and self.adjuster and not loss
         adjustment = self.frequency_adjuster(pair) if adjusted else None
 
         def term(local: LocalMap) -> Tensor:
             if not self.ranking:
                 return local.mean(local.shortfall())
-            return self.ranker.loss_of(local) if loss else self.ranker(local, adjustment)
+            return loss_of(self.ranker, local) if loss else self.ranker(local, adjustment)
 
         found = list(self.multi_scale(source, pair, loss))
-        at_once = self.ranking and is_plain(self.ranker)
+        at_once = self.ranking and can_skip(self.ranker)
         terms = self.ranker.terms(found, adjustment, loss) if at_once else list(map(term, found))
         powers = _scales.exponents(len(terms)) if self.weights is None else self.weights
         unit: Any = (self.r if loss else None) if self.ranking else 1.0
@@ -199,13 +216,10 @@ class ADD(Pooling):
         gain = self.entropy_gain(pair)
         return score * (gain if isinstance(source, SSIM | GSIM) else gain.clamp(max=1))
 
-    def loss(self, local: LocalMap) -> Tensor:
-        return Pooling.forward(self, replace(local, for_loss=True))
-
-    def implied(self, source: Map) -> dict[str, Any]:
+    def _implied_options(self, source: Map) -> dict[str, Any]:
         return {"weights": _scales.exponents(self.scales)}
 
-    def objection(self, source: Map) -> str | None:
+    def incompatibility(self, source: Map) -> str | None:
         if not source.higher_is_better:
             return (
                 f"add multiplies similarities over scales, and {source.name} is an error. "
@@ -213,11 +227,11 @@ class ADD(Pooling):
             )
         return None
 
-    def least_side(self, source: Map) -> int:
+    def min_size(self, source: Map) -> int:
         return max(
-            (source.least_side() - 1) * 2 ** (self.scales - 1) + 1,
+            (source.min_size() - 1) * 2 ** (self.scales - 1) + 1,
             21 * (self.ranking and self.adjuster),
         )
 
-    def size_hint(self) -> str:
+    def _size_hint(self) -> str:
         return "Use fewer scales (such as scales=3), or adjuster=false below 21 pixels."

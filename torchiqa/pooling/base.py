@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchiqa.core import fusion, private
+from torchiqa.core import fusion
 from torchiqa.core.configured import Configured, Options
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
-from torchiqa.core.picture import Pair
-from torchiqa.core.wrapped import path_of
+from torchiqa.core.part import can_skip
 from torchiqa.maps.base import Map
 
 
 def _or_loss(forward: Callable) -> Callable:
-    """Hooks fire only around ``forward``, so the loss is reached through it too."""
+    """Hooks fire only round ``forward``, so the loss is reached through it too."""
 
     @functools.wraps(forward)
     def either(self: "Pooling", local: LocalMap, *more: Any, **keywords: Any) -> Tensor:
@@ -25,32 +25,41 @@ def _or_loss(forward: Callable) -> Callable:
             return self.loss(replace(local, for_loss=False))
         return forward(self, local, *more, **keywords)
 
+    vars(either)["gives_loss"] = True
     return either
+
+
+def _assigned_forward(pooling: "Pooling", forward: Callable, *inputs: Any) -> Tensor:
+    return _or_loss(lambda _, *inputs: forward(*inputs))(pooling, *inputs)
 
 
 class Pooling(Configured):
     """Turns a ``LocalMap``, or a tensor of similarities, into scores of shape (N,).
 
     A subclass writes ``forward``, and ``loss`` if the score's distance from perfect would not do.
+    It sets ``higher_is_better`` if its score does not point the way that the map does.
     """
 
-    role: ClassVar[str] = "pooling"
-    map_defaults: ClassVar[Options] = {}
-    """Options of the map that this pooling's paper fixes, unless the user sets them."""
-    map_paper: ClassVar[Options] = {}
-    """Options of the map under ``preset=paper``."""
-    spreads_nan: ClassVar[bool] = False
+    higher_is_better: bool | None = None
+    takes_mask: ClassVar[bool] = True
     takes_volumes: ClassVar[bool] = True
-    shortcuts: ClassVar[bool] = True
-    """Whether ``pool`` may stand for calling it: not once a subclass changes what that gives."""
+    spreads_nan: ClassVar[bool] = False
+
+    _role: ClassVar[str] = "pooling"
+    _map_defaults: ClassVar[Options] = {}
+    """Options of the map that this pooling's paper fixes, unless the user sets them."""
+    _map_paper: ClassVar[Options] = {}
+    """Options of the map under ``preset=paper``."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        own = vars(cls)
-        if not cls.builtin and ("pool" in own or "forward" in own or "loss" in own):
-            cls.shortcuts, cls.spreads_nan = "pool" in own, own.get("spreads_nan", False)
-        if "forward" in own:
-            cls.forward = _or_loss(own["forward"])  # type: ignore[method-assign]
+        if cls.forward is not Pooling.forward and not hasattr(cls.forward, "gives_loss"):
+            cls.forward = _or_loss(cls.forward)  # type: ignore[method-assign]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "forward":
+            value = functools.partial(_assigned_forward, self, value)
+        super().__setattr__(name, value)
 
     def __call__(self, local: LocalMap | Tensor, *more: Any, **keywords: Any) -> Any:
         if isinstance(local, Tensor):
@@ -67,69 +76,47 @@ class Pooling(Configured):
             return super().__call__(local, *more, **keywords)
 
     def forward(self, local: LocalMap) -> Tensor:
-        if type(self).pool is Pooling.pool:
-            raise NotImplementedError(f"{type(self).__name__} must write forward(self, local).")
-        if local.pair is None:
-            raise ValueError(
-                f"{self.name} computes its map anew, as at several scales. Pool a map's result, "
-                "not a tensor."
-            )
-        return self.pool(local.source, local.pair, local.for_loss)
+        raise NotImplementedError(f"{type(self).__name__} must write forward(self, local).")
 
     def loss(self, local: LocalMap) -> Tensor:
         """At least 0, and 0 for a perfect map."""
-        return local.shortfall(self.forward(local))
+        score = self.forward(local)
+        return 1 - score if self._points_up(local) else score
 
-    def loss_of(self, local: LocalMap) -> Tensor:
-        """``loss``, with the module's hooks."""
-        return (
-            self(replace(local, for_loss=True)) if private.is_observed(self) else self.loss(local)
-        )
+    _fallbacks: ClassVar = {"forward": {"loss": loss}}
 
-    def pool(self, source: Map, pair: Pair, loss: bool) -> Tensor:
-        """The score or the loss, for poolings that have a better way than through one map."""
-        local = source.on(pair, loss)
-        return self.loss_of(local) if loss else self(local)
-
-    def implied(self, source: Map) -> dict[str, Any]:
-        """The numbers that options stand for while they are ``None``, over this map."""
-        return {}
-
-    def direction(self, source: Map) -> bool:
-        """Whether a higher score is better, over this map."""
-        return source.higher_is_better
-
-    def objection(self, source: Map) -> str | None:
+    def incompatibility(self, source: Map) -> str | None:
         """Why this pooling means nothing over this map, if so."""
         return None
 
-    def least_side(self, source: Map) -> int:
+    def min_size(self, source: Map) -> int:
+        """The shortest side that it needs the images to have."""
         return 1
 
-    def size_hint(self) -> str:
+    def _size_hint(self) -> str:
         return "Use larger images, downsample=1, or a pooling such as mean or sd."
 
+    def _points_up(self, source: Map | LocalMap) -> bool:
+        """Whether a higher score is better, over this map."""
+        return source.higher_is_better if self.higher_is_better is None else self.higher_is_better
 
-class Outside(Pooling):
-    """``module(values)`` gives the scores, from a map of shape (N, C, h, w). It takes no mask.
+    def _implied_options(self, source: Map) -> dict[str, Any]:
+        """The numbers that options stand for while they are ``None``, over this map."""
+        return {}
 
-    The score points the map's way, unless the module has the attribute ``higher_is_better``.
-    """
+    def _direct_pool(self, source: Map, pair: Pair, loss: bool) -> Tensor | None:
+        """The score or the loss, if there is a better way than through one map."""
+        return None
 
-    builtin = False
 
-    def __init__(self, module: Callable) -> None:
-        super().__init__()
-        self.name, self.module = path_of(module), module
+def loss_of(pooling: Pooling, local: LocalMap) -> Tensor:
+    """The pooling's loss, with its hooks."""
+    return pooling.loss(local) if can_skip(pooling) else pooling(replace(local, for_loss=True))
 
-    def forward(self, local: LocalMap) -> Tensor:
-        if local.weight is not None:
-            raise ValueError(f"{self.name} would ignore the mask. Make it a subclass of Pooling.")
-        return self.module(local.values).flatten()
 
-    def loss(self, local: LocalMap) -> Tensor:
-        perfect = replace(local, values=local.shortfall(local.values.detach() * 0))
-        return (self.forward(local) - self.forward(perfect)).abs()
-
-    def direction(self, source: Map) -> bool:
-        return getattr(self.module, "higher_is_better", source.higher_is_better)
+def pool(source: Map, pooling: Pooling, pair: Pair, loss: bool) -> Tensor:
+    """The score or the loss of a map under a pooling."""
+    if can_skip(pooling) and (direct := pooling._direct_pool(source, pair, loss)) is not None:
+        return direct
+    local = source._on_pair(pair, loss)
+    return loss_of(pooling, local) if loss else pooling(local)

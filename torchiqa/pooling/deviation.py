@@ -10,9 +10,10 @@ from torch import Tensor
 from torchiqa.core import safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import Sums, on_pixels, on_sums
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, at_least, between, one_of
-from torchiqa.core.picture import Pair
+from torchiqa.core.part import can_skip
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
@@ -61,10 +62,8 @@ def distance(local: LocalMap, alpha: float | Tensor = 1) -> Tensor:
 
 
 class _Deviation(Pooling):
+    higher_is_better = False
     spreads_nan = True
-
-    def direction(self, source: Map) -> bool:
-        return False
 
 
 @register("sd")
@@ -79,9 +78,8 @@ class StandardDeviation(_Deviation):
     def loss(self, local: LocalMap) -> Tensor:
         return distance(local)
 
-    def pool(self, source: Map, pair: Pair, loss: bool) -> Tensor:
-        direct = source.deviation(pair, loss, self.sample) if source.shortcuts else None
-        return super().pool(source, pair, loss) if direct is None else direct
+    def _direct_pool(self, source: Map, pair: Pair, loss: bool) -> Tensor | None:
+        return source._direct_deviation(pair, loss, self.sample) if can_skip(source) else None
 
 
 @register("dd")

@@ -9,9 +9,10 @@ from torch import Tensor
 from torchiqa.core import safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_sums
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
 from torchiqa.core.options import Option, at_least, between, one_of, optional
-from torchiqa.core.picture import Pair
+from torchiqa.core.part import can_skip
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
@@ -55,25 +56,24 @@ class HypothesisTest(Pooling):
     def forward(self, local: LocalMap) -> Tensor:
         c = self.c
         if c is None:
-            c = Map.neutral if local.source is None else local.source.middling()
+            c = Map.neutral if local.source is None else local.source._neutral_value()
         if c is None:
-            raise ValueError(f"ht cannot pool this map: {self.objection(local.source)}")
+            raise ValueError(f"ht cannot pool this map: {self.incompatibility(local.source)}")
         mean, size = local.mean(keepdim=True), local.count()
         sums, count = error_sums(local, mean)
         size = size.view(-1, 1, 1, 1) if isinstance(size, Tensor) else numbers((size,), mean)
         return _statistic(sums, mean.view(-1, 1, 1, 1), size, numbers((count, c, self.k), mean))
 
-    def implied(self, source: Map) -> dict[str, Any]:
-        return {"c": source.middling()}
+    def _implied_options(self, source: Map) -> dict[str, Any]:
+        return {"c": source._neutral_value()}
 
     def loss(self, local: LocalMap) -> Tensor:
         return distance(local)
 
-    def pool(self, source: Map, pair: Pair, loss: bool) -> Tensor:
-        direct = source.deviation(pair, True, False) if loss and source.shortcuts else None
-        return super().pool(source, pair, loss) if direct is None else direct
+    def _direct_pool(self, source: Map, pair: Pair, loss: bool) -> Tensor | None:
+        return source._direct_deviation(pair, True, False) if loss and can_skip(source) else None
 
-    def objection(self, source: Map) -> str | None:
+    def incompatibility(self, source: Map) -> str | None:
         if self.c is None and source.neutral is None:
             return (
                 f"the test compares the mean with a middling value c, and {source.name} has no "

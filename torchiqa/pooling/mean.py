@@ -2,8 +2,9 @@
 
 from torch import Tensor
 
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
-from torchiqa.core.picture import Pair
+from torchiqa.core.part import can_skip
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 from torchiqa.pooling.base import Pooling
@@ -20,8 +21,7 @@ class Mean(Pooling):
 
     def loss(self, local: LocalMap) -> Tensor:
         # The same as the base class's, with more digits near 0.
-        return local.mean(local.shortfall()) if self.shortcuts else super().loss(local)
+        return local.mean(local.shortfall())
 
-    def pool(self, source: Map, pair: Pair, loss: bool) -> Tensor:
-        direct = source.mean(pair, loss) if source.shortcuts else None
-        return super().pool(source, pair, loss) if direct is None else direct
+    def _direct_pool(self, source: Map, pair: Pair, loss: bool) -> Tensor | None:
+        return source._direct_mean(pair, loss) if can_skip(source) else None

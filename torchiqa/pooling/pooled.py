@@ -2,61 +2,89 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchiqa.core import checks, masks, private, safe
+from torchiqa.core import checks, safe, torch_internals
 from torchiqa.core.configured import Configured, Options, describe, differences
+from torchiqa.core.external import ExternalFactory
+from torchiqa.core.image_module import ImageModule
+from torchiqa.core.inputs import masks
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import Metric
 from torchiqa.core.options import Option
-from torchiqa.core.picture import Pair
-from torchiqa.core.reader import Reader
-from torchiqa.core.wrapped import Recipe
+from torchiqa.core.part import Part, is_overridden
+from torchiqa.maps.adapter import MapAdapter
 from torchiqa.maps.ae import AE
 from torchiqa.maps.base import Map
-from torchiqa.maps.outside import Outside as OutsideMap
 from torchiqa.maps.se import SE
-from torchiqa.pooling.base import Outside as OutsidePooling
-from torchiqa.pooling.base import Pooling
+from torchiqa.pooling.adapter import PoolingAdapter
+from torchiqa.pooling.base import Pooling, pool
 from torchiqa.pooling.mean import Mean
+
+_USAGE = "Pooled takes a map and a pooling: Pooled(maps.GMS(), pooling.Mean())."
+
+
+class _Home(NamedTuple):
+    """Where an option is stored: in which child, and under what name."""
+
+    child: str
+    name: str
+
+
+class _Override(NamedTuple):
+    """The ``value`` of a shared option, while the map keeps the one that it ``replaces``."""
+
+    replaces: Any
+    value: Any
+
+
+def _homes(local_map: Any, pooling: Any) -> dict[str, _Home]:
+    """A name that both parts have is the map's, and the pooling's gets a prefix."""
+    homes = {key: _Home("local_map", key) for key in local_map._declared}
+    prefixed = {f"pooling_{key}" if key in homes else key: key for key in pooling._declared}
+    return homes | {key: _Home("pooling", name) for key, name in prefixed.items()}
 
 
 def _presets(local_map: Any, pooling: Any) -> dict[str, Options]:
     paper = {**local_map.presets.get("paper", {}), **pooling.presets.get("paper", {})}
-    return {**pooling.presets, **local_map.presets, "paper": paper | dict(pooling.map_paper)}
-
-
-def _keys(local_map: Any, pooling: Any) -> dict[str, tuple[int, str]]:
-    """Each option's part and its name there. A name that both have is the map's."""
-    keys = {key: (0, key) for key in local_map.defaults()}
-    return keys | {f"pooling_{k}" if k in keys else k: (1, k) for k in pooling.defaults()}
+    return {**pooling.presets, **local_map.presets, "paper": paper | dict(pooling._map_paper)}
 
 
 def _defaults(local_map: Any, pooling: Any) -> dict[str, Any]:
-    fixed = dict(pooling.map_defaults)
+    fixed = dict(pooling._map_defaults)
     if fixed.get("color") not in local_map.colors:
         fixed.pop("color", None)  # A colour map brings its own space.
-    each = local_map.defaults(), pooling.defaults()
-    return {key: each[k][name] for key, (k, name) in _keys(local_map, pooling).items()} | fixed
+    each = {"local_map": local_map._defaults(), "pooling": pooling._defaults()}
+    homes = _homes(local_map, pooling).items()
+    return {key: each[home.child][home.name] for key, home in homes} | fixed
 
 
 def _as_part(given: Any, kind: type, adapter: type) -> Any:
     if issubclass(given if isinstance(given, type) else type(given), kind):
         return given
     if isinstance(given, type | Configured) or not callable(given):
-        raise TypeError("Pooled takes a map and a pooling: Pooled(maps.GMS(), pooling.Mean()).")
+        raise TypeError(_USAGE)
     return adapter(given)
 
 
 def _changed_copy(part: Configured, changes: Options) -> Configured:
     """It shares the part's parameters, and has its hooks."""
     twin = copy.deepcopy(part, {id(parameter): parameter for parameter in part.parameters()})
-    twin.update(changes)
+    twin._set_options(changes)
     return twin
 
 
+def _read_from_the_map(kind: type["Pooled"]) -> type["Pooled"]:
+    """Make the class's shared options, such as ``color``, read those of each metric's map."""
+    for key, option in ImageModule._declared.items():
+        setattr(kind, key, option.but(load=lambda metric, key=key: metric._option(key)))
+    return kind
+
+
+@_read_from_the_map
 class Pooled(Metric):
     """Any map with any pooling. It holds the very modules that it is given, and calls them.
 
@@ -78,239 +106,211 @@ class Pooled(Metric):
     parts: ClassVar[tuple[type[Map], type[Pooling]] | None] = None
     fixed: ClassVar[Options] = {}
     takes_mask = True
-    recipes: tuple[Recipe, ...] = ()
+    local_map: Map
+    pooling: Pooling
+
+    _factories: tuple[ExternalFactory, ...] = ()
     """How a spec made those of its parts that are not torchiqa's modules."""
-    _reading: Mapping[str, tuple[Any, Any]] = {}
-    """Options of reading that stand in for the map's, for as long as it keeps the first value."""
+    _overrides: Mapping[str, tuple[Any, Any]] = {}
+    """The only options that it stores itself, each as an ``_Override``."""
+    _homes: Mapping[str, _Home] = {}
 
-    def __init__(self, local_map: Any, pooling: Any, **options: Any) -> None:
-        nn.Module.__init__(self)
-        self.local_map, self.pooling = local_map, pooling
-        self._settle()
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if cls.parts and cls.__init__ is Pooled.__init__:
+            cls._show_options()
 
-    @classmethod
-    def defaults(cls) -> Options:
-        return {**_defaults(*cls.parts), **cls.fixed} if cls.parts else Reader.defaults()
-
-    @classmethod
-    def documented(cls) -> Mapping[str, Option]:
-        return {**cls.parts[0].declared, **cls.parts[1].declared} if cls.parts else cls.declared
-
-    @classmethod
-    def _parameters_shown(cls) -> list:
-        hidden = ("local_map", "pooling") if cls.parts else ()
-        return [p for p in super()._parameters_shown() if p.name not in hidden]
-
-    def build(self, construct: Any, args: tuple, preset: str | None, options: Options) -> None:
-        options = dict(options)
-        args = (*args, *(options.pop(k) for k in ("local_map", "pooling") if k in options))
-        given = args or self.parts or ()
-        if len(given) != 2:
-            raise TypeError("Pooled takes a map and a pooling: Pooled(maps.GMS(), pooling.Mean()).")
-        parts = [_as_part(given[0], Map, OutsideMap), _as_part(given[1], Pooling, OutsidePooling)]
-        name, keys = self.name or f"{parts[0].name}+{parts[1].name}", _keys(*parts)
-        merged = {**_defaults(*parts), **self.fixed}
-        if preset is not None:
+    def __init__(self, local_map: Any = None, pooling: Any = None, **options: Any) -> None:
+        Part.__init__(self)
+        if local_map is None and pooling is None and self.parts:
+            local_map, pooling = self.parts
+        parts = _as_part(local_map, Map, MapAdapter), _as_part(pooling, Pooling, PoolingAdapter)
+        name, homes = self.name or f"{parts[0].name}+{parts[1].name}", _homes(*parts)
+        usual = {**_defaults(*parts), **self.fixed}
+        if (preset := options.pop("preset", None)) is not None:
             preset = checks.require_choice(f"preset of {name}", preset, _presets(*parts))
-            merged |= _presets(*parts)[preset]
-        for key in options.keys() - keys.keys():
-            raise checks.unknown(f"option of {name}", key, [*keys, "preset"])
-        for k, part in enumerate(parts):
+            usual |= _presets(*parts)[preset]
+        for key in options.keys() - homes.keys():
+            raise checks.unknown(f"option of {name}", key, [*homes, "preset"])
+        for child, part in zip(("local_map", "pooling"), parts, strict=True):
+            names = {key: home.name for key, home in homes.items() if home.child == child}
             own, chosen = (
-                {keys[key][1]: v for key, v in values.items() if keys.get(key, (2,))[0] == k}
-                for values in (merged, options)
+                {names[key]: value for key, value in values.items() if key in names}
+                for values in (usual, options)
             )
-            if isinstance(part, type):
-                parts[k] = part(**own | chosen)
-                continue
-            now = part.options()
-            wanted = own | part.changed() | chosen
-            changes = {key: v for key, v in wanted.items() if v is not now[key]}
-            changes = differences(changes, now)
-            if changes.keys() - Reader.declared.keys() or (k and changes):
-                parts[k] = _changed_copy(part, changes)
-            elif changes:
-                checked = _changed_copy(part, changes)
-                self._reading = {key: (now[key], checked.option(key)) for key in changes}
-        construct(*parts)
-        self.preset = preset or parts[0].preset
+            setattr(self, child, self._with_options(part, own, chosen))
+        self.preset = preset or self.local_map.preset
+        self._reconfigure()
 
-    def settle(self) -> None:
+    def _with_options(self, part: Any, usual: Options, chosen: Options) -> Configured:
+        """The part, made from its class or left unchanged; or else a changed copy of it."""
+        if isinstance(part, type):
+            return part(**{**usual, **chosen})
+        now = part.options()
+        wanted = {**usual, **part._changed_options(), **chosen}
+        changes = differences({key: v for key, v in wanted.items() if v is not now[key]}, now)
+        if not changes:
+            return part
+        changed = _changed_copy(part, changes)
+        if not isinstance(part, Map) or changes.keys() - ImageModule._declared.keys():
+            return changed
+        self._overrides = {key: (now[key], changed._option(key)) for key in changes}
+        return part
+
+    def _configure(self) -> None:
         source, pooling = self.local_map, self.pooling
         if not isinstance(source, Map) or not isinstance(pooling, Pooling):
             raise ValueError("The parts of a Pooled are a Map and a Pooling.")
-        self._named = self.parts == (type(source), type(pooling))
-        joined = f"{source.label or source.name}+{pooling.label or pooling.name}"
-        self.name = type(self).name if self._named else joined
-        for key in Reader.declared:  # Copies, which follow the map's own through this method.
-            value = source.option(key)
-            was, instead = self._reading.get(key, (value, value))
-            vars(self)[key] = instead if was == value else value
-        self.colors, self.has_kernel = source.colors, source.has_kernel
-        self.pointwise = source.pointwise and source.downsample == 1 and type(pooling) is Mean
-        self.sees_color = source.sees_color
-        if type(self).recipe_loss is Pooled.recipe_loss:
-            self.recipe_form = "its root" if isinstance(source, SE) else ""
-        self.takes_mask = not isinstance(pooling, OutsidePooling)
-        self.takes_volumes = source.takes_volumes and pooling.takes_volumes
+        self._homes = _homes(source, pooling)
+        joined = f"{source._label or source.name}+{pooling._label or pooling.name}"
+        self.name = type(self).name if self._is_named() else joined
+        self.colors, self.sees_color = source.colors, source.sees_color
         self.needs_float64, self.needs_reference = source.needs_float64, source.needs_reference
-        super().settle()
-        if objection := pooling.objection(source):
-            raise ValueError(f"{self.name} is meaningless: {objection}")
-        self.higher_is_better = pooling.direction(source)
+        self.has_kernel, self.takes_mask = source.has_kernel, pooling.takes_mask
+        self.takes_volumes = source.takes_volumes and pooling.takes_volumes
         self.spreads_nan = source.spreads_nan and pooling.spreads_nan
-        self._least_side = max(source.least_side(), pooling.least_side(source))
-        self._least_sides = (sides := source.least_sides()) and tuple(
-            max(side, pooling.least_side(source)) for side in sides
-        )
-        self._homes = _keys(source, pooling)
+        self.higher_is_better = pooling._points_up(source)
+        is_mean = type(pooling) is Mean and not is_overridden(pooling, "forward")
+        is_mean &= not is_overridden(self, "score")
+        self.pointwise = is_mean and source.pointwise and source.downsample == 1
+        self._is_l1 = self.pointwise and type(source) is AE and self.color == "channels"
+        super()._configure()
+        if reason := pooling.incompatibility(source):
+            raise ValueError(f"{self.name} is meaningless: {reason}")
 
-    def upgrade(self) -> None:
-        vars(self).pop("_replayer", None)
+    def _is_named(self) -> bool:
+        return self.parts == (type(self.local_map), type(self.pooling))
+
+    # Its options are those of its parts.
+
+    @classmethod
+    def _defaults(cls) -> Options:
+        return {**_defaults(*cls.parts), **cls.fixed} if cls.parts else ImageModule._defaults()
+
+    @classmethod
+    def _documented_options(cls) -> Mapping[str, Option]:
+        return {**cls.parts[0]._declared, **cls.parts[1]._declared} if cls.parts else cls._declared
+
+    def _option(self, key: str) -> Any:
+        child, name = self._homes[key]
+        value = torch_internals.children(self)[child]._option(name)
+        if (
+            key in self._overrides
+            and (override := _Override(*self._overrides[key])).replaces == value
+        ):
+            return override.value
+        return value
+
+    def _is_option(self, key: str) -> bool:
+        return key in self._homes and key not in ("local_map", "pooling")
 
     def __getattr__(self, key: str) -> Any:
-        try:
-            return super().__getattr__(key)
-        except AttributeError:
-            if key not in vars(self).get("_homes", ()):
-                raise
-        return self.option(key)
+        return self._option(key) if self._is_option(key) else super().__getattr__(key)
 
     def __setattr__(self, key: str, value: Any) -> None:
-        for recipe in self.recipes:
-            recipe.refuse(key)
-        if self._settled and key in self._homes:
-            k, name = self._homes[key]
-            before, self._reading = self._reading, {**self._reading}
-            self._reading.pop(key, None)
-            try:
-                setattr((self.local_map, self.pooling)[k], name, value)
-            except ValueError:
-                self._reading = before
-                self._settle()
-                raise
-        else:
-            super().__setattr__(key, value)
+        for factory in self._factories:
+            factory.refuse(key)
+        if self._deriving or not self._is_option(key):
+            return super().__setattr__(key, value)
+        (child, name), before = self._homes[key], self._overrides
+        vars(self)["_overrides"] = {k: override for k, override in before.items() if k != key}
+        try:
+            setattr(getattr(self, child), name, value)
+        except ValueError:
+            self._overrides = before
+            raise
 
-    def update(self, changes: Options) -> None:
-        own, homes = dict(changes), self._homes
-        for k, part in enumerate((self.local_map, self.pooling)):
-            keys = [key for key in changes if key in homes and homes[key][0] == k]
-            self._reading = {key: v for key, v in self._reading.items() if key not in keys}
-            part.update({homes[key][1]: own.pop(key) for key in keys})
-        super().update(own)
-
-    def option(self, key: str) -> Any:
-        if key in Reader.declared:
-            return vars(self)[key]
-        k, name = self._homes[key]
-        return (self.local_map, self.pooling)[k].option(name)
+    def _set_options(self, changes: Options) -> None:
+        vars(self)["_overrides"] = {k: v for k, v in self._overrides.items() if k not in changes}
+        for child in ("local_map", "pooling"):
+            homes = ((self._homes[key], value) for key, value in changes.items())
+            getattr(self, child)._set_options({h.name: v for h, v in homes if h.child == child})
 
     def options(self) -> dict[str, Any]:
-        outside = {k: v for r in self.recipes for k, v in (r.defaults | r.given).items()}
-        return outside | {key: self.option(key) for key in self._homes}
+        external = {k: v for factory in self._factories for k, v in factory.options().items()}
+        return external | {key: self._option(key) for key in self._homes}
 
-    def baseline(self) -> Options:
-        outside = {k: v for recipe in self.recipes for k, v in recipe.defaults.items()}
-        fixed = self.fixed if self._named or self.parts is None else {}
-        return {**outside, **_defaults(self.local_map, self.pooling), **fixed}
+    def _baseline_options(self) -> Options:
+        external = {k: v for factory in self._factories for k, v in factory.defaults.items()}
+        fixed = self.fixed if self._is_named() or self.parts is None else {}
+        return {**external, **_defaults(self.local_map, self.pooling), **fixed}
 
     @property
     def spec(self) -> str:
         chosen = _presets(self.local_map, self.pooling).get(self.preset or "", {})
-        name = self.label or self.name
-        return self._with_model(
-            describe(name, self.options(), self.baseline(), self.preset, chosen)
-        )
+        name, baseline = self._label or self.name, self._baseline_options()
+        return self._with_model(describe(name, self.options(), baseline, self.preset, chosen))
 
-    def learnable(self) -> list[str]:
-        declared = self.local_map.declared, self.pooling.declared
+    def _learnable_options(self) -> list[str]:
         homes = self._homes.items()
-        return [
-            key for key, (k, name) in homes if name in declared[k] and declared[k][name].learnable
-        ]
+        return [key for key, h in homes if getattr(self, h.child)._declared[h.name].learnable]
 
-    def implied(self) -> dict[str, Any]:
-        own = self.pooling.implied(self.local_map)
-        return {key: own[name] for key, (k, name) in self._homes.items() if k and name in own}
+    def _implied_options(self) -> dict[str, Any]:
+        own = self.pooling._implied_options(self.local_map)
+        homes = self._homes.items()
+        return {key: own[h.name] for key, h in homes if h.child == "pooling" and h.name in own}
 
-    @property
-    def map_direction(self) -> bool:
-        return self.local_map.higher_is_better
+    # So are its sizes and its model.
+
+    def min_size(self) -> int:
+        return max(self.local_map.min_size(), self.pooling.min_size(self.local_map))
+
+    def _min_sizes(self) -> tuple[int, ...] | None:
+        sides = self.local_map._min_sizes()
+        return sides and tuple(max(side, self.pooling.min_size(self.local_map)) for side in sides)
+
+    def _size_hint(self) -> str:
+        by_map = self.local_map.min_size() == self.min_size()
+        return self.local_map._size_hint() if by_map else self.pooling._size_hint()
 
     def prepare(self) -> None:
-        self.local_map.fingerprint()
+        self.local_map._fingerprint()
 
-    def fingerprint(self) -> str | None:
-        known = super().fingerprint()
-        return known and known + self.local_map.fingerprint()
+    def _fingerprint(self) -> str | None:
+        known = super()._fingerprint()
+        return known and known + self.local_map._fingerprint()
 
-    def least_side(self) -> int:
-        return self._least_side
+    # Scores and losses.
 
-    def least_sides(self) -> tuple[int, ...] | None:
-        return self._least_sides
-
-    def size_hint(self) -> str:
-        by_map = self.local_map.least_side() == self._least_side
-        return self.local_map.size_hint() if by_map else self.pooling.size_hint()
+    @property
+    def _map_direction(self) -> bool:
+        return self.local_map.higher_is_better
 
     def local(self, pair: Pair) -> LocalMap:
-        return self.local_map.on(pair)
+        return self.local_map._on_pair(pair)
 
     def score(self, pair: Pair) -> Tensor:
-        parts = private.children(self)
-        source, pooling = parts["local_map"], parts["pooling"]
-        if pooling.shortcuts and not private.is_observed(source, pooling):
-            return pooling.pool(source, pair, False)
-        return Pooling.pool(pooling, source, pair, False)
+        parts = torch_internals.children(self)
+        return pool(parts["local_map"], parts["pooling"], pair, loss=False)
 
     def loss(self, pair: Pair) -> Tensor:
         if not self.needs_reference:
             return super().loss(pair)
-        parts = private.children(self)
-        source, pooling = parts["local_map"], parts["pooling"]
-        if not pooling.shortcuts or private.is_observed(source, pooling):
-            return Pooling.pool(pooling, source, pair, True)
-        direct = source.mean(pair, True) if type(pooling) is Mean and source.shortcuts else None
-        return pooling.pool(source, pair, True) if direct is None else direct
+        parts = torch_internals.children(self)
+        return pool(parts["local_map"], parts["pooling"], pair, loss=True)
 
-    def recipe_loss(self, pair: Pair) -> Tensor:
+    def _loss_with_l1(self, pair: Pair, **mixing: Any) -> tuple[Tensor, Tensor] | None:
+        parts = torch_internals.children(self)
+        is_mean = type(parts["pooling"]) is Mean
+        return parts["local_map"]._loss_with_l1(pair, **mixing) if is_mean else None
+
+    @property
+    def _recipe_form(self) -> str:
+        return "its root" if isinstance(self.local_map, SE) else ""
+
+    def _recipe_loss(self, pair: Pair) -> Tensor:
         """The root of a squared error keeps its slope as the error shrinks."""
-        return safe.sqrt(self.loss(pair)) if isinstance(self.local_map, SE) else self.loss(pair)
+        is_squared = isinstance(torch_internals.children(self)["local_map"], SE)
+        return safe.sqrt(self.loss(pair)) if is_squared else self.loss(pair)
 
-    def _is_plain_mean(self) -> bool:
-        source, pooling = self.local_map, self.pooling
-        plain = type(self).loss is Pooled.loss and type(pooling) is Mean and source.shortcuts
-        return plain and not private.is_observed(source, pooling)
+    def _require_loss_map(self) -> None:
+        is_mean = type(self.pooling) is Mean and not is_overridden(self.pooling, "loss")
+        if not is_mean or not self.needs_reference:
+            super()._require_loss_map()
 
-    def is_l1(self) -> bool:
-        plain = type(self.local_map) is AE and self.pointwise and self.color == "channels"
-        return plain and self._is_plain_mean()
-
-    def joins_l1(self, pair: Pair) -> bool:
-        own = self.local_map.builtin and type(self).recipe_loss is Pooled.recipe_loss
-        return own and self._is_plain_mean() and self.local_map.joins_l1(pair)
-
-    def terms_with_l1(self, pair: Pair, l1: float) -> Tensor:
-        return self.local_map.terms_with_l1(pair, l1)
-
-    def require_loss_map(self) -> None:
-        mean = type(self).loss is Pooled.loss and type(self.pooling) is Mean
-        if not mean or not self.needs_reference:
-            super().require_loss_map()
-
-    def local_loss(self, pair: Pair) -> Tensor:
-        local = self.local_map.on(pair, True)
+    def _local_loss(self, pair: Pair) -> Tensor:
+        local = self.local_map._on_pair(pair, True)
         if pair.mask is None:
             return local.shortfall()
         mask = masks.shrink(pair.mask, local.factor)
-        return local.shortfall() * self.local_map.aligned(mask, local.values.shape)
-
-    def mixed_loss(self, pair: Pair, l1: float) -> Tensor:
-        parts = private.children(self)
-        source, pooling, direct = parts["local_map"], parts["pooling"], None
-        plain = type(self).loss is Pooled.loss and type(pooling) is Mean and source.shortcuts
-        if plain and not private.is_observed(source, pooling):
-            direct = source.mean(pair, True, l1)
-        return super().mixed_loss(pair, l1) if direct is None else direct
+        return local.shortfall() * self.local_map._align(mask, local.values.shape)

@@ -126,7 +126,7 @@ class RankingWeighted(Percentile):
         """The score or the loss of each map, in the launches of one."""
         return self._scaled(maps, adjustment, loss, *((0.0, 1 / self.r) if loss else (1.0, -1.0)))
 
-    def objection(self, source: Map) -> str | None:
+    def incompatibility(self, source: Map) -> str | None:
         if not source.higher_is_better:
             return (
                 f"{self.name} raises similarities to a power, and {source.name} is an error. "

@@ -70,7 +70,7 @@ class _WeightedMean(Pooling):
     spreads_nan: ClassVar = True
     weight_type: ClassVar[Callable[[], weights.Weight]]
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         if not hasattr(self, "weigher"):
             self.weigher = type(self).weight_type()
 
@@ -86,48 +86,48 @@ class _WeightedMean(Pooling):
     def loss_floor(self) -> float:
         return LOSS_FLOOR
 
-    def least_side(self, source: Map) -> int:
-        return self.weigher.least_side(source)
+    def min_size(self, source: Map) -> int:
+        return self.weigher.min_size(source)
 
-    def objection(self, source: Map) -> str | None:
+    def incompatibility(self, source: Map) -> str | None:
         if self.weigher.needs_reference and not source.needs_reference:
             return f"{self.name} takes its weights from a reference, and {source.name} has none."
         return None
+
+
+class _WeightsOption(Option):
+    """It takes a tensor that is not learned."""
+
+    def checked(self, value: Any) -> Any:
+        if value is None:
+            raise ValueError("Weighted needs weights: a tensor, a function or a Weight.")
+        return value
+
+
+def _load_weights(pooling: "Weighted") -> Any:
+    weigher = pooling.weigher
+    return weigher.given if type(weigher) is weights.Given else weigher
+
+
+def _store_weights(pooling: "Weighted", given: Any) -> None:
+    pooling.weigher = given if isinstance(given, weights.Weight) else weights.Given(given)
 
 
 class Weighted(_WeightedMean):
     """The mean under your own weights.
 
     The loss uses them as they are. No spec can hold a tensor, so this metric's cannot rebuild it.
-
-    Args:
-        weights: A ``Weight``, or anything that ``weights.Given`` takes.
     """
 
     name = "weighted"
     weight_type = weights.Weight
 
-    def __init__(self, weights: Any = None) -> None:
-        super().__init__()
-        self.weights = weights
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name != "weights":
-            super().__setattr__(name, value)
-        elif value is None:
-            raise ValueError("Weighted needs weights: a tensor, a function or a Weight.")
-        else:
-            self.weigher, self._given = _as_weight(value), (value,)
-
-    def __getattr__(self, name: str) -> Any:
-        return self._given[0] if name == "weights" else super().__getattr__(name)
+    weights = _WeightsOption(None, doc="A Weight, or anything that weights.Given takes.").but(
+        child="weigher", load=_load_weights, store=_store_weights
+    )
 
     def loss_floor(self) -> float:
         return 0.0
-
-
-def _as_weight(given: "weights.Weight | Tensor | Callable") -> weights.Weight:
-    return given if isinstance(given, weights.Weight) else weights.Given(given)
 
 
 @register("w")
@@ -148,13 +148,13 @@ class DistortionWeighted(_WeightedMean):
         size = size / size.detach().amax((1, 2, 3), keepdim=True).clamp(min=1e-18)
         return size if self.p is None else safe.power(size, self.p)
 
-    def implied(self, source: Map) -> dict[str, Any]:
+    def _implied_options(self, source: Map) -> dict[str, Any]:
         return {"p": -4.0 if source.higher_is_better else 1.0}
 
-    def least_side(self, source: Map) -> int:
+    def min_size(self, source: Map) -> int:
         return 1
 
-    def objection(self, source: Map) -> str | None:
+    def incompatibility(self, source: Map) -> str | None:
         if isinstance(p := plain(self.p), float) and (p < 0) != source.higher_is_better:
             sign = "negative" if source.higher_is_better else "positive"
             return f"p={p:g} does not stress the damaged parts of this map. Make p {sign}."
@@ -196,9 +196,9 @@ class IttiWeighted(_WeightedMean):
     """Weighted by Itti's saliency of both images, as S_NW-SSIM is."""
 
     weight_type = weights.IttiSaliency
-    map_paper: ClassVar = {"downsample": "auto"}
+    _map_paper: ClassVar = {"downsample": "auto"}
 
-    def size_hint(self) -> str:
+    def _size_hint(self) -> str:
         return "Use larger images, or the saliency pooling vs or sr."
 
 
@@ -207,4 +207,4 @@ class StructureWeighted(_WeightedMean):
     """Weighted by the reference's structure, as SW-SSIM is."""
 
     weight_type = weights.StructuralWeight
-    map_paper: ClassVar = {"downsample": "auto"}
+    _map_paper: ClassVar = {"downsample": "auto"}

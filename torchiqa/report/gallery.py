@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch.nn.functional as F
 
-from torchiqa.io import reading
+from torchiqa.io import images as image_files
 from torchiqa.io.writing import encode, to_uint8
 from torchiqa.report.page import Gallery, Thumbnail
 
@@ -22,11 +22,11 @@ def gallery(title: str, rows: Sequence[Sequence[tuple[str, Path]]], note: str) -
 
 def as_png(path: Path) -> bytes:
     """The pixels that the metrics saw, in a form that every browser shows as it is."""
-    return encode(to_uint8(reading.decode(path).pixels), "PNG")
+    return encode(to_uint8(image_files.decode(path).pixels), "PNG")
 
 
 def _thumbnail(caption: str, path: Path) -> Thumbnail:
-    image = to_uint8(reading.decode(path).pixels)
+    image = to_uint8(image_files.decode(path).pixels)
     if (longest := max(image.shape[1:])) > _LONGEST:
         size = [max(round(side * _LONGEST / longest), 1) for side in image.shape[1:]]
         image = F.interpolate(image[None], size, mode="bilinear", antialias=True)[0]

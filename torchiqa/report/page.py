@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-import torchiqa
 from torchiqa.io.atomic import output_folder, write_atomically
 from torchiqa.io.tables import to_csv
 from torchiqa.scoring.files import aligned, to_json
+from torchiqa.version import __version__
 
 VERSION = 1
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
@@ -51,7 +51,7 @@ def data_address(image: bytes) -> str:
 def render(template: str, **values: Any) -> str:
     loader = jinja2.PackageLoader("torchiqa.report", ".")
     page = jinja2.Environment(loader=loader, autoescape=True).get_template(template)
-    return page.render(**values, version=torchiqa.__version__)
+    return page.render(**values, version=__version__)
 
 
 def _file_name(text: str) -> str:

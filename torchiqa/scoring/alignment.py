@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchiqa.core import shapes
+from torchiqa.core.inputs import shapes
 from torchiqa.maps.ssim import ssim_map
 
 _COARSEST = 24

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 import torch
 
-from torchiqa.core import ranges
+from torchiqa.core.inputs import range_warnings
+from torchiqa.core.inputs.pair import Reusable
 from torchiqa.core.metric import Metric
-from torchiqa.core.picture import Reusable
 from torchiqa.kernels.runtime.loading import is_out_of_memory
-from torchiqa.scoring.line import Line
+from torchiqa.scoring.device_pipeline import DevicePipeline
 from torchiqa.scoring.rows import Row
 
 
@@ -20,11 +20,11 @@ class Loaded:
     row: Row
     distorted: torch.Tensor
     reference: Reusable | None
-    extents: list[ranges.Extent] = field(default_factory=list)
+    extents: list[range_warnings.Extent] = field(default_factory=list)
 
 
 def score_loaded(
-    loaded: Sequence[Loaded], metrics: dict[str, Metric], line: Line, share: bool
+    loaded: Sequence[Loaded], metrics: dict[str, Metric], line: DevicePipeline, share: bool
 ) -> None:
     """Fill each row's scores, or its problems."""
     groups = defaultdict(list)
@@ -36,7 +36,7 @@ def score_loaded(
 
 
 def _score_or_split(
-    group: Sequence[Loaded], metrics: dict[str, Metric], line: Line, share: bool
+    group: Sequence[Loaded], metrics: dict[str, Metric], line: DevicePipeline, share: bool
 ) -> None:
     try:
         _score(group, metrics, line, share)
@@ -62,17 +62,21 @@ def _score_or_split(
 
 def _range_notices(one: Loaded, metric: Metric) -> list[str]:
     """A module checks a whole batch, and cannot name the file."""
-    if not metric.has_top():
+    if not metric._policy.has_top:
         return []
     images = [one.distorted, *([one.reference.images] if one.reference else [])]
     if not one.extents:
-        one.extents.extend(map(ranges.extent, images))
+        one.extents.extend(map(range_warnings.extent, images))
     extents = one.extents[: 1 + metric.needs_reference]
-    found = ranges.doubt(extents, [metric.value_range(e.dtype) for e in extents], metric.data_range)
+    found = range_warnings.doubt(
+        extents, [metric._value_range(e.dtype) for e in extents], metric.data_range
+    )
     return [f"{one.row.item[found.culprit]}: has {found.text}"] if found else []
 
 
-def _score(group: Sequence[Loaded], metrics: dict[str, Metric], line: Line, share: bool) -> None:
+def _score(
+    group: Sequence[Loaded], metrics: dict[str, Metric], line: DevicePipeline, share: bool
+) -> None:
     metrics = {s: m for s, m in metrics.items() if any(s not in one.row.scores for one in group)}
     for one in group:
         for metric in metrics.values():
@@ -85,7 +89,7 @@ def _score(group: Sequence[Loaded], metrics: dict[str, Metric], line: Line, shar
     if references and not line.holds(lone):
         batches.append(line.stacked([r.images[0] for r in ([lone] if lone else references)]))
 
-    with line.turn() as turn, ranges.told():
+    with line.turn() as turn, range_warnings.told():
         distorted, *sent = (Reusable(turn.uploaded(batch)) for batch in batches)
         reference = line.kept(lone, *sent) if lone else next(iter(sent), None)
         for spec, metric in metrics.items():

@@ -17,9 +17,9 @@ import numpy as np
 
 from torchiqa.core.folders import cache_folder
 from torchiqa.core.metric import Metric
+from torchiqa.scoring.cache_keys import mark_of
 from torchiqa.scoring.engine import Settings, score_files
 from torchiqa.scoring.job import Progress
-from torchiqa.scoring.marks import mark_of
 from torchiqa.scoring.rows import Item
 
 VERSION = 1

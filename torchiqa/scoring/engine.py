@@ -14,14 +14,14 @@ from pathlib import Path
 
 import torch
 
+from torchiqa.core.inputs.pair import Reusable
 from torchiqa.core.metric import Metric
-from torchiqa.core.picture import Reusable
 from torchiqa.core.placement import pick_device
-from torchiqa.io import reading
+from torchiqa.io import images as image_files
 from torchiqa.kernels.runtime.loading import family, is_out_of_memory
 from torchiqa.scoring import alignment
 from torchiqa.scoring.batches import Loaded, score_loaded
-from torchiqa.scoring.line import Line
+from torchiqa.scoring.device_pipeline import DevicePipeline
 from torchiqa.scoring.rows import Item, Row
 
 _BATCH_PIXELS = {"cpu": 2**18, "cuda": 2**24}
@@ -35,7 +35,7 @@ class Settings:
     device: str = "auto"
     batch_size: int = 16
     workers: int | None = None
-    max_pixels: int = reading.MAX_PIXELS
+    max_pixels: int = image_files.MAX_PIXELS
     share: bool = True
     align: str | None = None
     background: str = "white"
@@ -52,18 +52,18 @@ class _Reference:
     def __init__(self, path: Path, uses: int) -> None:
         self.path, self.uses = path, uses
         self.lock = threading.Lock()
-        self.decoded: reading.Decoded | str | None = None
+        self.decoded: image_files.Decoded | str | None = None
         self.images: dict[int, Reusable] = {}
 
-    def get(self, row: Row, settings: Settings) -> reading.Decoded:
+    def get(self, row: Row, settings: Settings) -> image_files.Decoded:
         with self.lock:
             if self.decoded is None:
                 try:
                     self.decoded = _decode(self.path, row, settings)
-                except reading.ImageError as error:
+                except image_files.ImageError as error:
                     self.decoded = str(error)
             if isinstance(self.decoded, str):
-                raise reading.ImageError(self.decoded)
+                raise image_files.ImageError(self.decoded)
             return self.decoded
 
     def shaped(self, pixels: torch.Tensor, channels: int) -> Reusable:
@@ -84,7 +84,7 @@ def score_files(
     ordered = sorted(items, key=lambda item: str(item.reference))
     uses = Counter(item.reference for item in ordered)
     references: dict[Path, _Reference] = {}
-    line = Line(device)
+    line = DevicePipeline(device)
 
     def work(run: list[tuple[Item, _Reference | None]]) -> list[Row]:
         rows, loaded = [], []
@@ -93,7 +93,7 @@ def score_files(
                 rows.append(Row(item))
                 try:
                     loaded.append(_load(rows[-1], reference, settings, device))
-                except reading.ImageError as error:
+                except image_files.ImageError as error:
                     rows[-1].problems.append(str(error))
                 except (MemoryError, RuntimeError) as error:
                     if not is_out_of_memory(error):
@@ -138,9 +138,9 @@ def score_files(
         torch.set_num_threads(threads)
 
 
-def _decode(path: Path, row: Row, settings: Settings) -> reading.Decoded:
+def _decode(path: Path, row: Row, settings: Settings) -> image_files.Decoded:
     options = {} if settings.background == "white" else {"background": settings.background}
-    image = reading.decode(path, settings.max_pixels, **options)
+    image = image_files.decode(path, settings.max_pixels, **options)
     row.notices += image.notices
     return image
 
@@ -155,7 +155,7 @@ def _load(
     other = reference.get(row, settings)
     if image.pixels.shape[1:] != other.pixels.shape[1:]:
         sizes = [f"{i.pixels.shape[2]}×{i.pixels.shape[1]}" for i in (image, other)]
-        raise reading.ImageError(
+        raise image_files.ImageError(
             f"{path}: its size is {sizes[0]}, but that of {reference.path} is {sizes[1]}. "
             "Crop or resize one of them."
         )
@@ -176,7 +176,7 @@ def _load(
         try:
             pixels, overlap, movement = alignment.aligned(pixels.to(device), target, settings.align)
         except ValueError as error:
-            raise reading.ImageError(f"{path}: {error}") from error
+            raise image_files.ImageError(f"{path}: {error}") from error
         if movement:
             row.notices.append(
                 f"{path}: aligning moved it by up to {movement:.1f} pixels; the "

@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Callable, Sequence
 
 from torchiqa.core.metric import Metric
+from torchiqa.scoring.cache_keys import mark_of
 from torchiqa.scoring.engine import Settings, score_files
 from torchiqa.scoring.journal import Journal, item_key
-from torchiqa.scoring.marks import mark_of
 from torchiqa.scoring.rows import Item, Row
 from torchiqa.scoring.sharding import Team
 
@@ -19,7 +19,7 @@ def _finished(
 ) -> dict[str, dict[str, float]]:
     """Release 0.1.0 kept no marks. Its rows serve where a spec is all that a score depends on."""
     usual = (settings.align, settings.background) == (None, "white")
-    done = journal.read(marks, [m.spec for m in metrics if usual and m.fingerprint() == m.spec])
+    done = journal.read(marks, [m.spec for m in metrics if usual and m._fingerprint() == m.spec])
     if done != journal.read(marks):
         notice = "Rows of an earlier release are kept. To score them anew, leave out --resume."
         warnings.warn(notice, stacklevel=2)

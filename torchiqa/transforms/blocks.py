@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchiqa.core import devices, private
+from torchiqa.core import devices, torch_internals
 from torchiqa.core.cache import constant
 from torchiqa.core.fusion import fusable
 
@@ -26,7 +26,7 @@ def dct(x: Tensor, count: int = SIDE) -> Tensor:
 def dct_rows(x: Tensor, *, lowest: int) -> Tensor:
     """The same as it lies in memory: (N, H / 8, lowest², W / 8)."""
     n, height, width = len(x), x.shape[2] // SIDE, x.shape[3] // SIDE
-    rounded = private.rounds_products() and devices.has_float64(x.device)
+    rounded = torch_internals.rounds_products() and devices.has_float64(x.device)
     rows = x[..., : SIDE * height, : SIDE * width].reshape(-1, width, SIDE)
     rows = rows.double() if rounded else rows
     waves = constant(WAVES[:lowest], rows.dtype, x.device)

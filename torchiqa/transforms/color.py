@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchiqa.core import light
-from torchiqa.core.color import BT601, GREYS, STUDIO, mix, require_color
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs import hdr
+from torchiqa.core.inputs.color import BT601, GREYS, STUDIO, mix, require_color
 
 __all__ = ["GREYS", "LMN", "YIQ", "lab_d50", "mix", "mixed", "require_color", "studio_ycbcr"]
 
@@ -37,7 +37,7 @@ def studio_ycbcr(rgb: Tensor) -> Tensor:
 @on_pixels
 def lab_d50(rgb: Tensor) -> Tensor:
     """CIELAB as SDSP computes it: sRGB over a D50 white, with no adaptation."""
-    t = mix(light.linear(rgb), _XYZ_D50)
-    f = torch.where(t > 0.008856, light.cube_root(t, 0.008), (903.3 * t + 16) / 116)
+    t = mix(hdr.linear(rgb), _XYZ_D50)
+    f = torch.where(t > 0.008856, hdr.cube_root(t, 0.008), (903.3 * t + 16) / 116)
     fx, fy, fz = f.split(1, 1)
     return torch.cat([116 * fy - 16, 500 * (fx - fy), 200 * (fy - fz)], 1)

@@ -4,10 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchiqa.core import devices, filters
 from torchiqa.core.cache import cached
+from torchiqa.core.part import Part, stored
 
 
 def axis(length: int, grid: str, device: torch.device) -> Tensor:
@@ -35,6 +36,7 @@ def log_gaussian(radius: Tensor, wavelength: float, width: float) -> Tensor:
     return (-(radius.clamp(min=1e-30) * wavelength).log().square() / (2 * width**2)).exp()
 
 
+@stored
 class Bank(NamedTuple):
     """Log-Gabor filters at four orientations. ``spread`` is their angular deviation."""
 
@@ -70,7 +72,7 @@ KOVESI = Bank((6, 12, 24, 48), math.pi / 4.8, lowpass=True)
 """The bank of phase congruency, as FSIM has it."""
 
 
-class LogGabor(nn.Module):
+class LogGabor(Part):
     """Complex responses of (N, 1, H, W) images: (N, orientations, scales, H, W).
 
     One ``orientation`` alone takes a quarter of the memory, and gives (N, scales, H, W).
@@ -109,7 +111,7 @@ def _for_real_part(filters: Tensor) -> Tensor:
     return ((filters + mirrored) / 2)[..., : filters.shape[-1] // 2 + 1]
 
 
-class Octaves(nn.Module):
+class Octaves(Part):
     """Those six bands of (N, 1, H, W) images: (N, 6, H, W)."""
 
     def forward(self, x: Tensor) -> Tensor:
@@ -131,7 +133,7 @@ def _steered(height: int, width: int, dtype: torch.dtype, device: torch.device) 
     return ((math.pi / 2 * octave).cos() * turns.cos().relu() ** 7 / (height * width)).to(dtype)
 
 
-class CoarseBands(nn.Module):
+class CoarseBands(Part):
     """The coarsest bands of a complex steerable pyramid of four levels: (N, 8, H / 8, W / 8).
 
     Their phase has a ramp, which is the same for every image.

@@ -4,11 +4,13 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchiqa.core import color, filters, safe
+from torchiqa.core import filters, safe
 from torchiqa.core.filters import Stencil
 from torchiqa.core.fusion import each, on_pixels
+from torchiqa.core.inputs import color
+from torchiqa.core.part import Part
 
 _CONES = (
     (0.29956550340058319, 0.63373087833825936, 0.077705617820981968),
@@ -86,7 +88,7 @@ def _upper(rest: Tensor, share: Tensor) -> Tensor:
     return torch.cat([*high, *highest, activity * math.sqrt(6.19424080439)], 1)
 
 
-class OpsinBands(nn.Module):
+class OpsinBands(Part):
     """From linear RGB images on [0, 1], on a display of ``peak`` cd/m², to each one's ``Bands``."""
 
     def forward(self, images: list[Tensor], peak: float) -> list[Bands]:

@@ -2,18 +2,20 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchiqa.core import filters, masks, private
+from torchiqa.core import filters
 from torchiqa.core.configured import Configured
 from torchiqa.core.filters import Stencil
 from torchiqa.core.fusion import each, together
+from torchiqa.core.inputs import masks
+from torchiqa.core.inputs.pair import Pair, Picture, shrunk_each
 from torchiqa.core.options import Option, one_of, whole
-from torchiqa.core.picture import Pair, Picture, shrunk_each
+from torchiqa.core.part import Part, can_skip
 from torchiqa.core.tracing import is_transformed
 
 _BINOMIAL = filters.separable(tuple(math.sqrt(2) * tap / 16 for tap in (1, 4, 6, 4, 1)))
@@ -114,7 +116,7 @@ def _even_for_any_size(x: Tensor, padding: str) -> Tensor:
 def scaled_pairs(pyramid: Any, pair: Pair, keep_color: bool = False) -> list[Pair]:
     """The pair's planes, or else its whole images, and its mask at each of a pyramid's levels."""
     sides = (pair.distorted, pair.reference) if keep_color else pair.pictures()
-    if type(pyramid) is AveragePyramid and not private.is_observed(pyramid):
+    if type(pyramid) is AveragePyramid and can_skip(pyramid):
         levels = pyramid.side_by_side(list(sides))
     else:
         x, y = ([Picture(t, t.dtype) for t in pyramid(side.levels())] for side in sides)
@@ -133,7 +135,7 @@ def scaled_pairs(pyramid: Any, pair: Pair, keep_color: bool = False) -> list[Pai
     return found
 
 
-class FilterPyramid(nn.Module):
+class FilterPyramid(Part):
     """An image, and then smaller ones: each filtered, and halved.
 
     Args:
@@ -154,26 +156,20 @@ class FilterPyramid(nn.Module):
         return levels
 
 
-def _reflected(correlate: Callable, filtered: list[tuple[Tensor, Stencil]]) -> list[Tensor]:
-    if correlate is not filters.correlate:
-        return [correlate(x, stencil, "reflect") for x, stencil in filtered]
-    return filters.correlate_each(filtered, "reflect")
-
-
 class LaplacianPyramid(Configured):
     """``levels`` bands, finest first, then the remainder. The gain is 2 per level."""
 
     levels = Option(4, whole(0), "How many bands there are.")
 
-    def forward(self, x: Tensor, correlate: Callable = filters.correlate) -> list[Tensor]:
+    def forward(self, x: Tensor) -> list[Tensor]:
         lows = [x]
         for _ in range(self.levels):
-            lows.append(correlate(lows[-1], _BINOMIAL, "reflect", 2))
+            lows.append(filters.correlate(lows[-1], _BINOMIAL, "reflect", 2))
         stuffed = together([
             functools.partial(filters.stuffed, coarse, height=fine.shape[2], width=fine.shape[3])
             for fine, coarse in zip(lows[:-1], lows[1:], strict=True)  # noqa: RUF007
         ])  # fmt: skip
-        smooth = _reflected(correlate, [(t, _BINOMIAL) for t in stuffed])
+        smooth = filters.correlate_each([(t, _BINOMIAL) for t in stuffed], "reflect")
         return [*each(filters.difference, lows[:-1], smooth), lows[-1]]
 
 
@@ -182,9 +178,9 @@ class SteerablePyramid(Configured):
 
     levels = Option(4, whole(1), "How many scales there are.")
 
-    def forward(self, x: Tensor, correlate: Callable = filters.correlate) -> list[list[Tensor]]:
-        lows = [correlate(x, _FIRST_LOWPASS, "reflect")]
+    def forward(self, x: Tensor) -> list[list[Tensor]]:
+        lows = [filters.correlate(x, _FIRST_LOWPASS, "reflect")]
         for _ in range(self.levels - 1):
-            lows.append(correlate(lows[-1], _LOWPASS, "reflect", 2))
-        bands = _reflected(correlate, [(low, band) for low in lows for band in _BANDS])
+            lows.append(filters.correlate(lows[-1], _LOWPASS, "reflect", 2))
+        bands = filters.correlate_each([(low, band) for low in lows for band in _BANDS], "reflect")
         return [bands[k : k + 2] for k in range(0, len(bands), 2)]

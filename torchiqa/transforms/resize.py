@@ -10,7 +10,7 @@ from torch import Tensor
 from torchiqa.core.cache import cached
 from torchiqa.core.filters import source_index
 from torchiqa.core.fusion import fusable, together
-from torchiqa.core.picture import Picture
+from torchiqa.core.inputs.pair import Picture
 
 _SUPPORT = {"bilinear": 1, "bicubic": 2}
 

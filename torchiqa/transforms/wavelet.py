@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import checks, filters
-from torchiqa.core.configured import Configured, is_plain
+from torchiqa.core.configured import Configured
 from torchiqa.core.fusion import each, fusable, on_pixels
 from torchiqa.core.options import Option, one_of, whole
+from torchiqa.core.part import can_skip
 
 Coefficients = tuple[Tensor, list[Tensor]]
 _MODES = ("periodization", "symmetric")
@@ -67,20 +68,8 @@ def dwt_level(x: Tensor, *, low: filters.Taps, high: filters.Taps, mode: str) ->
 
 
 class _Wavelet(Configured):
-    def settle(self) -> None:
+    def _configure(self) -> None:
         self.low, self.high, *self._synthesis = _taps(self.wave)
-
-    def upgrade(self) -> None:
-        import pywt
-
-        old, names = vars(self), pywt.wavelist(kind="discrete")
-        taps = torch.tensor(old["low"] + old["high"])
-        alike = (n for n in ("db2", "haar", *names) if len(_taps(n)[0]) == len(old["low"]))
-        old["wave"] = next(
-            n for n in alike if torch.allclose(torch.tensor(sum(_taps(n)[:2], ())), taps)
-        )
-        old["J"] = old.pop("levels", 0)
-        super().upgrade()
 
 
 class DWT(_Wavelet):
@@ -110,7 +99,7 @@ class DWT(_Wavelet):
             if self.mode == "periodization":
                 images = [_with_even_sides(x) for x in images]
             found = each(dwt_level, images, low=self.low, high=self.high, mode=self.mode)
-            split = [bands.unflatten(1, (-1, 4)).split((1, 3), 2) for bands in found]
+            split = [bands.unflatten(1, (-1, 4)).split_with_sizes((1, 3), 2) for bands in found]
             images = [low.squeeze(2) for low, _ in split]
             for own, (_, detail) in zip(details, split, strict=True):
                 own.append(detail)
@@ -123,7 +112,7 @@ def _with_even_sides(x: Tensor) -> Tensor:
 
 def transform_each(dwt: torch.nn.Module, images: list[Tensor]) -> list[Coefficients]:
     """``dwt`` of each batch. On a GPU, a plain ``DWT`` takes them all in one launch a level."""
-    return dwt._of_each(images) if type(dwt) is DWT and is_plain(dwt) else [dwt(x) for x in images]
+    return dwt._of_each(images) if type(dwt) is DWT and can_skip(dwt) else [dwt(x) for x in images]
 
 
 class InverseDWT(_Wavelet):

@@ -9,10 +9,10 @@ from itertools import groupby
 
 import torch
 
+from torchiqa.scoring.cache_keys import mark_of
 from torchiqa.scoring.engine import Settings, default_workers
 from torchiqa.scoring.job import Progress
 from torchiqa.scoring.journal import Journal, item_key
-from torchiqa.scoring.marks import mark_of
 from torchiqa.scoring.rows import Item
 from torchiqa.scoring.sharding import Team
 from torchiqa.video.pairing import Paired

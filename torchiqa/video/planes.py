@@ -8,9 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchiqa.core import color, filters
+from torchiqa.core import filters
+from torchiqa.core.inputs import color
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.metric import Metric
-from torchiqa.core.reader import COLORS
 from torchiqa.metrics.full import vmaf
 from torchiqa.transforms.resize import resize
 from torchiqa.video.clips import Clip, Frame

@@ -1,16 +1,19 @@
 """The base class of weights, and weights that the user supplies."""
 
 from collections.abc import Callable
+from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchiqa.core import filters, shapes
+from torchiqa.core import filters
+from torchiqa.core.inputs import shapes
+from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.local import LocalMap
-from torchiqa.core.picture import PEAK, Pair
+from torchiqa.core.part import Part
 from torchiqa.maps.base import Map
 
 
-class Weight(nn.Module):
+class Weight(Part):
     """A subclass writes ``on_images``; ``forward`` cuts that to the map's size and border."""
 
     needs_reference = False
@@ -19,15 +22,15 @@ class Weight(nn.Module):
         """One weight per pixel of the images shrunk by ``local.factor``."""
         raise NotImplementedError
 
-    def least_side(self, source: Map) -> int:
-        return source.side_for(4)
+    def min_size(self, source: Map) -> int:
+        return source._side_for(4)
 
     def forward(self, local: LocalMap) -> Tensor:
         if local.pair is None:
             raise ValueError(
                 "This weight comes from the images. Pool a map's result, not a tensor."
             )
-        return local.source.aligned(self.on_images(local.pair, local), local.values.shape)
+        return local.source._align(self.on_images(local.pair, local), local.values.shape)
 
 
 class Given(Weight):
@@ -44,7 +47,11 @@ class Given(Weight):
             raise ValueError("The weights hold negative or NaN values. Use weights of 0 or more.")
         self._held = (weights,)  # In a tuple, a module stays out of state_dict and of casts.
 
-    def least_side(self, source: Map) -> int:
+    @property
+    def given(self) -> Any:
+        return self._held[0]
+
+    def min_size(self, source: Map) -> int:
         return 1
 
     def forward(self, local: LocalMap) -> Tensor:

@@ -5,11 +5,11 @@ import math
 from torch import Tensor
 
 from torchiqa.core import devices, filters
-from torchiqa.core.configured import identity
 from torchiqa.core.filters import correlate
 from torchiqa.core.fusion import each, on_pixels
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
-from torchiqa.core.picture import Pair
+from torchiqa.core.part import identity
 from torchiqa.maps.base import Map
 from torchiqa.transforms import mixture
 from torchiqa.transforms import mixture_fit as fits
@@ -79,8 +79,8 @@ class InformationContent(Weight):
         super().__init__()
         self.pyramid = LaplacianPyramid(2)
 
-    def least_side(self, source: Map) -> int:
-        return source.side_for(8)
+    def min_size(self, source: Map) -> int:
+        return source._side_for(8)
 
     def on_images(self, pair: Pair, local: LocalMap) -> Tensor:
         factor, own = local.factor, identity(self.pyramid)

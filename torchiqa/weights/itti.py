@@ -8,8 +8,8 @@ from torch import Tensor
 from torchiqa.core import devices, filters, safe
 from torchiqa.core.cache import cached, constant
 from torchiqa.core.filters import Stencil, correlate
+from torchiqa.core.inputs.pair import PEAK, Pair, Picture
 from torchiqa.core.local import LocalMap
-from torchiqa.core.picture import PEAK, Pair, Picture
 from torchiqa.maps.base import Map
 from torchiqa.transforms import color
 from torchiqa.transforms.resize import resize
@@ -131,7 +131,7 @@ def _conspicuity(rgb: Tensor) -> Tensor:
 class IttiSaliency(Weight):
     """``Vx + Vy - 1.7 min(Vx, Vy)`` for the saliency V of each image."""
 
-    def least_side(self, source: Map) -> int:
+    def min_size(self, source: Map) -> int:
         return 256
 
     def on_images(self, pair: Pair, local: LocalMap) -> Tensor:

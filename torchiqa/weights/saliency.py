@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
-from torchiqa.core.picture import Pair
 from torchiqa.maps import phase, residual, sdsp
 from torchiqa.weights.base import Weight
 

@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
-from torchiqa.core.picture import Pair
 from torchiqa.maps.base import Map
 from torchiqa.maps.gms import GSIM, SCHARR, gms_map
 from torchiqa.maps.ssim import ssim_map
@@ -36,8 +36,8 @@ class StructuralWeight(Weight):
 
     needs_reference = True
 
-    def least_side(self, source: Map) -> int:
-        return source.side_for(FIRST + PATCH + 1)
+    def min_size(self, source: Map) -> int:
+        return source._side_for(FIRST + PATCH + 1)
 
     def on_images(self, pair: Pair, local: LocalMap) -> Tensor:
         by_gradient = isinstance(local.source, GSIM)

@@ -1,29 +1,25 @@
 """Conversion between float32 and float64. Unlike torch's own, it can share a launch."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.core.devices import conversion
+from torchiqa.kernels.runtime.dispatch import implements
 from torchiqa.kernels.runtime.kernel import Kernel, Operands
 
 
-class Settings(NamedTuple):
-    wide: bool
-
-
+@implements(conversion)
 class Conversion(Kernel):
-    formula, Settings, probe = "core.devices.conversion", Settings, Settings(True)
+    probe: ClassVar = {"wide": True}
     devices, merges = ("cuda",), True
 
     def fused(self, code: Any, operands: Operands, settings: Any, keep: bool) -> list:
         return [code.converted(operands.x, torch.float64 if settings.wide else torch.float32)]
 
     def fused_gradient(
-        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list
+        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: Sequence[Tensor]
     ) -> Tensor:
         return code.converted(upstream, operands.dtype)
-
-
-CONVERSION = attach(Conversion())

@@ -4,8 +4,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from torchiqa.kernels.runtime import memory
+from torchiqa.kernels.runtime.cuda.indexing import place
 from torchiqa.kernels.runtime.cuda.launch import BLOCK, kernel, programs, source
-from torchiqa.kernels.runtime.cuda.reading import place
 
 
 @kernel
@@ -19,6 +20,6 @@ def _convert(
 
 
 def converted(x: Tensor, dtype: torch.dtype) -> Tensor:
-    out = x.new_empty(x.shape, dtype=dtype)
+    out = memory.empty(x, x.shape, dtype)
     _convert(programs(out), out, *source(x), out, *out.shape[1:], BLOCK=BLOCK)
     return out

@@ -1,15 +1,13 @@
 """Correlation with a small stencil, in one pass."""
 
-from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchiqa import moved
 from torchiqa.core import filters
-from torchiqa.core.filters import Stencil
-from torchiqa.kernels.runtime import loading, queue
-from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.core.filters import Stencil, correlation, stuffed
+from torchiqa.kernels.runtime import loading, memory, queue
+from torchiqa.kernels.runtime.dispatch import implements, kernel_of
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
 
 WIDEST, WIDEST_SEPARABLE = 32, 65
@@ -19,29 +17,36 @@ def is_too_wide(stencil: Stencil) -> bool:
     return max(stencil.size) > (WIDEST_SEPARABLE if stencil.separable else WIDEST)
 
 
-class Settings(NamedTuple):
-    stencil: Stencil
-    padding: str
-    stride: int
-
-    def margins(self) -> tuple[filters.Margins, filters.Margins]:
-        height, width = self.stencil.size
-        return filters.margins(height, self.padding), filters.margins(width, self.padding)
+def _margins(settings: Any) -> tuple[filters.Margins, filters.Margins]:
+    height, width = settings.stencil.size
+    return filters.margins(height, settings.padding), filters.margins(width, settings.padding)
 
 
+def code_for(tensor: Tensor) -> Any:
+    """The filters' code for a tensor's device, for other kernels to use."""
+    kernel = kernel_of(correlation)
+    if (code := loading.load(kernel, tensor.device)) is None:
+        raise loading.Unavailable(loading.failure(kernel, tensor.device))
+    return code
+
+
+@implements(correlation)
 class Filter(Kernel):
-    formula, Settings = "core.filters.correlation", Settings
-    probe = Settings(filters.separable((1.0, 2.0, 4.0)), "reflect", 2)
+    probe: ClassVar = {
+        "stencil": filters.separable((1.0, 2.0, 4.0)),
+        "padding": "reflect",
+        "stride": 2,
+    }
     merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
-        sides = zip(x.shape[2:], settings.margins(), settings.stencil.size, strict=True)
+        sides = zip(x.shape[2:], _margins(settings), settings.stencil.size, strict=True)
         return [(*x.shape[:2], *((n + sum(m) - k) // settings.stride + 1 for n, m, k in sides))]
 
     def forward(
         self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor
     ) -> None:
-        (top, _), (left, _) = settings.margins()
+        (top, _), (left, _) = _margins(settings)
         padding = filters.PADDINGS.index(settings.padding)
         code.correlate(operands.x, settings.stencil, padding, settings.stride, top, left, out)
 
@@ -50,7 +55,7 @@ class Filter(Kernel):
     ) -> Tensor:
         n, c, height, width = operands.x.shape
         stencil, padding, stride = settings
-        (top, bottom), (left, right) = settings.margins()
+        (top, bottom), (left, right) = _margins(settings)
         reach = [size - 1 for size in stencil.size]
         if padding in ("valid", "zeros"):
             gradient = operands.empty(operands.x.shape)
@@ -60,7 +65,7 @@ class Filter(Kernel):
             return gradient
         gradient = operands.empty((n, c, top + height + bottom, left + width + right))
         code.spread(upstream, stencil.flipped(), stride, *reach, gradient)
-        return folded(gradient, settings.margins(), padding)
+        return folded(gradient, _margins(settings), padding)
 
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
         too_wide = is_too_wide(settings.stencil) or settings.stride > 4
@@ -73,8 +78,8 @@ def folded(padded: Tensor, margins: Any, padding: str) -> Tensor:
     widest = max(map(max, margins))
     mirrored = padding != "replicate" or widest == 1
     if mirrored and loading.family(padded.device) == "cuda" and widest < min(sides):
-        out = padded.new_empty(*padded.shape[:2], *sides)
-        import_module(f"{__name__}.cuda").fold(padded, margins, padding != "reflect", out)
+        out = memory.empty(padded, (*padded.shape[:2], *sides))
+        code_for(padded).fold(padded, margins, padding != "reflect", out)
         return out
     queue.flush()
     for dim, (before, _), side in zip((-2, -1), margins, sides, strict=True):
@@ -97,13 +102,9 @@ def _fold(padded: Tensor, dim: int, before: int, length: int, padding: str) -> T
     return inside
 
 
-class Size(NamedTuple):
-    height: int
-    width: int
-
-
+@implements(stuffed)
 class Stuffed(Kernel):
-    formula, Settings, probe = "core.filters.stuffed", Size, Size(53, 76)
+    probe: ClassVar = {"height": 53, "width": 76}
     devices, merges = ("cuda",), True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
@@ -118,7 +119,3 @@ class Stuffed(Kernel):
         self, code: Any, operands: Operands, settings: Any, upstream: Tensor, *kept: Tensor
     ) -> Tensor:
         return upstream[..., ::2, ::2]
-
-
-FILTER, STUFFED = attach(Filter()), attach(Stuffed())
-__getattr__ = moved.names(__name__, "Correlator")

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchiqa.core.cache import constant
 from torchiqa.core.filters import Stencil, Taps
+from torchiqa.kernels.runtime import memory
+from torchiqa.kernels.runtime.cuda.indexing import place, read
 from torchiqa.kernels.runtime.cuda.launch import BLOCK, kernel, programs, source
-from torchiqa.kernels.runtime.cuda.reading import place, read
 
 _MOST_READS = 25
 """Up to so many for each input sample, a separable filter takes one pass and not two."""
@@ -101,7 +102,7 @@ def correlate(
     if stencil.separable:
         down, across = rows
         if len(down) * len(across) > _MOST_READS * (stride * spacing) ** 2:
-            middle, column = out.new_empty(*out.shape[:3], x.shape[3]), tuple(zip(down))
+            middle, column = memory.empty(out, (*out.shape[:3], x.shape[3])), tuple(zip(down))
             _pass(x, column, padding, (stride, 1, above, 0), (spacing, 1), middle)
             _pass(middle, (across,), padding, (1, stride, 0, before), (1, spacing), out)
             return

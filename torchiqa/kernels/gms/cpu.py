@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchiqa.core.filters import PADDINGS
 from torchiqa.core.safe import NOISE
-from torchiqa.kernels.gms import GMS_MAP, split
+from torchiqa.kernels.gms import map_shape, split
 from torchiqa.kernels.runtime.cpu import vector as v
 from torchiqa.kernels.runtime.cpu.launch import ZERO, address, inline, kernel, launch, source
 from torchiqa.kernels.runtime.cpu.rows import read_row, tile_at, tile_count
 from torchiqa.kernels.runtime.cpu.vector import LANES, ahead, load, store
 from torchiqa.kernels.runtime.kernel import Operands
-from torchiqa.kernels.shrink import SHRINK
 from torchiqa.kernels.shrink import cpu as shrink
+from torchiqa.kernels.shrink import shrunk_shape
 
 TALL, WIDE = 128, 512
 ROW = WIDE + 3 * LANES
@@ -174,12 +174,12 @@ def backward(operands: Operands, settings: Any, upstream: Tensor, gradient: Tens
 def pool(operands: Operands, settings: Any, out: Tensor, *kept: Tensor) -> None:
     comparing, shrinking, count, divisor = split(operands.x, settings)
     if shrinking[:2] != ("channels", 1):
-        shape = SHRINK.shapes(operands.x, shrinking, False)[0]
+        shape = shrunk_shape(operands.x, shrinking)
         x, y = kept[1:] or (operands.empty(shape), operands.empty(shape))
         shrink.forward(operands, shrinking, x)
         shrink.forward(operands.swapped(), shrinking, y)
         operands = Operands.plain(x, y)
-    sums = _run(operands, comparing, GMS_MAP.shapes(operands.x, comparing, False)[0], None)
+    sums = _run(operands, comparing, map_shape(operands.x, comparing), None)
     layout = (out.shape[0], count, divisor, out.data_ptr(), kept[0].data_ptr() if kept else 0)
     _finish(ZERO[out.dtype], sums, layout, settings.deviation, settings.loss)
 
@@ -191,7 +191,7 @@ def unpool(
     small = Operands.plain(*kept[1:]) if kept[1:] else operands
     coarse = small.empty(small.x.shape) if kept[1:] else gradient
     # A row of each image's upstream gradient stands for its whole map.
-    n, channels, height, width = GMS_MAP.shapes(small.x, comparing, False)[0]
+    n, channels, height, width = map_shape(small.x, comparing)
     spread = upstream.view(n, 1, 1, 1).repeat(1, 1, 1, width).expand(n, channels, height, width)
     _run(small, comparing, coarse.shape, coarse, spread, kept[0])
     if kept[1:]:

@@ -14,8 +14,9 @@ from torch import Tensor
 from torchiqa.core import safe
 from torchiqa.core.filters import PADDINGS
 from torchiqa.kernels.gms import split
+from torchiqa.kernels.runtime import memory
+from torchiqa.kernels.runtime.cuda.indexing import SYMMETRIC, clamp, inside, read, tile, total
 from torchiqa.kernels.runtime.cuda.launch import Real, band_height, kernel, pieces, source
-from torchiqa.kernels.runtime.cuda.reading import SYMMETRIC, clamp, inside, read, tile, total
 from torchiqa.kernels.runtime.kernel import Operands
 from torchiqa.kernels.shrink import GREYS
 from torchiqa.kernels.shrink import Settings as Shrinking
@@ -190,7 +191,7 @@ def _finish(
 def _run(
     operands: Operands,
     settings: Any,
-    shrinking: Shrinking,
+    shrinking: Any,
     like: Tensor,
     upstream: Tensor | None,
     kept: Tensor | None,
@@ -204,7 +205,7 @@ def _run(
     strips = pieces(pieces(columns, factor), WIDE.value - 2 * halo)
     tall = band_height(n * channels * strips, height, _RESIDENT, 2 * halo, x.device)
     tiles = channels * strips * pieces(height, tall)
-    out = x.new_empty((2, n, tiles), dtype=torch.float64) if pooled and upstream is None else like
+    out = memory.empty(x, (2, n, tiles), torch.float64) if pooled and upstream is None else like
     mix, offset, _ = GREYS[shrinking.color]
     gain_x, offset_x, gain_y, offset_y = operands.affine
     offset_x, offset_y = (o * sum(mix) + offset for o in (offset_x, offset_y))

@@ -1,19 +1,17 @@
 """The histogram of each image in one pass, for scoring."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.kernels.runtime.dispatch import implements
 from torchiqa.kernels.runtime.kernel import Kernel, Shapes
+from torchiqa.transforms.histograms import histogram
 
 
-class Settings(NamedTuple):
-    bins: int
-
-
+@implements(histogram)
 class Histogram(Kernel):
-    formula, Settings, probe = "transforms.histograms.histogram", Settings, Settings(2)
+    probe: ClassVar = {"bins": 2}
     has_gradient, merges = False, True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
@@ -21,6 +19,3 @@ class Histogram(Kernel):
 
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
         return "there are too many bins" if settings.bins > 256 else None
-
-
-HISTOGRAM = attach(Histogram())

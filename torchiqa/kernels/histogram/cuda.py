@@ -6,8 +6,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from torchiqa.kernels.runtime import memory
+from torchiqa.kernels.runtime.cuda.indexing import clamp, divided
 from torchiqa.kernels.runtime.cuda.launch import kernel, pieces, pixels
-from torchiqa.kernels.runtime.cuda.reading import clamp, divided
 
 _SPAN, _BLOCK, _BINS = tl.constexpr(8192), tl.constexpr(512), tl.constexpr(256)
 
@@ -37,6 +38,6 @@ def _finish(counts, out, spans: tl.int32, bins: tl.int32, FLOAT: tl.constexpr):
 def forward(operands: Any, settings: Any, out: Tensor) -> None:
     values = operands.x.reshape(len(out), 1, 1, -1).contiguous()
     spans = pieces(pixels(values), _SPAN.value)
-    counts = out.new_empty((len(out), spans, _BINS.value), dtype=torch.int32)
+    counts = memory.empty(out, (len(out), spans, _BINS.value), torch.int32)
     _count(len(out) * spans, out, values, counts, pixels(values), settings.bins)
     _finish(len(out), out, counts, out, spans, settings.bins)

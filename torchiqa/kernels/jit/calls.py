@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import fusion
+from torchiqa.core.fusion import EACH, PARTS, TOTALS
 from torchiqa.kernels import filter as filtering
 from torchiqa.kernels.jit import plans, tape
-from torchiqa.kernels.jit.passes import EACH, PARTS, TOTALS, Pass, Sizes
+from torchiqa.kernels.jit.passes import Pass, Sizes
 from torchiqa.kernels.runtime import queue
 
 

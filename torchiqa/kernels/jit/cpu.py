@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchiqa.core.filters import PADDINGS
+from torchiqa.core.fusion import PARTS, TOTALS
 from torchiqa.kernels.filter.cpu import terms
 from torchiqa.kernels.jit import plans, walk
 from torchiqa.kernels.jit.assembly import assemble
-from torchiqa.kernels.jit.passes import PARTS, TOTALS, Sizes
+from torchiqa.kernels.jit.passes import Sizes
 from torchiqa.kernels.jit.plans import Plan
 from torchiqa.kernels.jit.tape import Program
-from torchiqa.kernels.runtime import pages
+from torchiqa.kernels.runtime import memory
 from torchiqa.kernels.runtime.cpu.launch import SCRATCH_BYTES, ZERO, launch
 from torchiqa.kernels.runtime.cpu.rows import tile_count
 
@@ -58,7 +59,7 @@ class _Compiled:
         tiles = tile_count(n, height, width, *self.tile)
         sums = np.empty((tiles, self.results * self.summed))
         if not self.summed:
-            out = pages.advised(like.new_empty(n, self.results, height, width))
+            out = memory.advised(like.new_empty(n, self.results, height, width))
             tensors[0] = (out.data_ptr(), *out.stride()[:3], 1)
         function, *tables = self._walk(tiles, sizes, like.itemsize)
         cost = int(self.cost * n * height * width)

@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from torchiqa.core.filters import PADDINGS
+from torchiqa.core.fusion import PARTS, TOTALS
 from torchiqa.kernels.jit import plans
-from torchiqa.kernels.jit.passes import PARTS, TOTALS, Sizes
+from torchiqa.kernels.jit.passes import Sizes
 from torchiqa.kernels.jit.plans import Plan, Window
 from torchiqa.kernels.jit.tape import Program
-from torchiqa.kernels.runtime.cuda.launch import BLOCK, Entry, from_text, pieces, pixels
-from torchiqa.kernels.runtime.cuda.reading import divided, inside
+from torchiqa.kernels.runtime import memory
+from torchiqa.kernels.runtime.cuda.indexing import divided, inside
+from torchiqa.kernels.runtime.cuda.launch import BLOCK, Entry, area, from_text, pieces
 from torchiqa.kernels.runtime.cuda.samples import load, load_if, store_if
 
 _TEXTS = {
@@ -226,28 +228,33 @@ def _kernel(plan: Plan, tensors: tuple[int, ...], dtype: torch.dtype, mode: int)
     return from_text(list(_lines(plan, tensors, mode, name_of)), __name__, scope)
 
 
+def _broadcast(tensor: Tensor) -> list:
+    """A tensor and its strides, which are 0 along an axis on which it is repeated."""
+    axes = zip(tensor.shape, tensor.stride(), strict=True)
+    return [tensor, *(step if length > 1 else 0 for length, step in axes)]
+
+
 class _Compiled:
     def __init__(self, plan: Plan, dtype: torch.dtype, mode: int) -> None:
         self.mode, self.results = mode, len(plan.after.results)
-        self.early = plans.tensors_of(plan.before)
         self.rows, self.block = 1, 32 if mode == TOTALS else BLOCK
         if plan.windows:  # At most a fifth of a band's rows are read only to fill its windows.
             top, bottom = plans.reach(plan.windows)[0]
             self.rows, self.block = max(8, 4 * (bottom - top)), _WALKERS
-        self.tensors = sorted({*plans.tensors_of(plan.after), *self.early})
+        self.tensors = sorted({*plans.tensors_of(plan.after), *plans.tensors_of(plan.before)})
         self.kernel = _kernel(plan, tuple(self.tensors), dtype, mode)
 
     def __call__(self, inputs: Sequence[Tensor], sizes: Sizes) -> Tensor:
         (n, planes, (height, width)), like, sources = sizes, inputs[0], []
         for t in self.tensors:
-            size = (-1, -1) if self.mode == TOTALS else planes if t in self.early else sizes.out
-            spread = inputs[t].expand(n, -1, *size)
-            pixels(spread)
-            sources += [spread, *spread.stride()]
+            sources += _broadcast(inputs[t])
         if self.mode == TOTALS:
             sources += [inputs[t].shape[3] for t in self.tensors]
+        area(max(planes[0], height), max(planes[1], width))
         blocks = pieces(pieces(height, self.rows) * width, self.block)
-        out = like.new_empty(n, self.results, *((1, blocks) if self.mode == PARTS else sizes.out))
+        out = memory.empty(
+            like, (n, self.results, *((1, blocks) if self.mode == PARTS else sizes.out))
+        )
         self.kernel(
             n * blocks, like, *sources, out, blocks, *planes, height, width,
             ROWS=self.rows, BLOCK=self.block, **({"num_warps": 1} if self.mode == TOTALS else {}),

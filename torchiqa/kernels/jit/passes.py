@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import filters
-from torchiqa.kernels.filter import FILTER
+from torchiqa.core.fusion import EACH
+from torchiqa.kernels import filter as filtering
 from torchiqa.kernels.jit import plans
 from torchiqa.kernels.jit.plans import Plan
-from torchiqa.kernels.runtime import loading, pages, queue
-
-EACH, PARTS, TOTALS = range(3)
-"""Results at each position; their sums over parts of the image; results of the inputs' sums."""
+from torchiqa.kernels.runtime import memory, queue
 
 
 class Sizes(NamedTuple):
@@ -73,8 +71,8 @@ class Pass:
                     torch.broadcast_tensors(*(inputs[t][:, c, None] for t, c in found)), 1
                 )
             x = x.expand(-1, -1, *sizes.planes)
-        if (code := loading.load(FILTER, x.device)) is None:
-            raise loading.Unavailable(loading.failure(FILTER, x.device))
-        out = pages.advised(x.new_empty(len(x), count, *sizes.out))
-        code.correlate(x, stencil, filters.PADDINGS.index(self.plan.padding), 1, top, left, out)
+        out = memory.empty(x, (len(x), count, *sizes.out))
+        filtering.code_for(x).correlate(
+            x, stencil, filters.PADDINGS.index(self.plan.padding), 1, top, left, out
+        )
         return out

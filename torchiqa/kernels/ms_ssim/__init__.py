@@ -1,37 +1,21 @@
 """SSIM's means at several scales, and MS-SSIM from them."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchiqa.kernels import ssim
-from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.kernels.runtime.dispatch import implements
 from torchiqa.kernels.runtime.kernel import Operands, Shapes
+from torchiqa.maps.ssim import shortfall
+from torchiqa.metrics.full.ms_ssim import ms_ssim, scale_shortfalls
 
 MOST_SCALES = 5
 
 
-class ScaleSettings(NamedTuple):
-    scales: int
-    window: int = 11
-    sigma: float = 1.5
-    k1: float = 0.01
-    k2: float = 0.03
-    padding: str = "valid"
-
-
-class Settings(NamedTuple):
-    loss: bool
-    window: int = 11
-    sigma: float = 1.5
-    k1: float = 0.01
-    k2: float = 0.03
-    padding: str = "valid"
-    weights: tuple = (0.4, 0.6)
-
-
-def at_scale(settings: Any, last: bool) -> ssim.Settings:
-    return ssim.Settings(*settings[1:6])._replace(luminance=last)
+def at_scale(settings: Any, last: bool) -> Any:
+    """Only the last scale has SSIM's luminance term."""
+    return settings._replace(luminance=last and settings.luminance)
 
 
 def _levels(x: Tensor, count: int) -> Shapes:
@@ -51,19 +35,21 @@ class _Scales(ssim.Windowed):
         return code.backward(operands, upstream, kept)
 
 
+@implements(scale_shortfalls, shortfall)
 class Shortfalls(_Scales):
-    formula = "metrics.full.ms_ssim.scale_shortfalls"
-    Settings, probe, devices = ScaleSettings, ScaleSettings(2), ("cpu",)
+    probe: ClassVar = {"scales": 2}
+    devices = ("cpu",)
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         return [(settings.scales, *x.shape[:2]), *_levels(x, settings.scales * keep)]
 
 
+@implements(ms_ssim, shortfall)
 class MultiScale(_Scales):
     """On a GPU, torch's operators would take 30 launches over the product."""
 
-    formula = "metrics.full.ms_ssim.ms_ssim"
-    Settings, probe, devices = Settings, Settings(False), ("cuda",)
+    probe: ClassVar = {"weights": (0.4, 0.6), "loss": False}
+    devices = ("cuda",)
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         count = len(settings.weights)
@@ -75,6 +61,3 @@ class MultiScale(_Scales):
             if len(settings.weights) > MOST_SCALES
             else super().obstacle(x, settings)
         )
-
-
-SHORTFALLS, MS_SSIM = attach(Shortfalls()), attach(MultiScale())

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchiqa.kernels.ms_ssim import at_scale
 from torchiqa.kernels.runtime.kernel import Operands
-from torchiqa.kernels.shrink import SHRINK, Settings
+from torchiqa.kernels.shrink import Settings, shrunk_shape
 from torchiqa.kernels.shrink import cpu as shrink
 from torchiqa.kernels.ssim import cpu as ssim
 from torchiqa.kernels.ssim import map_size
@@ -16,11 +16,15 @@ from torchiqa.kernels.ssim import map_size
 _HALVE = Settings("channels", 2, "symmetric")
 
 
+def _halved(operands: Operands) -> Tensor:
+    shrink.forward(operands, _HALVE, half := operands.empty(shrunk_shape(operands.x, _HALVE)))
+    return half
+
+
 def forward(operands: Operands, settings: Any, out: Tensor, *kept: Tensor) -> None:
     for scale in range(settings.scales):
         if scale:
-            sides = operands, operands.swapped()
-            operands = Operands.plain(*(SHRINK.fused(shrink, s, _HALVE, False)[0] for s in sides))
+            operands = Operands.plain(_halved(operands), _halved(operands.swapped()))
         here, share = (
             at_scale(settings, scale == settings.scales - 1),
             1 / math.prod(map_size(operands.x, settings)),

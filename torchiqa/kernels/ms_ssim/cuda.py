@@ -12,12 +12,12 @@ import triton.language as tl
 from torch import Tensor
 
 from torchiqa.core import safe
-from torchiqa.core.picture import PEAK
+from torchiqa.core.inputs.pair import PEAK
 from torchiqa.kernels.ms_ssim import MOST_SCALES, at_scale
 from torchiqa.kernels.runtime.cuda import quads
+from torchiqa.kernels.runtime.cuda.indexing import place, total
 from torchiqa.kernels.runtime.cuda.launch import Real, kernel, pieces
 from torchiqa.kernels.runtime.cuda.quads import LANES
-from torchiqa.kernels.runtime.cuda.reading import place, total
 from torchiqa.kernels.runtime.kernel import Operands
 from torchiqa.kernels.ssim import cuda as ssim
 from torchiqa.kernels.ssim import map_size

@@ -1,23 +1,21 @@
-"""The mean squared error of each image, with no full-size intermediate."""
+"""The mean squared or absolute error of each image, with no full-size intermediate."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchiqa.kernels.runtime import loading
-from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.kernels.runtime.dispatch import implements
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
+from torchiqa.maps.se import mean_error
+from torchiqa.metrics.full.psnr import peak_ratio
 
 
-class Settings(NamedTuple):
-    scale: float
-    loss: bool = False
-
-
-class SquaredError(Kernel):
+@implements(mean_error)
+class MeanError(Kernel):
     """For a loss, the CPU writes the gradient in the forward pass."""
 
-    formula, Settings, probe = "maps.se.mean_square", Settings, Settings(1.0)
+    probe: ClassVar = {"scale": 1.0}
     images = 2
     scales = operator = required = True
 
@@ -35,10 +33,11 @@ class SquaredError(Kernel):
         )
 
 
+@implements(peak_ratio)
 class PeakRatio(Kernel):
     """On a GPU, torch's operators would take longer over the logarithm than the sum does."""
 
-    formula, Settings, probe = "metrics.full.psnr.peak_ratio", Settings, Settings(1.0)
+    probe: ClassVar = {"scale": 1.0, "loss": False}
     images, devices = 2, ("cuda",)
     scales = operator = True
 
@@ -49,6 +48,3 @@ class PeakRatio(Kernel):
         self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor
     ) -> None:
         code.forward(operands, settings, out, *kept, decibels=True)
-
-
-MSE, PSNR = attach(SquaredError()), attach(PeakRatio())

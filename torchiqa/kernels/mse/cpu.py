@@ -1,4 +1,4 @@
-"""The mean squared error, and its gradient."""
+"""The mean squared or absolute error, and its gradient."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from torchiqa.kernels.runtime.cpu.launch import (
     launch,
     source,
 )
-from torchiqa.kernels.runtime.cpu.presumed import presumed, rescale
+from torchiqa.kernels.runtime.cpu.rescale_gradient import presumed, rescale
 from torchiqa.kernels.runtime.cpu.rows import ZEROS, add_up, pieces, read_row, row_at
 from torchiqa.kernels.runtime.cpu.vector import LANES, ahead
 from torchiqa.kernels.runtime.kernel import Operands
@@ -29,23 +29,26 @@ FAR = 1024
 
 
 @inline
-def _span(p: Any, q: Any, count: int, out: Any, slope: float, written: bool) -> float:
-    """The sum of the squared errors. If ``written``, the errors times ``slope`` go to ``out``."""
+def _span(p: Any, q: Any, count: int, out: Any, slope: float, written: bool, power: int) -> float:
+    """The sum of the errors' powers. If ``written``, ``out`` gets ``slope`` times each error, or
+    for the power 1 times its sign."""
     whole, rest = count - count % LANES, count % LANES
     even = odd = v.splat(0, p)
     for j in range(0, whole, LANES):  # Two sums take turns, to hide the adder's delay.
         v.prefetch(p, j + FAR)
         v.prefetch(q, j + FAR)
         error = v.load(p, j) - v.load(q, j)
-        even, odd = odd, even + error * error
+        factor = error if power == 2 else v.sign(error)
+        even, odd = odd, even + error * factor
         if written:
             v.prefetch(out, j + FAR)
-            v.store(out, j, error * slope)
+            v.store(out, j, factor * slope)
     if rest:
         error = v.load_part(p, whole, rest) - v.load_part(q, whole, rest)
-        even += error * error
+        factor = error if power == 2 else v.sign(error)
+        even += error * factor
         if written:
-            v.store_part(out, whole, error * slope, rest)
+            v.store_part(out, whole, factor * slope, rest)
     return v.total(even + odd)
 
 
@@ -70,26 +73,27 @@ def _sweep(
     """Tiles follow the samples' order and not their strides, so no layout changes a result."""
     x, y = sources
     gain_x, offset_x, gain_y, offset_y, scale, share = numbers
-    size, upstream_address, out_address = layout
+    size, power, upstream_address, out_address = layout
     a = v.pointer(scratch, zero)
     b = ahead(a, SPAN + LANES)
     gain, affine_x, affine_y = 1.0, (gain_x, offset_x), (gain_y, offset_y)
     if affine_x == affine_y:  # The error is then a multiple of the raw values' difference.
         gain, affine_x, affine_y = gain_x, (1.0, 0.0), (1.0, 0.0)
+    scale *= gain if power == 2 else 1.0
     while True:
         tile = v.claim(counter)
         if tile >= len(partial):
             break
         n, piece = divmod(tile, pieces(size, TILE))
         upstream = v.pointer(upstream_address, zero)[n] if upstream_address else share
-        result, slope = 0.0, 2 * scale * gain * gain_x * upstream
+        result, slope = 0.0, power * scale * gain_x * upstream
         for first in range(piece * TILE, min((piece + 1) * TILE, size), SPAN):
             count = min(SPAN, size - first)
             p = _gathered(x, n, first, count, affine_x, a)
             q = _gathered(y, n, first, count, affine_y, b)
             out = ahead(v.pointer(out_address, zero), n * size + first)
-            result += _span(p, q, count, out, slope, out_address != 0)
-        partial[tile] = result * gain * gain * scale
+            result += _span(p, q, count, out, slope, out_address != 0, power)
+        partial[tile] = result * gain * scale
 
 
 def _longest_rows(tensor: Tensor | None, size: int) -> Source:
@@ -108,8 +112,8 @@ def _run(operands: Operands, settings: Any, upstream: Tensor | None, out: Tensor
         n * size // 2,
         ZERO[operands.dtype],
         (_longest_rows(operands.x, size), _longest_rows(operands.y, size)),
-        (*operands.affine, settings.scale**2 / size, presumed(n)),
-        (size, address(upstream), address(out)),
+        (*operands.affine, settings.scale**settings.power / size, presumed(n)),
+        (size, settings.power, address(upstream), address(out)),
         partial,
     )
     return partial

@@ -1,4 +1,4 @@
-"""The mean squared error, plain or in decibels, and its gradient."""
+"""The mean squared or absolute error, plain or in decibels, and its gradient."""
 
 from typing import Any
 
@@ -8,9 +8,9 @@ import triton.language as tl
 from torch import Tensor
 
 from torchiqa.kernels.runtime.cuda import quads
+from torchiqa.kernels.runtime.cuda.indexing import divided, level, total
 from torchiqa.kernels.runtime.cuda.launch import Real, kernel, pixels, source
 from torchiqa.kernels.runtime.cuda.quads import INTERLEAVED, LANES, SPAN
-from torchiqa.kernels.runtime.cuda.reading import divided, level, total
 from torchiqa.kernels.runtime.kernel import Operands
 
 _PER_NEPER = tl.constexpr(4.342944819032518)  # 10 / ln 10
@@ -22,6 +22,15 @@ def _is_aligned(at, start, channel, LAYOUT: tl.constexpr, CHANNELS: tl.constexpr
     return aligned & (channel & 3 == 0) if LAYOUT < CHANNELS else aligned
 
 
+@triton.jit
+def _slope(error, POWER: tl.constexpr):
+    """Of ``|error| ** POWER / POWER``."""
+    if POWER == 2:
+        return error
+    else:
+        return tl.where(error > 0, 1.0, tl.where(error < 0, -1.0, 0.0)).to(error.dtype)
+
+
 @kernel
 def _sweep(
     x_at, x_image: tl.int64, x_channel: tl.int64, x_row: tl.int64, x_step: tl.int64,
@@ -30,7 +39,7 @@ def _sweep(
     groups: tl.int32, spans: tl.int32, size: tl.int32, width: tl.int32,
     gain_x: Real, offset_x: Real, gain_y: Real, offset_y: Real, scale: Real,
     X: tl.constexpr, Y: tl.constexpr, GRADIENT: tl.constexpr, SLOPED: tl.constexpr,
-    FLOAT: tl.constexpr,
+    POWER: tl.constexpr, FLOAT: tl.constexpr,
 ):  # fmt: skip
     CHANNELS: tl.constexpr = 3 if X == INTERLEAVED or Y == INTERLEAVED else 1
     group, piece = divided(tl.program_id(0), spans)
@@ -57,7 +66,8 @@ def _sweep(
                 for m in tl.static_range(4):
                     ours = level(a[k][m], gain_x, offset_x, FLOAT)
                     error = ours - level(b[k][m], gain_y, offset_y, FLOAT)
-                    errors, result = errors + (error * factor,), result + error * error
+                    slope = _slope(error, POWER)
+                    errors, result = errors + (slope * factor,), result + error * slope
                 if GRADIENT:
                     at = out_start + first + tl.cast(size, tl.int64) * k
                     quads.store(out, at, quad, errors, every)
@@ -69,10 +79,10 @@ def _sweep(
             x = tl.load(x_at + x_start + channel * x_channel + i * x_row + j * x_step, mask=live)
             y = tl.load(y_at + y_start + channel * y_channel + i * y_row + j * y_step, mask=live)
             one = level(x, gain_x, offset_x, FLOAT) - level(y, gain_y, offset_y, FLOAT)
-            result += tl.where(live, one * one, 0.0)
+            result += tl.where(live, one * _slope(one, POWER), 0.0)
             if GRADIENT:
                 row = out + out_start + tl.cast(size, tl.int64) * channel
-                tl.store(row + pixel, one * factor, mask=live)
+                tl.store(row + pixel, _slope(one, POWER) * factor, mask=live)
     if not GRADIENT:
         tl.store(out + tl.program_id(0), tl.sum(result) * factor)
 
@@ -100,7 +110,11 @@ def _finish(
 
 
 def _run(
-    operands: Operands, scale: float, out: Tensor | None = None, factors: tuple[Tensor, ...] = ()
+    operands: Operands,
+    power: int,
+    scale: float,
+    out: Tensor | None = None,
+    factors: tuple[Tensor, ...] = (),
 ) -> Tensor:
     """The gradient in ``out``, times ``factors`` of each image; or else new partial sums."""
     x, y = operands.x, operands.other
@@ -112,7 +126,7 @@ def _run(
     _sweep(
         n * groups * spans, out, *source(x), *source(y), upstream, upstream.stride(0), slopes, out,
         groups, spans, size, width, *operands.affine, scale / (channels * size),
-        X=layouts[0], Y=layouts[1], GRADIENT=bool(factors), SLOPED=len(factors) > 1,
+        X=layouts[0], Y=layouts[1], GRADIENT=bool(factors), SLOPED=len(factors) > 1, POWER=power,
     )  # fmt: skip
     return out
 
@@ -125,7 +139,8 @@ def forward(
     decibels: bool = False,
 ) -> None:
     """``slopes`` gets the derivative of the decibels by the error."""
-    partial = _run(operands, settings.scale**2)
+    power = 2 if decibels else settings.power
+    partial = _run(operands, power, settings.scale**power)
     _finish(
         len(out), out, partial, out, out if slopes is None else slopes, partial.shape[1],
         torch.finfo(out.dtype).tiny,
@@ -136,5 +151,6 @@ def forward(
 def backward(
     operands: Operands, settings: Any, upstream: Tensor, gradient: Tensor, *slopes: Tensor
 ) -> None:
-    scale = 2 * settings.scale**2 * operands.affine[0]
-    _run(operands, scale, gradient, (upstream, *slopes))
+    power = 2 if slopes else settings.power
+    scale = power * settings.scale**power * operands.affine[0]
+    _run(operands, power, scale, gradient, (upstream, *slopes))

@@ -1,17 +1,16 @@
 """Resizing, in one pass for each axis."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchiqa import moved
 from torchiqa.core.cache import cached
-from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.kernels.runtime.dispatch import implements
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
 from torchiqa.transforms import resize
-from torchiqa.transforms.resize import Axis
+from torchiqa.transforms.resize import Axis, resize_axis
 
 _WIDEST = 100_000
 
@@ -31,13 +30,10 @@ def _transposed_taps(axis: Axis, dtype: torch.dtype, device: torch.device) -> tu
     )
 
 
-class Settings(NamedTuple):
-    axis: Axis
-
-
+@implements(resize_axis)
 class Resize(Kernel):
-    formula, Settings, scales = "transforms.resize.resize_axis", Settings, True
-    probe = Settings(Axis(-2, 27, 12, "bicubic", 12 / 27))
+    scales = True
+    probe: ClassVar = {"axis": Axis(-2, 27, 12, "bicubic", 12 / 27)}
     merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
@@ -65,7 +61,3 @@ class Resize(Kernel):
             if max(settings.axis.length, settings.axis.size) > _WIDEST
             else None
         )
-
-
-RESIZE = attach(Resize())
-__getattr__ = moved.names(__name__, "resized")

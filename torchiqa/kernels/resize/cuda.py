@@ -3,8 +3,8 @@
 import triton.language as tl
 from torch import Tensor
 
+from torchiqa.kernels.runtime.cuda.indexing import place
 from torchiqa.kernels.runtime.cuda.launch import BLOCK, Real, kernel, programs, source
-from torchiqa.kernels.runtime.cuda.reading import place
 
 
 @kernel

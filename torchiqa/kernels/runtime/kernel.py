@@ -1,27 +1,30 @@
-"""What a fused operation consists of."""
+"""What the author of a kernel writes: a subclass of ``Kernel``, beside the code for each device."""
 
+import functools
+import inspect
+from collections import namedtuple
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchiqa.core import fusion
-from torchiqa.core.picture import Picture
-from torchiqa.kernels.runtime import pages
+from torchiqa.core.inputs.pair import Picture
+from torchiqa.kernels.runtime import memory
 
 Shapes = list[Sequence[int]]
 
 
 class Operands(NamedTuple):
-    """The inputs of a kernel. ``affine`` holds x's gain and offset, then y's."""
+    """The inputs of a kernel. ``affine`` has the gain and offset that give x's levels, then y's."""
 
     x: Tensor
     y: Tensor | None
     weight: Tensor | None
     affine: tuple[float, float, float, float]
     dtype: torch.dtype
+    """The precision to work in."""
 
     @classmethod
     def plain(cls, x: Tensor, y: Tensor | None = None) -> "Operands":
@@ -38,25 +41,34 @@ class Operands(NamedTuple):
         return Operands(self.other, self.x, self.weight, affine, self.dtype)
 
     def empty(self, shape: Sequence[int]) -> Tensor:
-        return pages.advised(self.x.new_empty(shape, dtype=self.dtype))
+        return memory.empty(self.x, shape, self.dtype)
+
+
+@functools.cache
+def settings_of(*functions: Callable) -> Any:
+    """A named tuple of these functions' keyword-only parameters, with their defaults."""
+    parameters = [p for f in functions for p in inspect.signature(f).parameters.values()]
+    keywords = list({p.name: p for p in parameters if p.kind is p.KEYWORD_ONLY}.values())
+    keywords.sort(key=lambda p: p.default is not p.empty)
+    defaults = [p.default for p in keywords if p.default is not p.empty]
+    return namedtuple("Settings", [p.name for p in keywords], defaults=defaults)
 
 
 class Kernel:
-    """Fused code for a formula's value and gradient.
+    """Fast code for a formula's value and gradient. ``dispatch.implements`` binds the two.
 
-    The formula is symmetric in x and y, so the gradient for y is that for x after a swap. ``code``
-    is the module ``cpu`` or ``cuda`` in the kernel's folder; the two offer the same functions.
+    Methods get the ``code``, the module ``cpu`` or ``cuda`` in the kernel's folder, and the
+    ``settings``, which are the formula's keywords. A formula of two images must be symmetric in
+    them, for the gradient for y is taken as that for x after a swap.
     """
 
-    formula: ClassVar[str]
-    """Its path within the package."""
-    Settings: ClassVar[Any]
-    """A named tuple of the formula's keywords."""
-    probe: ClassVar[Any]
-    """Settings for the check on first use."""
+    probe: ClassVar[dict[str, Any]]
+    """Keywords for the check on first use."""
     probe_shape: ClassVar[tuple[int, ...]] = (1, 3, 27, 38)
     devices: ClassVar[tuple[str, ...]] = ("cpu", "cuda")
     images: ClassVar[int] = 1
+    results: ClassVar[int] = 1
+    """How many the formula gives. Only the first has a gradient."""
     scales: ClassVar[bool] = False
     """Whether it applies ``affine`` and reads any dtype. Otherwise it gets levels."""
     has_gradient: ClassVar[bool] = True
@@ -68,20 +80,22 @@ class Kernel:
     merges: ClassVar[bool] = False
     """Whether its launches can wait in the ``queue``, and leave as one with others."""
 
-    def __init__(self) -> None:
-        self.name = self.formula.rpartition(".")[2]
+    def __init__(self, formula: Callable, *passes_keywords_to: Callable) -> None:
+        self.formula, self.name = formula, formula.__name__
+        self.Settings = settings_of(formula, *passes_keywords_to)
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
-        """Of the result; and with ``keep``, of what a forward pass keeps for the gradient."""
+        """Of the results; and with ``keep``, of what a forward pass keeps for the gradient."""
         raise NotImplementedError
 
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
-        """Why the fused code cannot take this call, if it cannot."""
+        """Why the code cannot take this call, if it cannot."""
         return None
 
     def forward(
         self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor
     ) -> None:
+        """Fill tensors of the ``shapes``."""
         code.forward(operands, settings, out, *kept)
 
     def backward(
@@ -93,55 +107,27 @@ class Kernel:
         return gradient
 
     def fused(self, code: Any, operands: Operands, settings: Any, keep: bool) -> list:
-        """The result, and then what is kept."""
-        x, found = operands.x, []
-        for shape in self.shapes(x, settings, keep):
-            fresh = x.new_empty(shape, dtype=operands.dtype)
-            found.append(fresh if fresh.nbytes < pages.LARGE else pages.advised(fresh))
+        """The results, and then what is kept."""
+        found = [operands.empty(shape) for shape in self.shapes(operands.x, settings, keep)]
         self.forward(code, operands, settings, *found)
         return found
 
     def fused_gradient(
-        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: list
+        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, kept: Sequence[Tensor]
     ) -> Tensor:
-        if not kept and len(self.shapes(operands.x, settings, True)) > 1:
-            kept = self.fused(code, operands, settings, True)[1:]
+        """``backward``, which first computes again what is no longer kept."""
+        if not kept and len(self.shapes(operands.x, settings, True)) > self.results:
+            kept = self.fused(code, operands, settings, True)[self.results :]
         return self.backward(code, operands, settings, upstream, *kept)
 
-    def portable(self, operands: Operands, settings: Any) -> Tensor:
-        """The formula, with no kernel in any of its parts."""
+    def portable(self, operands: Operands, settings: Any) -> list[Tensor]:
+        """The results by the formula, with no kernel in any of its parts."""
         x, _, weight, affine, dtype = operands
         images: list[Any] = [Picture(x, dtype, *affine[:2])]
-        images += [Picture(operands.other, dtype, *affine[2:])] * (self.images > 1)
-        formula = getattr(import_module(f"torchiqa.{self.formula.rpartition('.')[0]}"), self.name)
+        if self.images > 1:
+            images.append(Picture(operands.other, dtype, *affine[2:]))
+        if weight is not None:
+            images.append(weight)
         with fusion.using("portable"):
-            return formula(*images, *[weight] * (weight is not None), **settings._asdict())
-
-    def portable_gradients(
-        self, operands: Operands, settings: Any, upstream: Tensor, wanted: Sequence[bool]
-    ) -> list[Tensor | None]:
-        """Gradients for x and y that can be differentiated again."""
-
-        def portable(inputs: Sequence[Tensor]) -> Tensor:
-            return self.portable(operands._replace(x=inputs[0], y=inputs[1]), settings)
-
-        return portable_gradients(portable, (operands.x, operands.other), upstream, wanted)
-
-
-def portable_gradients(
-    function: Callable[[Sequence[Tensor]], Tensor],
-    inputs: Sequence[Tensor],
-    upstream: Tensor,
-    wanted: Sequence[bool],
-) -> list[Tensor | None]:
-    """By autograd, inside a backward pass. They carry a graph if that pass builds one."""
-    differentiable = torch.is_grad_enabled()
-    with torch.enable_grad(), torch.autocast(upstream.device.type, enabled=False):
-        # Views keep the gradients apart where two inputs are one tensor.
-        views = [t.view_as(t) for t in inputs]
-        out = function(views)
-    chosen = [t for t, want in zip(views, wanted, strict=True) if want]
-    found = iter(
-        torch.autograd.grad(out, chosen, upstream, create_graph=differentiable, allow_unused=True)
-    )
-    return [next(found) if want else None for want in wanted]
+            found = self.formula(*images, **settings._asdict())
+        return list(found) if self.results > 1 else [found]

@@ -11,44 +11,69 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import cache
-from torchiqa.core.color import GREYS
 from torchiqa.core.filters import PADDINGS
-from torchiqa.kernels.runtime import loading
+from torchiqa.core.inputs.color import GREYS
+from torchiqa.kernels.runtime import loading, plans
 from torchiqa.kernels.runtime.kernel import Kernel, Operands
 
 _LIBRARY = torch.library.Library("torchiqa", "FRAGMENT")
-_WORDS = (*PADDINGS, "channels", *GREYS)
 _INPUTS = "Tensor x, Tensor? y, Tensor? weight, float[] affine, ScalarType dtype, float[] settings"
+_WORDS = (*PADDINGS, "channels", *GREYS)
+_BOOL, _INT, _FLOAT, _WORD, _TUPLE = range(5)
 
 
-def numbers(settings: tuple) -> list[float]:
-    """Settings as an operator takes them. A tuple among them comes last."""
+def _encoded(settings: tuple) -> list[float]:
+    """An operator takes a list of floats, so each setting is a code for its type, and its value."""
     flat: list[Any] = []
-    for part in settings:
-        flat += (
-            part
-            if isinstance(part, tuple)
-            else [_WORDS.index(part) if isinstance(part, str) else part]
-        )
+    for value in settings:
+        if isinstance(value, tuple):
+            flat += [_TUPLE, len(value), *value]
+        elif isinstance(value, str):
+            flat += [_WORD, _WORDS.index(value)]
+        else:
+            flat += [
+                _BOOL if isinstance(value, bool) else _INT if isinstance(value, int) else _FLOAT,
+                value,
+            ]
     return [float(number) for number in flat]
 
 
-def _rebuilt(kind: Any, flat: Sequence[float]) -> Any:
-    readers = {str: lambda k: _WORDS[int(flat[k])], tuple: lambda k: tuple(flat[k:])}
-    parts = enumerate(kind.__annotations__.values())
-    return kind(*(readers[part](k) if part in readers else part(flat[k]) for k, part in parts))
+def _decoded(flat: Sequence[float]) -> list:
+    numbers, settings = iter(flat), []
+    readers: dict[float, Any] = {
+        _BOOL: bool,
+        _INT: int,
+        _FLOAT: float,
+        _WORD: lambda index: _WORDS[int(index)],
+        _TUPLE: lambda length: tuple(next(numbers) for _ in range(int(length))),
+    }
+    for kind in numbers:
+        settings.append(readers[kind](next(numbers)))
+    return settings
+
+
+class OperatorCall:
+    """What stands for a ``Plan`` while a call is traced."""
+
+    def __init__(self, kernel: Kernel, operands: Operands, settings: tuple) -> None:
+        self.name, self.results = kernel.name, kernel.results
+        self.rest = operands.affine, operands.dtype, _encoded(settings)
+
+    def run(self, inputs: tuple) -> Any:
+        keep = torch.is_grad_enabled() and inputs[0].requires_grad
+        found = getattr(torch.ops.torchiqa, self.name)(*inputs, *self.rest, keep)
+        return found[0] if self.results == 1 else tuple(found[: self.results])
 
 
 def register(kernel: Kernel) -> None:
-    """Define ``torchiqa::<name>``, giving [result, *kept], and ``torchiqa::<name>_backward``."""
+    """Define the operators ``<name>``, which gives [*results, *kept], and ``<name>_backward``."""
     name = kernel.name
     # Where a forward pass has fallen back, what it kept may be blank, and is computed again.
     declined: set[torch.device] = set()
 
     def unpack(inputs: tuple) -> tuple[Operands, Any]:
         x, y, weight, affine, dtype, flat = inputs[:6]
-        settings = _rebuilt(kernel.Settings, flat)
-        return Operands(x, y, weight, tuple(affine), dtype), settings
+        return Operands(x, y, weight, tuple(affine), dtype), kernel.Settings(*_decoded(flat))
 
     def forward_fake(*inputs: Any) -> list[Tensor]:
         operands, settings = unpack(inputs)
@@ -61,8 +86,8 @@ def register(kernel: Kernel) -> None:
             with suppress(loading.Unavailable):
                 return kernel.fused(code, operands, settings, inputs[6])
         declined.add(operands.x.device)
-        unused = [tensor.zero_() for tensor in forward_fake(*inputs)[1:]]
-        return [kernel.portable(operands, settings).contiguous(), *unused]
+        unused = [tensor.zero_() for tensor in forward_fake(*inputs)[kernel.results :]]
+        return [*(result.contiguous() for result in kernel.portable(operands, settings)), *unused]
 
     @cache.keeping_nothing()
     def backward(*inputs: Any) -> Tensor:
@@ -75,7 +100,7 @@ def register(kernel: Kernel) -> None:
         return _portable_gradient(kernel, operands, settings, upstream)
 
     def remember(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:
-        ctx.save_for_backward(*inputs[:3], *output[1:])
+        ctx.save_for_backward(*inputs[:3], *output[kernel.results :])
         ctx.mark_non_differentiable(*output[1:])
         ctx.rest = inputs[3:6]
 
@@ -84,7 +109,11 @@ def register(kernel: Kernel) -> None:
         operands, settings = unpack((x, y, weight, *ctx.rest))
         wanted = ctx.needs_input_grad[:2]
         if torch.is_grad_enabled():
-            found = kernel.portable_gradients(operands, settings, upstreams[0], wanted)
+
+            def portable(images: Sequence[Tensor]) -> Tensor:
+                return kernel.portable(operands._replace(x=images[0], y=images[1]), settings)[0]
+
+            found = plans.portable_gradients(portable, (x, y), upstreams[0], wanted)
         else:
             operator = getattr(torch.ops.torchiqa, f"{name}_backward")
             found = [
@@ -116,5 +145,5 @@ def _portable_gradient(
 ) -> Tensor:
     # Autograd is switched off inside an operator, but torch.func brings its own.
     x = operands.x.to(operands.dtype)
-    _, pull, *_ = torch.func.vjp(lambda t: kernel.portable(operands._replace(x=t), settings), x)
+    _, pull, *_ = torch.func.vjp(lambda t: kernel.portable(operands._replace(x=t), settings)[0], x)
     return pull(upstream)[0].contiguous()

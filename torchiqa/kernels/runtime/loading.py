@@ -1,11 +1,14 @@
-"""Load a device's kernels on first use, and check them against the portable path."""
+"""Import a kernel's code for a device on first use, and check it against the formula.
+
+The *portable path* is the formula itself. A kernel that cannot be built, or that disagrees with
+the formula, gives way to it with a warning.
+"""
 
 import functools
 import logging
 import os
 import subprocess
 import warnings
-from importlib import import_module
 from typing import Any
 
 import torch
@@ -25,6 +28,9 @@ _NEEDS = {
 _PROBE_TOLERANCE = 1e-3
 _TRIES = 3
 """A check that raises may have met a passing condition, so it is tried on this many calls."""
+
+import_code: Any = None
+"""Gives a kernel's module for a ``family``. The package ``kernels``, which holds them, sets it."""
 
 LOADED: dict[tuple[str, torch.device], Any] = {}
 _failures: dict[tuple[str, torch.device], str] = {}
@@ -65,7 +71,7 @@ def load(kernel: Kernel, device: torch.device) -> Any:
     code = None
     try:
         if family(device) in kernel.devices:
-            code = import_module(f"{type(kernel).__module__}.{family(device)}")
+            code = import_code(kernel, family(device))
             if device.type == "cuda":
                 announce("its CUDA kernels, unless Triton has kept them")
             _check(kernel, code, device)
@@ -114,7 +120,7 @@ def _check(kernel: Kernel, code: Any, device: torch.device) -> None:
         torch.inference_mode(False),
         torch.enable_grad(),
         cache.keeping_nothing(),
-        queue.paused(),
+        queue.diverted(),
         # Keep these tensors out of an enclosing activation checkpoint's record.
         torch.autograd.graph.saved_tensors_hooks(lambda t: t, lambda t: t),
     ):
@@ -122,15 +128,16 @@ def _check(kernel: Kernel, code: Any, device: torch.device) -> None:
         options: dict[str, Any] = {"generator": generator, "device": "cpu", "dtype": torch.float32}
         x, noise = torch.rand(2, *kernel.probe_shape, **options).to(device)
         affine = (255.0, 0.0, 255.0, 0.0) if kernel.scales else (1.0, 0.0, 1.0, 0.0)
-        operands, settings = Operands(x, (x + noise) / 2, None, affine, x.dtype), kernel.probe
-        out, *kept = kernel.fused(code, operands, settings, keep=True)
+        operands = Operands(x, (x + noise) / 2, None, affine, x.dtype)
+        settings, count = kernel.Settings(**kernel.probe), kernel.results
+        found = kernel.fused(code, operands, settings, keep=True)
         leaf = x.clone().requires_grad_()
         expected = kernel.portable(operands._replace(x=leaf), settings)
-        results: list[tuple] = [(out, expected.detach())]
+        results = [(ours, theirs.detach()) for ours, theirs in zip(found, expected, strict=False)]
         if kernel.has_gradient:
-            upstream = torch.rand(out.shape, **options).to(device)
-            gradient = kernel.fused_gradient(code, operands, settings, upstream, kept)
-            results.append((gradient, *torch.autograd.grad((expected * upstream).sum(), leaf)))
+            upstream = torch.rand(found[0].shape, **options).to(device)
+            gradient = kernel.fused_gradient(code, operands, settings, upstream, found[count:])
+            results.append((gradient, torch.autograd.grad((expected[0] * upstream).sum(), leaf)[0]))
         for ours, theirs in results:
             if not (ours - theirs).norm() <= _PROBE_TOLERANCE * theirs.norm():
                 raise _Disagreement("it disagrees with the portable path")

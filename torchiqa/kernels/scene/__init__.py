@@ -1,30 +1,22 @@
 """Normalised luminance and its signed moments, for scoring. Gradients come from the formulas."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchiqa.core import filters
-from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.kernels.runtime.dispatch import implements
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
 from torchiqa.transforms import scene
+from torchiqa.transforms.scene import normalised, signed_moments
 
 _WIDEST_BLOCK = 30_000
 
 
-class Settings(NamedTuple):
-    window: scene.Window
-
-
-class Blocks(NamedTuple):
-    height: int
-    width: int
-    pairs: bool
-
-
+@implements(normalised)
 class Normalised(Kernel):
-    formula, Settings = "transforms.scene.normalised", Settings
-    probe, devices, has_gradient = Settings(scene.Window(7, "replicate")), ("cpu",), False
+    probe: ClassVar = {"window": scene.Window(7, "replicate")}
+    devices, has_gradient = ("cpu",), False
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         return [x.shape]
@@ -36,9 +28,10 @@ class Normalised(Kernel):
         code.normalise(operands.x, settings.window.taps(), padding, scene.FLAT, out)
 
 
+@implements(signed_moments)
 class SignedMoments(Kernel):
-    formula, Settings = "transforms.scene.signed_moments", Blocks
-    probe, devices, has_gradient = Blocks(9, 19, True), ("cpu",), False
+    probe: ClassVar = {"height": 9, "width": 19, "pairs": True}
+    devices, has_gradient = ("cpu",), False
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         count = (x.shape[2] // settings.height) * (x.shape[3] // settings.width)
@@ -51,6 +44,3 @@ class SignedMoments(Kernel):
 
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
         return "a block is too wide" if settings.width > _WIDEST_BLOCK else None
-
-
-NORMALISED, SIGNED_MOMENTS = attach(Normalised()), attach(SignedMoments())

@@ -13,8 +13,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchiqa.kernels.runtime import memory
+from torchiqa.kernels.runtime.cuda.indexing import divided
 from torchiqa.kernels.runtime.cuda.launch import kernel, pieces, pixels
-from torchiqa.kernels.runtime.cuda.reading import divided
 
 _SPAN, _BLOCK = tl.constexpr(4096), tl.constexpr(512)
 
@@ -73,7 +74,7 @@ def _finish(counts, out, ranks: tl.int32, rank: tl.int32, FLOAT: tl.constexpr):
 def forward(operands: Any, settings: Any, out: Tensor) -> None:
     values, rank = operands.x.reshape(len(out), 1, 1, -1).contiguous(), settings.first
     size, ranks, passes = pixels(values), out.shape[1], out.element_size()
-    counts = out.new_empty((out.numel(), passes, 256), dtype=torch.int32)
+    counts = memory.empty(out, (out.numel(), passes, 256), torch.int32)
     _clear(out.numel() * passes, out, counts)
     for done in range(passes):
         _count(

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchiqa.core.filters import PADDINGS
 from torchiqa.kernels.runtime.cuda import quads
+from torchiqa.kernels.runtime.cuda.indexing import ZEROS, divided, inside, level, place, read
 from torchiqa.kernels.runtime.cuda.launch import BLOCK, Real, kernel, pieces, programs, source
 from torchiqa.kernels.runtime.cuda.quads import LANES
-from torchiqa.kernels.runtime.cuda.reading import ZEROS, divided, inside, level, place, read
 from torchiqa.kernels.runtime.kernel import Operands
 from torchiqa.kernels.shrink import GREYS
 

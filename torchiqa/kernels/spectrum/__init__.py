@@ -1,25 +1,23 @@
 """The inverse and the eigenvalues of small covariances. torch's own would wait for a GPU."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.kernels.runtime.dispatch import implements
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
+from torchiqa.transforms.mixture import decomposed
 
 LARGEST = 10
 
 
-class Settings(NamedTuple):
-    ridge: float
-
-
+@implements(decomposed)
 class Spectrum(Kernel):
     """It keeps the eigenvectors, as columns."""
 
-    formula, Settings = "transforms.mixture.decomposed", Settings
     # The probe is no covariance, and this ridge makes it positive.
-    probe, probe_shape, devices = Settings(2.0), (2, 1, 9, 9), ("cuda",)
+    probe: ClassVar = {"ridge": 2.0}
+    probe_shape, devices = (2, 1, 9, 9), ("cuda",)
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
         n, _, size, _ = x.shape
@@ -36,6 +34,3 @@ class Spectrum(Kernel):
         inverse, slopes = found[:, :, :-1], upstream[:, :, -1:] * (found[:, :, -1:] > 0)
         gradient = (vectors * slopes) @ vectors.mT - inverse @ upstream[:, :, :-1] @ inverse
         return ((gradient + gradient.mT) / 2).to(operands.dtype)
-
-
-SPECTRUM = attach(Spectrum())

@@ -2,46 +2,17 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchiqa.core import filters
-from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.kernels.runtime.dispatch import implements
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
+from torchiqa.maps.ssim import shortfall, ssim_map, ssim_mean, ssim_with_l1
 
 WIDEST_WINDOW = 17
 taps = functools.lru_cache(64)(filters.window_taps)
-
-
-class Settings(NamedTuple):
-    window: int = 11
-    sigma: float = 1.5
-    k1: float = 0.01
-    k2: float = 0.03
-    padding: str = "valid"
-    luminance: bool = True
-
-
-class MeanSettings(NamedTuple):
-    window: int = 11
-    sigma: float = 1.5
-    k1: float = 0.01
-    k2: float = 0.03
-    padding: str = "valid"
-    luminance: bool = True
-    loss: bool = False
-    l1: float = 0.0
-
-
-class MixSettings(NamedTuple):
-    window: int = 11
-    sigma: float = 1.5
-    k1: float = 0.01
-    k2: float = 0.03
-    padding: str = "valid"
-    luminance: bool = True
-    l1: float = 0.0
 
 
 def map_size(x: Tensor, settings: Any) -> tuple[int, int]:
@@ -49,7 +20,13 @@ def map_size(x: Tensor, settings: Any) -> tuple[int, int]:
     return x.shape[2] - lost, x.shape[3] - lost
 
 
+def _share(x: Tensor, settings: Any) -> float:
+    """Of one position in an image's mean."""
+    return 1 / (x.shape[1] * math.prod(map_size(x, settings)))
+
+
 class Windowed(Kernel):
+    probe: ClassVar = {}
     images, scales = 2, True
     operator = required = True
 
@@ -59,8 +36,8 @@ class Windowed(Kernel):
         return f"the window exceeds {WIDEST_WINDOW}" if settings.window > WIDEST_WINDOW else None
 
 
+@implements(ssim_map, shortfall)
 class SSIMMap(Windowed):
-    formula, Settings, probe = "maps.ssim.ssim_map", Settings, Settings()
     merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
@@ -79,8 +56,8 @@ class SSIMMap(Windowed):
         return gradient
 
 
+@implements(ssim_mean, shortfall)
 class SSIMMean(Windowed):
-    formula, Settings, probe = "maps.ssim.ssim_mean", MeanSettings, MeanSettings()
     merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
@@ -89,12 +66,9 @@ class SSIMMean(Windowed):
     def forward(
         self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor
     ) -> None:
-        _, channels, height, width = operands.x.shape
-        lost = settings.window - 1 if settings.padding == "valid" else 0
-        sign, l1 = 1 / channels if settings.loss else -1 / channels, settings.l1
-        shares = sign * (1 - l1) / ((height - lost) * (width - lost)), sign * l1 / (height * width)
-        base, gradient = 0.0 if settings.loss else 1.0, kept[0] if kept else None
-        code.sweep(operands, settings, *shares, base, sums=out, gradient=gradient)
+        sign, base = (1.0, 0.0) if settings.loss else (-1.0, 1.0)
+        share, gradient = sign * _share(operands.x, settings), kept[0] if kept else None
+        code.sweep(operands, settings, share, base=base, sums=out, gradient=gradient)
 
     def backward(
         self, code: Any, operands: Operands, settings: Any, upstream: Tensor, *kept: Tensor
@@ -102,24 +76,19 @@ class SSIMMean(Windowed):
         return code.rescale(kept[0], upstream)
 
 
-class SSIMWithL1(Windowed):
-    formula, Settings, probe = "maps.ssim.ssim_with_l1", MixSettings, MixSettings(l1=0.5)
+@implements(ssim_with_l1, shortfall)
+class SSIMWithL1(SSIMMean):
+    probe: ClassVar = {"weight": 0.5, "l1": 0.5, "averaged": True}
+    results, merges = 2, False
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
-        return [(3, x.shape[0]), x.shape] if keep else [(3, x.shape[0])]
+        results = [() if settings.averaged else x.shape[:1], (x.shape[0], 2)]
+        return [*results, x.shape] if keep else [*results]
 
     def forward(
-        self, code: Any, operands: Operands, settings: Any, out: Tensor, *kept: Tensor
+        self, code: Any, operands: Operands, settings: Any, out: Tensor, *rest: Tensor
     ) -> None:
-        _, channels, height, width = operands.x.shape
-        share = (1 - settings.l1) / (channels * math.prod(map_size(operands.x, settings)))
-        l1, gradient = settings.l1 / (channels * height * width), kept[0] if kept else None
-        code.sweep(operands, settings, share, l1, sums=out, gradient=gradient, apart=True)
-
-    def backward(
-        self, code: Any, operands: Operands, settings: Any, upstream: Tensor, *kept: Tensor
-    ) -> Tensor:
-        return code.rescale(kept[0], upstream[0])
-
-
-SSIM_MAP, SSIM_MEAN, SSIM_WITH_L1 = attach(SSIMMap()), attach(SSIMMean()), attach(SSIMWithL1())
+        x, (terms, *kept) = operands.x, rest
+        shares = settings.weight * _share(x, settings), settings.l1 / x.shape[1:].numel()
+        gradient = kept[0] if kept else None
+        code.sweep(operands, settings, *shares, sums=out, terms=terms, gradient=gradient)

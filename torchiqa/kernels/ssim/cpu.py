@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torchiqa.core.filters import PADDINGS
-from torchiqa.core.picture import PEAK
+from torchiqa.core.inputs.pair import PEAK
 from torchiqa.kernels import ssim
 from torchiqa.kernels.runtime.cpu import vector as v
 from torchiqa.kernels.runtime.cpu.launch import (
@@ -24,7 +24,7 @@ from torchiqa.kernels.runtime.cpu.launch import (
     launch,
     source,
 )
-from torchiqa.kernels.runtime.cpu.presumed import rescale
+from torchiqa.kernels.runtime.cpu.rescale_gradient import rescale
 from torchiqa.kernels.runtime.cpu.rows import (
     REFLECT,
     SYMMETRIC,
@@ -246,12 +246,13 @@ def sweep(
     local: Tensor | None = None,
     sums: Tensor | None = None,
     gradient: Tensor | None = None,
-    apart: bool = False,
+    terms: Tensor | None = None,
 ) -> None:
     """Fill the map, or ``base + share Σ w (1 - SSIM) + l1 Σ |x - y|`` and its gradient for x.
 
-    ``sums`` has one entry per plane, or one per image; the gradient is then for ``rescale``. With
-    ``apart`` it is (3, N), and gets the two terms after their sum.
+    ``sums`` has one entry per plane; or one per image or for their mean, and the gradient is then
+    for ``rescale``. ``terms``
+    is (N, 2), and gets each image's two sums apart.
     """
     x, y, weight, affine, dtype = operands
     n, channels, height, width = x.shape
@@ -260,7 +261,7 @@ def sweep(
     tiles = tile_count(n * channels, height, width, TALL, wide)
     partial = np.empty(3 * tiles)
     layout = (channels, wide, PADDINGS.index(settings.padding), int(settings.luminance))
-    upstream = 1 / n if sums is not None and (apart or sums.dim() == 1) else 1
+    upstream = 1 / n if sums is not None and sums.dim() < 2 else 1
     launch(
         _sweep,
         x.numel() * (6 if gradient is None else 12),
@@ -277,5 +278,12 @@ def sweep(
     )
     if sums is not None:
         add_up(
-            ZERO[dtype], partial if apart else partial[:tiles], sums.numel(), base, sums.data_ptr()
+            ZERO[dtype],
+            partial[:tiles] if sums.dim() else partial[:tiles] / n,
+            sums.numel(),
+            base,
+            sums.data_ptr(),
         )
+    if terms is not None:
+        by_image = partial[tiles:].reshape(2, n, -1).swapaxes(0, 1).ravel()
+        add_up(ZERO[dtype], by_image, 2 * n, 0.0, terms.data_ptr())

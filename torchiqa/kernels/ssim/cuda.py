@@ -19,21 +19,22 @@ import triton.language as tl
 from torch import Tensor
 
 from torchiqa.core.filters import PADDINGS
-from torchiqa.core.picture import PEAK
+from torchiqa.core.inputs.pair import PEAK
 from torchiqa.kernels import ssim
-from torchiqa.kernels.runtime.cuda.launch import Real, band_height, kernel, pieces, source
-from torchiqa.kernels.runtime.cuda.presumed import rescale
-from torchiqa.kernels.runtime.cuda.reading import (
+from torchiqa.kernels.runtime.cuda.indexing import (
     REFLECT,
     REPLICATE,
     SYMMETRIC,
     ZEROS,
     clamp,
+    divided,
     inside,
     read,
     tile,
     total,
 )
+from torchiqa.kernels.runtime.cuda.launch import Real, band_height, kernel, pieces, source
+from torchiqa.kernels.runtime.cuda.rescale_gradient import rescale
 from torchiqa.kernels.runtime.kernel import Operands
 
 __all__ = ["partial_sums", "rescale", "sweep"]
@@ -290,8 +291,21 @@ def _sweep(
 
 
 @kernel
-def _finish(partial, out, count: tl.int32, base: Real, FLOAT: tl.constexpr):
-    tl.store(out + tl.program_id(0), (total(partial, tl.program_id(0), count) + base).to(FLOAT))
+def _finish(
+    partial, out, terms, results: tl.int32, images: tl.int32, count: tl.int32, base: Real,
+    FLOAT: tl.constexpr,
+):  # fmt: skip
+    """``partial`` has a row of ``count`` sums for each image, and perhaps such rows for two terms.
+
+    Each of the ``results`` is the mean of equally many images. Any further program gives a term.
+    """
+    row = tl.program_id(0)
+    if row < results:
+        each = images // results
+        tl.store(out + row, (total(partial, row, count * each) / each + base).to(FLOAT))
+    else:
+        term, n = divided(row - results, images)
+        tl.store(terms + 2 * n + term, total(partial, row - results + images, count).to(FLOAT))
 
 
 def _steps(operands: Operands, settings: Any, local: bool) -> tuple[int, int]:
@@ -371,12 +385,16 @@ def sweep(
     local: Tensor | None = None,
     sums: Tensor | None = None,
     gradient: Tensor | None = None,
-    apart: bool = False,
+    terms: Tensor | None = None,
 ) -> None:
-    """The same as the CPU's, with one sum per image."""
+    """The same as the CPU's, with one sum per image or their mean."""
     if sums is None:
         partial_sums(operands, settings, share, l1, local, gradient)
         return
-    upstream, rows = 1 / sums.shape[-1], sums.numel()
-    partial = partial_sums(operands, settings, share, l1, None, gradient, upstream, apart=apart)
-    _finish(rows, sums, partial, sums, partial.numel() // rows, base)
+    n, apart, results = len(operands.x), terms is not None, sums.numel()
+    partial = partial_sums(operands, settings, share, l1, None, gradient, 1 / n, apart=apart)
+    programs, rows = (results + 2 * n, 3 * n) if apart else (results, n)
+    _finish(
+        programs, sums, partial, sums, terms if apart else sums, results, n,
+        partial.numel() // rows, base,
+    )  # fmt: skip

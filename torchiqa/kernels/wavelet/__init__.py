@@ -1,25 +1,22 @@
 """One level of a four-tap wavelet such as db2, with circular borders or with VMAF's."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchiqa.kernels.runtime import queue
-from torchiqa.kernels.runtime.dispatch import attach
+from torchiqa.kernels.runtime.dispatch import implements
 from torchiqa.kernels.runtime.kernel import Kernel, Operands, Shapes
-from torchiqa.transforms.wavelet import wavelet_taps
+from torchiqa.transforms.wavelet import dwt_level, wavelet_taps
 
 
-class Settings(NamedTuple):
-    low: tuple
-    high: tuple
-    mode: str = "periodization"
-
-
+@implements(dwt_level)
 class Wavelet(Kernel):
-    formula, Settings = "transforms.wavelet.dwt_level", Settings
-    probe, probe_shape = Settings(*wavelet_taps("db2")), (1, 2, 26, 38)
+    probe: ClassVar = dict(
+        zip(("low", "high"), wavelet_taps("db2"), strict=True), mode="periodization"
+    )
+    probe_shape = (1, 2, 26, 38)
     merges = True
 
     def shapes(self, x: Tensor, settings: Any, keep: bool) -> Shapes:
@@ -51,6 +48,3 @@ class Wavelet(Kernel):
                 gradient.select(dim, copied + 2).add_(gradient.select(dim, margin + 2))
             gradient = gradient.narrow(dim, 2, n)
         return gradient
-
-
-WAVELET = attach(Wavelet())

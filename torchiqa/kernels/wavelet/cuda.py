@@ -4,8 +4,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchiqa.kernels.runtime.cuda.indexing import place
 from torchiqa.kernels.runtime.cuda.launch import BLOCK, kernel, programs, source
-from torchiqa.kernels.runtime.cuda.reading import place
 
 
 @triton.jit

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About
-from torchiqa.core.picture import Pair
 from torchiqa.models import regressors
 from torchiqa.models.learned import Learned
 from torchiqa.transforms import distributions, scene
@@ -48,10 +48,10 @@ class BIQI(Learned):
     )
     citation = "A Two-Step Framework for Constructing Blind Image Quality Indices"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.wavelet = DWT(3, "db9", "symmetric")
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 16
 
     def describe(self, pair: Pair) -> Tensor:

@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchiqa.core import filters, safe
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About
-from torchiqa.core.picture import Pair
 from torchiqa.models.learned import Learned
 from torchiqa.transforms import color, distributions, frequency, scene
 from torchiqa.transforms.pyramids import FilterPyramid
@@ -68,10 +68,10 @@ class BLIINDS2(Learned):
     )
     citation = "doi:10.1109/TIP.2012.2191563"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = FilterPyramid([_LOWPASS] * 2, "zeros", start=1)
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 12
 
     def describe(self, pair: Pair) -> Tensor:

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About
-from torchiqa.core.picture import Pair
 from torchiqa.maps.scene import brisque_features, two_scales
 from torchiqa.models.learned import Learned
 
@@ -32,10 +32,10 @@ class BRISQUE(Learned):
     )
     citation = "doi:10.1109/TIP.2012.2214050"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = two_scales()
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 8
 
     def describe(self, pair: Pair) -> Tensor:

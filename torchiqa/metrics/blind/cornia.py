@@ -6,8 +6,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchiqa.core.cache import cached
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About
-from torchiqa.core.picture import Pair
 from torchiqa.models.learned import Learned
 from torchiqa.models.model import Parts
 from torchiqa.models.source import ModelSource
@@ -70,11 +70,11 @@ class CORNIA(Learned):
     )
     citation = "Unsupervised feature learning framework for no-reference image quality assessment"
 
-    def settle(self) -> None:
-        super().settle()
+    def _configure(self) -> None:
+        super()._configure()
         self._codebook = self._source if self.model else ModelSource("cornia_codebook", "builtin")
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 2 * PATCH
 
     def calibrate(self, described: Tensor, ratings: Tensor) -> Parts:

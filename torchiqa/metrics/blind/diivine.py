@@ -9,9 +9,9 @@ from torch import Tensor
 from torchiqa.core import devices, filters, safe
 from torchiqa.core.cache import constant
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About
 from torchiqa.core.options import Option
-from torchiqa.core.picture import Pair
 from torchiqa.maps import ssim
 from torchiqa.models.learned import Learned
 from torchiqa.transforms import distributions, mixture
@@ -96,10 +96,10 @@ class DIIVINE(Learned):
 
     as_trained = Option(False, doc="Normalise by the three vertical neighbours alone.")
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = FrequencySteerablePyramid(2, 6)
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 64
 
     def describe(self, pair: Pair) -> Tensor:

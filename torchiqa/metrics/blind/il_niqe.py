@@ -9,9 +9,9 @@ from torchiqa.core import devices, filters, safe
 from torchiqa.core.configured import describe
 from torchiqa.core.filters import correlate
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.metric import About
 from torchiqa.core.options import Option, whole
-from torchiqa.core.picture import PEAK, Pair
 from torchiqa.maps.scene import niqe_features, shape_and_scale
 from torchiqa.metrics.blind import niqe
 from torchiqa.models.source import BUILTIN, MODEL
@@ -111,16 +111,16 @@ class ILNIQE(niqe.NIQE):
     model = MODEL.but(default=BUILTIN)
     size = Option(524, whole(BLOCK), "The side to which the image is resized.")
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = FilterPyramid([_LOWPASS], "replicate")
 
     @property
     def spec(self) -> str:
         return describe(
-            self.label or self.name, self.options(), {**self.defaults(), "model": None}, None, {}
+            self._label or self.name, self.options(), {**self._defaults(), "model": None}, None, {}
         )
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 16
 
     def block_features(self, pair: Pair) -> Tensor:

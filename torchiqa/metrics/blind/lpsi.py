@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
+from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.metric import About
-from torchiqa.core.picture import PEAK, Pair
 from torchiqa.models.learned import Modelled
 from torchiqa.models.source import BUILTIN, MODEL
 from torchiqa.transforms import mixture
@@ -46,7 +46,7 @@ class LPSI(Modelled):
 
     model = MODEL.but(default=BUILTIN)
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 3
 
     def score(self, pair: Pair) -> Tensor:

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchiqa.core import filters, safe
 from torchiqa.core.filters import correlate
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About
-from torchiqa.core.picture import Pair
 from torchiqa.models.learned import Learned
 from torchiqa.transforms import histograms
 
@@ -51,7 +51,7 @@ class M3(Learned):
     )
     citation = "doi:10.1109/TIP.2014.2355716"
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 8
 
     def describe(self, pair: Pair) -> Tensor:

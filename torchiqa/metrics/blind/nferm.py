@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchiqa.core import filters, safe
 from torchiqa.core.filters import correlate
+from torchiqa.core.inputs.pair import PEAK, Pair, Picture
 from torchiqa.core.metric import About
-from torchiqa.core.picture import PEAK, Pair, Picture
 from torchiqa.maps import phase
 from torchiqa.maps.gms import SCHARR, gms_map
 from torchiqa.maps.scene import brisque_features, two_scales
@@ -111,10 +111,10 @@ class NFERM(Learned):
     )
     citation = "Using Free Energy Principle For Blind Image Quality Assessment"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = two_scales()
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 48
 
     def describe(self, pair: Pair) -> Tensor:

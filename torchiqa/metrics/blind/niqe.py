@@ -5,9 +5,8 @@ from torch import Tensor
 
 from torchiqa.core import safe
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs.pair import Images, Pair
 from torchiqa.core.metric import About
-from torchiqa.core.picture import Pair
-from torchiqa.core.reader import Images
 from torchiqa.maps.scene import NIQE_WINDOW, niqe_features, two_scales
 from torchiqa.models.learned import Modelled
 from torchiqa.models.model import Tensors
@@ -80,13 +79,13 @@ class NIQE(Modelled):
     )
     citation = "doi:10.1109/LSP.2012.2227726"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = two_scales()
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return BLOCK
 
-    def size_hint(self) -> str:
+    def _size_hint(self) -> str:
         return "Use larger images, or piqe or brisque."
 
     def block_features(self, pair: Pair) -> Tensor:
@@ -104,7 +103,8 @@ class NIQE(Modelled):
 
     def features(self, image: Images) -> Tensor:
         """The mean of the blocks' features, (N, F). They need no model."""
-        return self.per_image(lambda pair: known_mean(self.block_features(pair)), image, None, None)
+        pair = self._read_inputs(image)
+        return self._per_image(lambda pair: known_mean(self.block_features(pair)), pair)
 
     def score(self, pair: Pair) -> Tensor:
         pristine = self.loaded().part("pristine", pair.distorted.data.device)

@@ -5,10 +5,10 @@ from typing import Any
 from torch import Tensor
 
 from torchiqa import maps
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option
-from torchiqa.core.picture import Pair
 from torchiqa.maps.blind import piqe_blocks
 
 
@@ -42,15 +42,15 @@ class PIQE(Metric):
 
     model = Option("builtin", _builtin, "It has nothing to fit, so this is always builtin.")
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.blocks = maps.PIQE()
 
     def local(self, pair: Pair) -> LocalMap:
-        return self.blocks.on(pair)
+        return self.blocks._on_pair(pair)
 
     def score(self, pair: Pair) -> Tensor:
-        distortion, active = self.blocks.on(pair).values, piqe_blocks(pair)[1]
+        distortion, active = self.blocks._on_pair(pair).values, piqe_blocks(pair)[1]
         weight = active.to(distortion.dtype)
-        if (masked := self.blocks.mask_weight(pair, 1, weight.shape)) is not None:
+        if (masked := self.blocks._block_weight(pair, 1, weight.shape)) is not None:
             weight = weight * masked / masked.amax((1, 2, 3), keepdim=True)
         return 100 * ((distortion * weight).sum((1, 2, 3)) + 1) / (weight.sum((1, 2, 3)) + 1)

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchiqa.core import filters
 from torchiqa.core.filters import correlate
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About
-from torchiqa.core.picture import Pair
 from torchiqa.models.learned import Modelled
 from torchiqa.models.regressors import squared_distances
 from torchiqa.models.source import BUILTIN, MODEL
@@ -52,7 +52,7 @@ class QAC(Modelled):
 
     model = MODEL.but(default=BUILTIN)
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return PATCH
 
     def local(self, pair: Pair) -> LocalMap:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchiqa.core import devices, safe
 from torchiqa.core.cache import cached, constant
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About
-from torchiqa.core.picture import Pair
 from torchiqa.models.learned import Learned
 from torchiqa.models.model import Model
 from torchiqa.transforms import color, frequency, histograms, scene
@@ -100,10 +100,10 @@ class TCLT(Learned):
         "Blind Image Quality Assessment Based on Multichannel Feature Fusion and Label Transfer"
     )
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.wavelet = DWT(4, "bior3.7", "symmetric")
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 16
 
     def describe(self, pair: Pair) -> Tensor:

@@ -5,10 +5,10 @@ from torch import Tensor
 from torchiqa.core import filters, safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import each, on_pixels, on_sums
+from torchiqa.core.inputs.pair import Pair
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair
-from torchiqa.core.reader import COLORS
 
 
 @on_pixels
@@ -70,10 +70,10 @@ class TotalVariation(Metric):
         ]
         return LocalMap(sum(parts[1:], parts[0]), False)
 
-    def require_loss_map(self) -> None:
+    def _require_loss_map(self) -> None:
         pass
 
-    def local_loss(self, pair: Pair) -> Tensor:
+    def _local_loss(self, pair: Pair) -> Tensor:
         return self.local(pair).values
 
     def _steps(self, pair: Pair) -> list[tuple[int, Tensor, Tensor | None]]:

@@ -9,18 +9,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchiqa.core import filters, masks, safe
+from torchiqa.core import filters, safe
 from torchiqa.core.cache import cached, numbers
-from torchiqa.core.configured import identity, is_plain
 from torchiqa.core.fusion import on_pixels, on_sums, together
+from torchiqa.core.image_module import run
+from torchiqa.core.inputs import masks
+from torchiqa.core.inputs.pair import PEAK, Images, Pair
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option, at_least, positive
-from torchiqa.core.picture import PEAK, Pair
-from torchiqa.core.reader import Images
+from torchiqa.core.part import can_skip, identity
 from torchiqa.maps import decoupling
 from torchiqa.maps.decoupling import ContrastMasking, Decoupling
-from torchiqa.transforms import outside_wavelets
+from torchiqa.transforms import wavelet_adapter
 from torchiqa.transforms.wavelet import DWT, transform_each
 
 LEVELS = 4
@@ -141,15 +142,15 @@ def _load_wavelet(metric: Any) -> Any:
     dwt = metric.dwt
     if type(dwt) is DWT and (dwt.J, dwt.mode) == (LEVELS, "periodization"):
         return None if dwt.wave == "db2" else dwt.wave
-    return dwt.given if isinstance(dwt, outside_wavelets.Outside) else dwt
+    return dwt.given if isinstance(dwt, wavelet_adapter.WaveletAdapter) else dwt
 
 
 def _store_wavelet(metric: Any, value: Any) -> None:
-    if value is None or (isinstance(value, str) and not outside_wavelets.is_named(value)):
+    if value is None or (isinstance(value, str) and not wavelet_adapter.is_named(value)):
         value = DWT(LEVELS, value or "db2")
     elif not isinstance(value, str) and not callable(value):
         raise ValueError(f"wavelet must be a name such as haar, or a module, not {value!r}.")
-    metric.dwt = outside_wavelets.adapted(value, LEVELS)
+    metric.dwt = wavelet_adapter.adapted(value, LEVELS)
 
 
 class ADM(Metric):
@@ -174,7 +175,7 @@ class ADM(Metric):
     """
 
     name = "adm"
-    has_kernel = takes_mask = True
+    has_kernel = takes_mask = spreads_nan = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About(
         "Li et al. 2011", "-0.41 to 1, more with added contrast", verified="authors' values"
@@ -187,37 +188,30 @@ class ADM(Metric):
     _decoupling = Decoupling.enabled.of("decoupling")
     wavelet = Option(
         None, doc="A name such as haar, or a module like pytorch-wavelets' DWTForward."
-    ).but(load=_load_wavelet, store=_store_wavelet)
+    ).but(child="dwt", load=_load_wavelet, store=_store_wavelet)
     spatial_order = Option(3, at_least(1), "The norm over a band: the paper's βs.", learnable=True)
     band_order = Option(1, at_least(1), "The norm over the bands: its βf.", learnable=True)
     aim_weight = Option(0.815, at_least(0), "What additions can cost: its -α1.", learnable=True)
     aim_slope = Option(1375, positive, "How soon that cost saturates: its α2.", learnable=True)
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.dwt: nn.Module = DWT(LEVELS)
         self.decoupling, self.masking = Decoupling(), ContrastMasking()
 
-    def settle(self) -> None:
-        super().settle()
+    def _configure(self) -> None:
+        super()._configure()
         self._decoupled = getattr(self.decoupling, "enabled", True)
         if not self._decoupled and type(self).combine is not ADM.combine:
             raise ValueError(
                 f"{self.name} is one part of the decoupling. Use adm:decoupling=false."
             )
         self.higher_is_better = type(self).higher_is_better and self._decoupled
-        self.spreads_nan = self.builtin and all(
-            getattr(m, "builtin", False) for m in self.children()
-        )
-
-    def upgrade(self) -> None:
-        (vars(self)["wavelet"],) = vars(self).pop("_held")
-        super().upgrade()
 
     @property
-    def map_direction(self) -> bool:
+    def _map_direction(self) -> bool:
         return False
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 16
 
     def combine(self, dlm: Tensor, aim: Tensor) -> Tensor:
@@ -234,7 +228,7 @@ class ADM(Metric):
         dlm, aim = self._parts(pair, "score")
         return self.combine(dlm, aim) if self._decoupled else aim
 
-    def guide(self, pair: Pair) -> Tensor:
+    def _guide(self, pair: Pair) -> Tensor:
         """The parts' losses, without the sigmoid's plateau and the angle rule's jumps."""
         return -self._parts_loss(pair) if self.higher_is_better else self._parts_loss(pair)
 
@@ -268,11 +262,11 @@ class ADM(Metric):
             pair = whole.folded() if self._folds else whole
             x, ((low, _), levels) = pair.grey(pair.distorted), self._bands(pair)
             kept = [self.decoupling(t, o)[0][:, None] for t, o, _ in levels]
-            restored = outside_wavelets.inverse(self.dwt, (low, kept), x)
+            restored = wavelet_adapter.inverse(self.dwt, (low, kept), x)
             parts = restored / PEAK, (x - restored) / PEAK
             return (whole.unfolded(parts[0]), whole.unfolded(parts[1])) if self._folds else parts
 
-        return self.run(work, distorted, reference, None)
+        return run(work, self._read_inputs(distorted, reference))
 
     def _bands(self, pair: Pair) -> tuple[tuple[Tensor, Tensor], Iterator[tuple]]:
         """The approximations; and at each level both images' bands, and the eye's gain in them."""
@@ -283,7 +277,7 @@ class ADM(Metric):
         return (low, our_low), (
             (
                 t.squeeze(1),
-                o.expand_as(t).squeeze(1),
+                (o if o.shape == t.shape else o.expand_as(t)).squeeze(1),
                 numbers(self._sensitivities(height / 2**level), t),
             )
             for level, (t, o) in enumerate(zip(theirs, ours, strict=True), 1)
@@ -310,7 +304,10 @@ class ADM(Metric):
         kept, added = self.decoupling(t, o) if form == "score" else self.decoupling(t, o, loss=True)
         contrasts = kept.abs() * gains, added.abs() * gains, o.abs() * gains
         hidden = torch.cat(self.masking(*contrasts), 1)
-        return _visible((t, o, gains), contrasts, hidden, self.masking != "reference", form)
+        return _visible((t, o, gains), contrasts, hidden, self._is_mutual(), form)
+
+    def _is_mutual(self) -> bool:
+        return getattr(self.masking, "kind", "mutual") == "mutual"
 
     def _least(self, pair: Pair, form: str) -> Any:
         return LEAST_DETAIL[form] * self._noise_detail(*pair.distorted.data.shape[2:])
@@ -321,16 +318,13 @@ class ADM(Metric):
     def _sums(self, pair: Pair, levels: list[tuple], form: str, *more: functools.partial) -> list:
         """The results of ``more`` calls, and then each level's sums of ``_powers``."""
         weights, order = [_weight(pair, b[0], form != "error") for b in levels], self.spatial_order
-        if not is_plain(self.decoupling, self.masking):
+        if not can_skip(self.decoupling, self.masking):
             return together(more) + [
                 (_raised(self._by_children(bands, form), order) * weight).sum((2, 3), keepdim=True)
                 for bands, weight in zip(levels, weights, strict=True)
             ]
-        angle, mutual = (
-            self.decoupling.angle_rule and form == "score",
-            self.masking.kind == "mutual",
-        )
-        rules = _Rules(angle, mutual, self._decoupled, _noise(weights[0]))
+        angle = self.decoupling.angle_rule and form == "score"
+        rules = _Rules(angle, self._is_mutual(), self._decoupled, _noise(weights[0]))
         options = {"rules": rules, "form": form, "order": order, "summed": "later"}
         given = zip(levels, weights, strict=True)
         return together([*more, *(functools.partial(_powers, *b, w, **options) for b, w in given)])
@@ -387,12 +381,12 @@ class AIM(ADM):
     about = About("Li et al. 2011", "0 up", verified="authors' values")
     citation = "doi:10.1109/TMM.2011.2152382"
 
-    recipe_form = "without the logarithm"
+    _recipe_form = "without the logarithm"
 
-    def recipe_share(self) -> float:
+    def _recipe_share(self) -> float:
         return 0.2
 
-    def recipe_loss(self, pair: Pair) -> Tensor:
+    def _recipe_loss(self, pair: Pair) -> Tensor:
         size = pair.distorted.data.shape[2:]  # The norm is made independent of it.
         added = self.loss(pair).expm1() / self.aim_slope * size.numel()
         return added / (PEAK * self._noise_detail(*size))

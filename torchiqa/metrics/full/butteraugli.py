@@ -7,10 +7,10 @@ from torchiqa import maps, pooling
 from torchiqa.core import safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About
 from torchiqa.core.options import Option, one_of
-from torchiqa.core.picture import Pair
 from torchiqa.pooling.pooled import Pooled
 
 
@@ -67,5 +67,5 @@ class Butteraugli(Pooled):
     about = About("libjxl 0.11", "0 up", verified="authors' values")
     citation = "https://github.com/libjxl/libjxl"
 
-    def guide(self, pair: Pair) -> Tensor:
+    def _guide(self, pair: Pair) -> Tensor:
         return self.loss(pair)

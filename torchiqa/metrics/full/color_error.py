@@ -22,7 +22,7 @@ class FLIP(Pooled):
     about = About("Andersson et al. 2020", "0 to 1", verified="authors' values")
     citation = "doi:10.1145/3406183"
 
-    def recipe_share(self) -> float:
+    def _recipe_share(self) -> float:
         return 0.8
 
 

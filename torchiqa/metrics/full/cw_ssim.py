@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from torchiqa.core import filters, safe
 from torchiqa.core.cache import cached
-from torchiqa.core.configured import identity
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair
+from torchiqa.core.part import identity
 from torchiqa.transforms.frequency import CoarseBands
 
 _SIDE = 7
@@ -60,10 +60,10 @@ class CWSSIM(Metric):
     about = About("Sampat et al. 2009", "0 to 1", verified="authors' values")
     citation = "doi:10.1109/TIP.2009.2025923"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.bands: nn.Module = CoarseBands()
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 8 * (_SIDE - 1) + 1
 
     def score(self, pair: Pair) -> Tensor:

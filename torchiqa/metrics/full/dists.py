@@ -6,12 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchiqa.core import filters, private
+from torchiqa.core import filters, torch_internals
 from torchiqa.core.cache import cached
-from torchiqa.core.configured import identity
+from torchiqa.core.inputs.pair import PEAK, Pair, Picture
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option
-from torchiqa.core.picture import PEAK, Pair, Picture
+from torchiqa.core.part import identity
 from torchiqa.maps.network import OnNetwork, path_or_none
 from torchiqa.models import pretrained
 from torchiqa.models.backbone import IMAGENET
@@ -33,7 +33,7 @@ def _energy_pooling(x: Tensor) -> Tensor:
     return (energy + 1e-12).sqrt().to(x.dtype)
 
 
-@private.constant_under_compile
+@torch_internals.constant_under_compile
 @cached
 def _shares(stamp: tuple, dtype: torch.dtype, device: torch.device) -> Tensor:
     """α and β, which together sum to 1."""
@@ -79,16 +79,12 @@ class DISTS(OnNetwork, Metric):
     def source(self) -> str:
         return "vgg16"
 
-    def settle(self) -> None:
-        super().settle()
-        self._stamp = pretrained.stamp(self.linear)
-
     def prepare(self) -> None:
-        _shares(self._stamp, torch.float32, torch.device("cpu"))
+        _shares(self._linear_file[1], torch.float32, torch.device("cpu"))
         self.weight_stamps()
 
-    def fingerprint(self) -> str | None:
-        known = super().fingerprint()
+    def _fingerprint(self) -> str | None:
+        known = super()._fingerprint()
         return known and known + self.weight_stamps()
 
     def score(self, pair: Pair) -> Tensor:
@@ -118,5 +114,5 @@ class DISTS(OnNetwork, Metric):
         # As shortfalls, which are exactly 0 for equal images.
         texture = (a - b).square() / (a.square() + b.square() + _CONSTANT)
         structure = joined(errors) / (u + v + _CONSTANT)
-        alpha, beta = _shares(self._stamp, a.dtype, a.device)
+        alpha, beta = _shares(self._linear_file[1], a.dtype, a.device)
         return (texture.flatten(1) * alpha + structure.flatten(1) * beta).sum(1)

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchiqa.core import devices, filters, safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair
 from torchiqa.transforms import blocks, selection
 
 _LOWEST = 5
@@ -83,7 +83,7 @@ class DSS(Metric):
     about = About("Balanov et al. 2015", "0 to 1", verified="a peer (piq)")
     citation = "doi:10.1109/ICIP.2015.7351172"
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 4 * blocks.SIDE
 
     def score(self, pair: Pair) -> Tensor:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import filters, safe
-from torchiqa.core.configured import is_plain
 from torchiqa.core.filters import correlate
 from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair
+from torchiqa.core.part import can_skip
 from torchiqa.transforms import color
 from torchiqa.transforms.wavelet import HaarBank, haar_bands
 
@@ -80,22 +80,22 @@ class HaarPSI(Metric):
     about = About("Reisenhofer et al. 2018", "0 to 1", verified="authors' values")
     citation = "arXiv:1607.06140"
 
-    recipe_form = "with signs"
+    _recipe_form = "with signs"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = HaarBank()
 
     def score(self, pair: Pair) -> Tensor:
         return self._score(pair, False)
 
-    def recipe_loss(self, pair: Pair) -> Tensor:
+    def _recipe_loss(self, pair: Pair) -> Tensor:
         """By their sizes alone, a reversed edge would pass for the right one, and stay."""
         return 1 - self._score(pair, True)
 
     def _score(self, pair: Pair, signed: bool) -> Tensor:
         color.require_color(pair.distorted.data)
         x, y = pair.planes(2, "zeros")
-        if is_plain(self.pyramid) and self.pyramid.levels == 3:
+        if can_skip(self.pyramid) and self.pyramid.levels == 3:
             return _pooled(_weighted(x, y, bank=haar_bands, signed=signed, summed="later"))
         local = _weighted.__wrapped__(x, y, self.pyramid, signed)  # type: ignore[attr-defined]
         return _pooled(local.sum((2, 3), keepdim=True))

@@ -10,8 +10,8 @@ from torchiqa.core import filters, safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.filters import correlate
 from torchiqa.core.fusion import fusable, on_pixels
+from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import PEAK, Pair
 from torchiqa.maps.gsm import edge_height
 from torchiqa.transforms import scales
 from torchiqa.transforms.canny import canny
@@ -90,10 +90,10 @@ class IGM(Metric):
     about = About("Wu et al. 2013", "0 to 1.08", verified="authors' values")
     citation = "Perceptual Quality Metric With Internal Generative Mechanism"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = FilterPyramid([_LOWPASS] * 4, "symmetric")
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 161
 
     def score(self, pair: Pair) -> Tensor:

@@ -5,9 +5,9 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchiqa.core import devices, filters
-from torchiqa.core.configured import identity
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair
+from torchiqa.core.part import identity
 from torchiqa.maps import ssim
 from torchiqa.pooling.weighted import weighted_means
 from torchiqa.transforms import scales
@@ -39,13 +39,13 @@ class IWSSIM(Metric):
     about = About("Wang and Li 2011", "0 to 1", verified="authors' values")
     citation = "doi:10.1109/TIP.2010.2092435"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = LaplacianPyramid()
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 161
 
-    def size_hint(self) -> str:
+    def _size_hint(self) -> str:
         return "Use ssim+iw, which weighs one scale the same way, or ms_ssim:scales=3."
 
     def score(self, pair: Pair) -> Tensor:

@@ -1,10 +1,5 @@
 """LPIPS (Zhang, Isola, Efros, Shechtman and Wang 2018, arXiv:1801.03924)."""
 
-import warnings
-
-import torch
-from torch import nn
-
 from torchiqa import maps, pooling
 from torchiqa.core.metric import About
 from torchiqa.pooling.pooled import Pooled
@@ -33,23 +28,3 @@ class LPIPS(Pooled):
         caveat="needs the lpips extra",
     )
     citation = "arXiv:1801.03924"
-
-    def upgrade(self) -> None:
-        """Format 1 has no map, and may hold the makers' modules."""
-        old = vars(self)
-        old.pop("_networks", None)
-        options = {key: old.pop(key) for key in maps.LPIPS.declared if key in old}
-        self._settled = False
-        self.local_map, self.pooling = maps.LPIPS(**options), pooling.Mean()
-
-    def network(self, device: torch.device, dtype: torch.dtype) -> nn.Module:
-        """The makers' module, with this metric's weights."""
-        import lpips
-
-        with warnings.catch_warnings(action="ignore"), torch.random.fork_rng([]):
-            theirs = lpips.LPIPS(
-                net=self.net, pnet_rand=True, model_path=self.linear, verbose=False
-            )
-        ours = self.local_map._backbone.plain.features.state_dict()
-        theirs.net.load_state_dict({k: ours[k.partition(".")[2]] for k in theirs.net.state_dict()})
-        return theirs.eval().requires_grad_(False).to(device, dtype)

@@ -8,11 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchiqa.core import devices, filters, safe
-from torchiqa.core.configured import identity, is_plain
 from torchiqa.core.filters import correlate
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs.pair import Pair, Picture
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.part import can_skip, identity
 from torchiqa.transforms import frequency
 
 _BANK = frequency.Bank(tuple(3.0 ** (s + 1) for s in range(5)), math.pi / 6, "shifted")
@@ -112,10 +112,10 @@ class MAD(Metric):
     about = About("Larson and Chandler 2010", "0 up", verified="authors' values")
     citation = "doi:10.1117/1.3267105"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = frequency.LogGabor(_BANK)
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 34
 
     def score(self, pair: Pair) -> Tensor:
@@ -151,7 +151,7 @@ class MAD(Metric):
         def statistics(picture: Picture) -> Tensor:
             x = pair.grey(picture)
             # On odd sides the grid is off centre, but the mean's bin is 0 in any case.
-            if is_plain(self.pyramid):
+            if can_skip(self.pyramid):
                 spectrum, bank = frequency.spectrum(x), self.pyramid.filters(x).flatten(0, 1)
                 parts = (torch.fft.ifft2(spectrum * some) for some in devices.pieces(bank))
             else:

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchiqa.core import filters, safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.inputs.pair import Pair, Picture
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair, Picture
 from torchiqa.maps import gms
 from torchiqa.transforms import color
 
@@ -77,7 +77,7 @@ class MDSI(Metric):
     citation = "arXiv:1608.07433"
 
     @property
-    def map_direction(self) -> bool:
+    def _map_direction(self) -> bool:
         return True
 
     def _pictures(self, pair: Pair) -> tuple[Picture, Picture]:

@@ -6,8 +6,8 @@ from torch import Tensor
 from torchiqa.core import safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import each, on_pixels, on_sums
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair
 from torchiqa.maps.gms import PREWITT, gms_map
 from torchiqa.transforms import pyramids
 
@@ -50,7 +50,7 @@ class MSGMSD(Metric):
     about = About("Zhang et al. 2017", "0 to 0.5", verified="a peer (piq)")
     citation = "https://ieeexplore.ieee.org/document/7952357"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = pyramids.AveragePyramid(len(_WEIGHTS), "zeros_after")
 
     def score(self, pair: Pair) -> Tensor:

@@ -6,28 +6,33 @@ import torch
 from torch import Tensor
 
 from torchiqa import maps
-from torchiqa.core import private, safe
-from torchiqa.core.color import shrunk
+from torchiqa.core import safe
 from torchiqa.core.fusion import fusable, fusable_outer
+from torchiqa.core.inputs.color import shrunk
+from torchiqa.core.inputs.pair import Pair
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option, one_of, whole
-from torchiqa.core.picture import Pair
-from torchiqa.core.reader import COLORS
+from torchiqa.core.part import can_skip
+from torchiqa.maps.base import Scale
 from torchiqa.maps.ssim import ssim_mean
 from torchiqa.transforms import pyramids
 from torchiqa.transforms import scales as _scales
 
 
 @fusable
-def scale_shortfalls(x: Tensor, y: Tensor, *, scales: int, **constants: Any) -> Tensor:
-    """Each plane's mean shortfall of structure, and at the last scale of SSIM: (scales, N, C)."""
+def scale_shortfalls(
+    x: Tensor, y: Tensor, *, scales: int, luminance: bool = True, **constants: Any
+) -> Tensor:
+    """Each plane's mean shortfall, (scales, N, C). Only the last scale has any ``luminance``."""
     planes, found = x.shape[:2], []
     x, y = (t.expand_as(x).flatten(0, 1)[:, None] for t in (x, y))
     for scale in range(scales):
         if scale:
             x, y = (shrunk(t, color="channels", factor=2, padding="symmetric") for t in (x, y))
-        found.append(ssim_mean(x, y, loss=True, luminance=scale == scales - 1, **constants))
+        has_luminance = luminance and scale == scales - 1
+        found.append(ssim_mean(x, y, loss=True, luminance=has_luminance, **constants))
     return torch.stack(found).unflatten(1, planes)
 
 
@@ -84,42 +89,42 @@ class MSSSIM(Metric):
     db = Option(False, doc="Give -10 log10(1 - MS-SSIM), as compression papers do.")
     weights = Option(None, _scales.require_weights, _scales.WEIGHTS, learnable=True)
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid, self.single = pyramids.AveragePyramid(), maps.SSIM()
 
-    def settle(self) -> None:
-        super().settle()
+    def _configure(self) -> None:
+        super()._configure()
         _scales.require_count(self.weights, self.scales)
-        if stray := self.single.changed().keys() & maps.Map.declared.keys():
+        if stray := self.single._changed_options().keys() & maps.Map._declared.keys():
             raise ValueError(f"ms_ssim reads the images itself, so its map takes no {min(stray)}.")
 
-    def implied(self) -> dict[str, Any]:
+    def _implied_options(self) -> dict[str, Any]:
         return {"weights": _scales.exponents(self.scales)}
 
-    def least_side(self) -> int:
-        return self._side_for(self.single.least_side())
+    def min_size(self) -> int:
+        return self._side_for(self.single.min_size())
 
-    def least_sides(self) -> tuple[int, ...] | None:
-        sides = self.single.least_sides()  # An axis with no window has nothing to halve away.
+    def _min_sizes(self) -> tuple[int, ...] | None:
+        sides = self.single._min_sizes()  # An axis with no window has nothing to halve away.
         return sides and tuple(self._side_for(side) if side > 1 else 1 for side in sides)
 
     def _side_for(self, coarsest: int) -> int:
         step = 2 ** (self.scales - 1)
         return coarsest * step if self.odd == "mirror" else (coarsest - 1) * step + 1
 
-    def size_hint(self) -> str:
-        side, step = self.single.least_side(), 2 ** (self.scales - 1)
+    def _size_hint(self) -> str:
+        side, step = self.single.min_size(), 2 ** (self.scales - 1)
         cures = [f"scales={k} fits {side * 2 ** (k - 1)}" for k in range(self.scales - 1, 0, -1)][
             :2
         ]
         if self.odd == "mirror" and step > 1:
             cures.insert(0, f"preset=piq fits {(side - 1) * step + 1}")
-        if self.single.border:
+        if self.single._border:
             cures.append(f"padding=symmetric fits {step}")
-        return f"For smaller sides: {'; '.join(cures)}." if cures else super().size_hint()
+        return f"For smaller sides: {'; '.join(cures)}." if cures else super()._size_hint()
 
     def local(self, pair: Pair) -> LocalMap:
-        return self.single.on(pair)
+        return self.single._on_pair(pair)
 
     def score(self, pair: Pair) -> Tensor:
         score = self._pooled(pair, False)
@@ -131,16 +136,16 @@ class MSSSIM(Metric):
     def _pooled(self, pair: Pair, loss: bool) -> Tensor:
         pyramid, single = self.pyramid, self.single
         weights = _scales.exponents(pyramid.levels) if self.weights is None else self.weights
-        builtin = type(pyramid) is pyramids.AveragePyramid and type(single) is maps.SSIM
-        if builtin and pair.mask is None and not private.is_observed(pyramid, single):
+        usual = type(pyramid) is pyramids.AveragePyramid and type(single) is maps.SSIM
+        if usual and pair.mask is None and can_skip(pyramid, single):
             step = 2 ** (pyramid.levels - 1)
             if pyramid.odd == "mirror" or pyramids.halves_evenly(pair.distorted.data, step):
                 return ms_ssim(
-                    *pair.pictures(), weights=weights, loss=loss, **single.constants(pair)
+                    *pair.pictures(), weights=weights, loss=loss, **single._constants(pair)
                 )
         pairs, terms = pyramids.scaled_pairs(pyramid, pair), []
         for scale, smaller in enumerate(pairs, 1):
-            local = single.on(smaller, loss, (1, scale == len(pairs)))
+            local = single._on_pair(smaller, loss, Scale(1, scale == len(pairs)))
             if local.weight is None:
                 terms.append(local.values.flatten(2).mean(2))
             else:  # An empty channel counts as perfect, and weighs nothing.

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torchiqa.core import filters, safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels, on_sums, together
+from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import PEAK, Pair
 from torchiqa.transforms.pyramids import FilterPyramid
 
 _LOWPASS = filters.separable((0.05, 0.25, 0.4, 0.25, 0.05))
@@ -79,10 +79,10 @@ class NLPD(Metric):
     about = About("Laparra et al. 2016", "0 up", verified="authors' values")
     citation = "doi:10.2352/ISSN.2470-1173.2016.16.HVEI-103"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid: nn.Module = FilterPyramid([_LOWPASS] * (len(_NEIGHBOURS) - 1), "symmetric")
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 32
 
     def score(self, pair: Pair) -> Tensor:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import devices, safe
-from torchiqa.core.configured import identity
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option, positive
-from torchiqa.core.picture import PEAK, Pair
+from torchiqa.core.part import identity
 from torchiqa.transforms import frequency
 
 
@@ -58,14 +58,14 @@ class NQM(Metric):
     about = About("Damera-Venkata et al. 2000", "dB, up to ∞", verified="authors' values")
     citation = "Image quality assessment based on a degradation model"
 
-    recipe_form = "weaker on large images"
+    _recipe_form = "weaker on large images"
 
     angle = Option(180 / (3.5 * math.pi), positive, "The image's size in degrees.")
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = frequency.Octaves()
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 4
 
     def score(self, pair: Pair) -> Tensor:
@@ -83,6 +83,6 @@ class NQM(Metric):
         # Scaled first: MKL's transforms under torch 2.8 refuse the broadcast gradient of a sum.
         return safe.decibel_loss((self.pyramid(x - y) / PEAK).sum(1).square().mean((1, 2)))
 
-    def recipe_loss(self, pair: Pair) -> Tensor:
+    def _recipe_loss(self, pair: Pair) -> Tensor:
         """Its octaves count cycles per image, so beside L1's its gradient grows with the side."""
         return self.loss(pair) * min(1, 256 / pair.distorted.data.shape[2:].numel() ** 0.5)

@@ -6,17 +6,17 @@ from torch import Tensor
 
 from torchiqa.core import safe
 from torchiqa.core.fusion import fusable_outer
+from torchiqa.core.inputs.pair import PEAK, Pair
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import PEAK, Pair
-from torchiqa.core.reader import COLORS
-from torchiqa.maps.se import mean_square
+from torchiqa.maps.se import mean_error
 
 
 @fusable_outer
 def peak_ratio(x: Tensor, y: Tensor, *, scale: float, loss: bool) -> Tensor:
     """PSNR or its loss, where the peak is ``1 / scale``."""
-    error = mean_square(x, y, scale=scale, loss=loss)
+    error = mean_error(x, y, scale=scale, loss=loss)
     return safe.decibel_loss(error) if loss else safe.decibels(1.0, error)
 
 
@@ -44,7 +44,7 @@ class PSNR(Metric):
     about = About("", "dB, up to ∞", verified="authors' values")
 
     @property
-    def map_direction(self) -> bool:
+    def _map_direction(self) -> bool:
         return False
 
     def local(self, pair: Pair) -> LocalMap:

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchiqa.core import safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import PEAK, Pair
 from torchiqa.transforms import blocks
 
 _STEPS = (
@@ -74,10 +74,10 @@ class PSNRHVS(Metric):
     _tables: ClassVar[tuple] = (_VISIBILITY,)
 
     @property
-    def map_direction(self) -> bool:
+    def _map_direction(self) -> bool:
         return False
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return blocks.SIDE
 
     def local(self, pair: Pair) -> LocalMap:

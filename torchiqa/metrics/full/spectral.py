@@ -7,10 +7,10 @@ from torchiqa import maps, pooling
 from torchiqa.core import safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.inputs.pair import Pair, Picture
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option, positive
-from torchiqa.core.picture import Pair, Picture
-from torchiqa.core.reader import COLORS
 from torchiqa.pooling.pooled import Pooled
 
 

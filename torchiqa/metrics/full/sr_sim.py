@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from torchiqa import pooling
-from torchiqa.core import private
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About
-from torchiqa.core.picture import Pair
+from torchiqa.core.part import can_skip
 from torchiqa.maps import features
+from torchiqa.pooling.base import loss_of
 from torchiqa.pooling.pooled import Pooled
 
 
@@ -30,13 +31,13 @@ class SRSIM(Pooled):
     parts = (features.SRSIM, pooling.ResidualWeighted)
     about = About("Zhang and Li 2012", "0 to 1", verified="authors' values")
     citation = "SR-SIM: A fast and high performance IQA index based on spectral residual"
-    recipe_form = "with fixed saliency"
+    _recipe_form = "with fixed saliency"
 
-    def recipe_loss(self, pair: Pair) -> Tensor:
+    def _recipe_loss(self, pair: Pair) -> Tensor:
         """The saliency divides by the spectrum, so its gradient has spikes that upset training."""
         source = self.local_map
-        if type(source) is not features.SRSIM or private.is_observed(source):
+        if type(source) is not features.SRSIM or not can_skip(source):
             return self.loss(pair)
-        factor = source.factor(pair)
+        factor = source._shrink_factor(pair)
         values = source.compute(pair, factor, True, fixed=True)
-        return self.pooling.loss_of(source.located(values, pair, factor))
+        return loss_of(self.pooling, source._locate(values, pair, factor))

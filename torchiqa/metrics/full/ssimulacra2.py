@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import color, filters, light, safe
+from torchiqa.core import filters, safe
 from torchiqa.core.cache import numbers
-from torchiqa.core.configured import identity, is_plain
 from torchiqa.core.fusion import each, on_pixels, on_sums
+from torchiqa.core.inputs import color, hdr
+from torchiqa.core.inputs.pair import Pair, Picture
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.part import can_skip, identity
 from torchiqa.transforms.pyramids import AveragePyramid
 
 _CONES = (
@@ -45,7 +46,7 @@ _WEIGHTS = (
 
 @on_pixels
 def _xyb(rgb: Tensor) -> Tensor:
-    cones = light.cube_root(color.mix(rgb, _CONES) + _DARK, 1e-6) - _DARK ** (1 / 3)
+    cones = hdr.cube_root(color.mix(rgb, _CONES) + _DARK, 1e-6) - _DARK ** (1 / 3)
     long, middle, short = cones.split(1, 1)
     y = (long + middle) / 2
     return torch.cat([7 * (long - middle) + 0.42, y + 0.01, short - y + 0.55], 1)
@@ -105,10 +106,10 @@ class SSIMULACRA2(Metric):
     about = About("libjxl 0.11", "up to 100", verified="authors' values")
     citation = "https://github.com/cloudinary/ssimulacra2"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid: nn.Module = AveragePyramid(_SCALES)
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return _LEAST_SIDE
 
     def score(self, pair: Pair) -> Tensor:
@@ -118,8 +119,8 @@ class SSIMULACRA2(Metric):
         return self._sum(pair, True)
 
     def _scales(self, pictures: list[Picture]) -> list[list[Tensor]]:
-        images = each(light.linear_rgb, pictures)
-        if type(self.pyramid) is AveragePyramid and is_plain(self.pyramid):
+        images = each(hdr.linear_rgb, pictures)
+        if type(self.pyramid) is AveragePyramid and can_skip(self.pyramid):
             levels = self.pyramid.side_by_side([Picture(x, x.dtype) for x in images])
             scales: list = [[picture.levels() for picture in level] for level in levels]
         else:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
+from torchiqa.core.inputs.pair import PEAK, Pair, Picture
 from torchiqa.core.metric import About
-from torchiqa.core.picture import PEAK, Pair, Picture
 from torchiqa.core.tracing import is_differentiated
 from torchiqa.models.learned import Learned
 
@@ -71,7 +71,7 @@ class SVDQ(Learned):
     )
     citation = "SVD-Based Quality Metric for Image and Video Using Machine Learning"
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return BLOCK
 
     def describe(self, pair: Pair) -> Tensor:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchiqa.core import filters
-from torchiqa.core.configured import identity
 from torchiqa.core.filters import correlate
 from torchiqa.core.fusion import Sums, each, on_pixels, on_sums, together
+from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import Pair
+from torchiqa.core.part import identity
 from torchiqa.transforms import mixture
 from torchiqa.transforms.mixture_fit import fit_all_blocks
 from torchiqa.transforms.pyramids import FilterPyramid, SteerablePyramid
@@ -79,10 +79,10 @@ class VIF(Metric):
     citation = "https://ieeexplore.ieee.org/document/1576816"
     _WINDOWS = ((17, 3), (9, 2), (5, 1), (3, 1))  # Each level's box side, and blocks trimmed.
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid: nn.Module = SteerablePyramid()
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 72
 
     def score(self, pair: Pair) -> Tensor:
@@ -127,14 +127,10 @@ class VIFp(VIF):
     name = "vifp"
     spreads_nan = True
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = FilterPyramid(_PIXEL_WINDOWS[1:], "valid")
 
-    def upgrade(self) -> None:
-        del self.pyramid  # It was VIF's, and unused.
-        super().upgrade()
-
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 41
 
     def _information(self, pair: Pair, loss: bool) -> list[Sums]:

@@ -10,12 +10,11 @@ from torch import Tensor, nn
 
 from torchiqa.core import devices, filters, safe
 from torchiqa.core.cache import cached, numbers
-from torchiqa.core.configured import identity
 from torchiqa.core.fusion import on_sums, together
+from torchiqa.core.inputs.pair import Images, Pair
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option
-from torchiqa.core.picture import Pair
-from torchiqa.core.reader import Images
+from torchiqa.core.part import identity
 from torchiqa.maps import vmaf as terms
 from torchiqa.models import vmaf as models
 from torchiqa.transforms.wavelet import DWT, transform_each
@@ -93,28 +92,29 @@ class VMAF(Metric):
     clip = Option(True, doc="Keep the score within 0 to 100.")
     phone = Option(False, doc="Apply the model's curve for a phone's screen.")
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.dwt: nn.Module = DWT(LEVELS, "db2", "mixed")
 
-    def settle(self) -> None:
-        super().settle()
+    def _configure(self) -> None:
+        super()._configure()
         self._machine = None
         if self.video and self._folds:
             raise ValueError(f"{self.name} measures motion on luma. Leave out color.")
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 32
 
     def machine(self) -> models.Machine:
         if self._machine is None:
-            self._machine = models.load(type(self).name, self.model)
+            with self._deriving_attributes():
+                self._machine = models.load(type(self).name, self.model)
         return self._machine
 
     def prepare(self) -> None:
         self.machine()
 
-    def fingerprint(self) -> str | None:
-        known = super().fingerprint()
+    def _fingerprint(self) -> str | None:
+        known = super()._fingerprint()
         return known and known + self.machine().digest
 
     def limits(self) -> tuple[float, float]:
@@ -124,7 +124,7 @@ class VMAF(Metric):
     def features(self, distorted: Images, reference: Images) -> Tensor:
         """(N, 10): adm2, motion2, vif_scale0 to 3, and adm_scale0 to 3."""
         work = functools.partial(self._features, limits=self.limits(), loss=False)
-        return self.per_image(work, distorted, reference, None)
+        return self._per_image(work, self._read_inputs(distorted, reference))
 
     def predict(self, features: Tensor) -> Tensor:
         """The scores of (N, 6) or more ``features``."""
@@ -148,7 +148,7 @@ class VMAF(Metric):
         scores = devices.in_float64(self.machine().regress, both)
         return ((scores[:1] - scores[1:]) / 100).relu().to(found.dtype)
 
-    def guide(self, pair: Pair) -> Tensor:
+    def _guide(self, pair: Pair) -> Tensor:
         found = self._features(pair, self.limits(), False)
         return devices.in_float64(self.machine().regress, found[:, :6]).to(found.dtype)
 

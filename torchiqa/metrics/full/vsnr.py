@@ -10,8 +10,8 @@ from torch import Tensor
 from torchiqa.core import filters, safe
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels, on_sums
+from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import PEAK, Pair
 from torchiqa.transforms.wavelet import CDFPyramid
 
 _DISPLAY_GAIN, _GAMMA = 0.02874, 2.2
@@ -116,10 +116,10 @@ class VSNR(Metric):
     about = About("Chandler and Hemami 2007", "dB, up to ∞", verified="authors' values")
     citation = "VSNR: A Wavelet-Based Visual Signal-to-Noise Ratio for Natural Images"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = CDFPyramid()
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 4
 
     def score(self, pair: Pair) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import safe
+from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.picture import PEAK, Pair
 from torchiqa.transforms import frequency
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels, quotient
+from torchiqa.core.inputs.pair import Pair, Picture
 from torchiqa.core.metric import About
-from torchiqa.core.picture import Pair, Picture
 from torchiqa.models.reduced import ReducedReference
 from torchiqa.transforms import mixture
 from torchiqa.transforms.mixture_fit import fit_blocks
@@ -52,10 +52,10 @@ class RRED(ReducedReference):
     about = About("Soundararajan and Bovik 2012", "0 up", verified="authors' values")
     citation = "doi:10.1109/TIP.2011.2166082"
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = SteerablePyramid(2)
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 72
 
     def describe(self, pair: Pair, picture: Picture) -> Tensor:

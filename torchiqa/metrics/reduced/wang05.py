@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import filters, safe
-from torchiqa.core.configured import identity
+from torchiqa.core.inputs.pair import Pair, Picture
 from torchiqa.core.metric import About
-from torchiqa.core.picture import Pair, Picture
+from torchiqa.core.part import identity
 from torchiqa.models.reduced import ReducedReference
 from torchiqa.transforms import histograms
 from torchiqa.transforms.steerable import FrequencySteerablePyramid
@@ -87,10 +87,10 @@ class Wang05(ReducedReference):
         "omain natural image statistic model"
     )
 
-    def assemble(self) -> None:
+    def _build_children(self) -> None:
         self.pyramid = FrequencySteerablePyramid(3, 4)
 
-    def least_side(self) -> int:
+    def min_size(self) -> int:
         return 33
 
     def _histograms(self, pair: Pair, picture: Picture, count: Any = histograms.counts) -> Tensor:

@@ -1,4 +1,4 @@
-"""Tiles, and rows of any tensor as padded floats."""
+"""Find a thread's tile, and read the rows of a tensor of any dtype and layout as padded floats."""
 
 import functools
 from typing import Any

@@ -17,7 +17,7 @@ from typing import Any
 
 import torch
 
-from torchiqa.core import private
+from torchiqa.core import torch_internals
 from torchiqa.kernels.runtime import loading
 
 _Callback = ctypes.CFUNCTYPE(None, ctypes.py_object)
@@ -35,7 +35,7 @@ def _join(job: tuple) -> None:
 @functools.cache
 def _parallel_region(process: int) -> Any:
     usable = process == loading.FIRST_PROCESS and torch.backends.openmp.is_available()
-    if not (start := usable and private.openmp_entry()):
+    if not (start := usable and torch_internals.openmp_entry()):
         return None
     start.argtypes, start.restype = (
         (_Callback, ctypes.py_object, ctypes.c_uint, ctypes.c_uint),

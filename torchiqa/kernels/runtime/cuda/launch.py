@@ -30,16 +30,46 @@ Real = tl.constexpr("real")
 
 
 class Launch(NamedTuple):
-    """A call of an ``Entry`` that waits in the queue."""
+    """A call of an ``Entry``, which waits in the queue or has been recorded there."""
 
     entry: "Entry"
-    programs: int
+    programs: Any
     like: Tensor
     arguments: tuple
     constants: dict[str, Any]
+    compiled: Any = None
+    """What Triton made of it, once it has run. Triton's interpreter makes nothing."""
 
     def variant(self) -> tuple:
         return self.entry, *_variant(self.like, self.arguments, self.constants)
+
+    def can_repeat(self) -> bool:
+        """Whether Triton's launcher can be called directly, without looking it up again."""
+        return self.compiled is not None and _has_known_launcher()
+
+    def for_launcher(self) -> tuple[Callable[..., None], tuple]:
+        """The compiled kernel's launcher, and the arguments that Triton gives it here."""
+        entry, programs, like, arguments, constants, compiled = self
+        constants = constants | {"FLOAT": FLOATS[like.dtype]}
+        named = [constants[name] for name in entry.typed(like.dtype).arg_names[len(arguments) :]]
+        grid, hooks = (*_grid(programs), 1, 1)[:3], (None, None, None)
+        head = *grid, queue.STREAM, compiled.function, compiled.packed_metadata, *hooks
+        return compiled.run, (*head, *arguments, *named)
+
+    def stream_finder(self) -> Callable[[], int]:
+        """A function that gives the handle of the device's current stream."""
+        driver, index = triton.runtime.driver.active, self.like.device.index or 0
+        return lambda: driver.get_current_stream(index)
+
+
+@functools.cache
+def _has_known_launcher() -> bool:
+    """The order of its arguments is not promised, so it is relied on only where it was tested."""
+    return (3, 4) <= tuple(map(int, triton.__version__.split(".")[:2])) <= (3, 8)
+
+
+def _grid(programs: Any) -> tuple:
+    return programs if type(programs) is tuple else (programs,)
 
 
 class Entry:
@@ -82,12 +112,12 @@ class Entry:
                 return self(programs, like, *arguments, **constants)
         if self.unbuilt and (reason := self.unbuilt.get(_variant(like, arguments, constants))):
             raise loading.Unavailable(reason)
-        grid = programs if type(programs) is tuple else (programs,)
+        grid = _grid(programs)
         if grid[0] >= 2**31:
             raise loading.Unavailable("the batch is too large for one launch")
         dtype = like.dtype
         try:
-            self.typed(dtype)[grid](*arguments, FLOAT=FLOATS[dtype], **constants)
+            compiled = self.typed(dtype)[grid](*arguments, FLOAT=FLOATS[dtype], **constants)
         except Exception as error:  # Compilers raise many kinds.
             if loading.is_out_of_memory(error):
                 raise
@@ -95,6 +125,8 @@ class Entry:
             if not is_capturing():
                 self.unbuilt[_variant(like, arguments, constants)] = reason
             raise loading.Unavailable(reason) from error
+        if (recording := queue.state.recording) is not None:
+            recording.launches.append(Launch(self, programs, like, arguments, constants, compiled))
 
 
 kernel: Callable[[Callable], Entry] = Entry
@@ -124,8 +156,11 @@ def pieces(count: int, each: int) -> int:
 
 
 def pixels(tensor: Tensor) -> int:
-    """Of one plane."""
-    _, _, height, width = tensor.shape
+    return area(tensor.shape[2], tensor.shape[3])
+
+
+def area(height: int, width: int) -> int:
+    """Of a plane, which must not be too large for the kernels."""
     if height * width > MOST_PIXELS:
         raise loading.Unavailable(f"a plane has over {MOST_PIXELS} pixels")
     return height * width

@@ -1,4 +1,7 @@
-"""Several launches as one. The grid's second axis picks the launch that a program belongs to."""
+"""Make several launches as one, since each launch costs time however small it is.
+
+The merged kernel has a second axis of programs, which picks the launch that a program belongs to.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -52,7 +55,7 @@ def _as_one(launches: Sequence[Launch]) -> None:
         alike.setdefault(each.variant(), []).append(each)
     runs, constants, arguments = [], {}, []
     for r, run in enumerate(alike.values()):
-        entry, _, like, _, named = run[0]
+        entry, like, named = run[0].entry, run[0].like, run[0].constants
         named = named | {"FLOAT": FLOATS[like.dtype]}
         constants |= {option: named.pop(option) for option in _OPTIONS if option in named}
         constants |= {f"{name}_{r}": value for name, value in named.items()}

@@ -1,7 +1,8 @@
-"""Move four neighbouring samples at once: 16 bytes of float32.
+"""Read and write memory in *quads*: four neighbouring samples at once, 16 bytes of float32.
 
-Triton does that only where it is promised an aligned address. Kernels choose at run time between
-these functions and a general path, so that one compiled variant serves every size.
+Triton does that only where it is promised an *aligned* address, a multiple of the quad's size.
+Kernels choose at run time between these functions and a general path, so that one compiled variant
+serves every size.
 """
 
 import triton

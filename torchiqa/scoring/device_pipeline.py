@@ -17,14 +17,14 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import devices
-from torchiqa.core.picture import Reusable
+from torchiqa.core.inputs.pair import Reusable
 from torchiqa.kernels.runtime.loading import family
 
 _AHEAD = 3
 """Batches that may be on the device at once."""
 
 
-class Line:
+class DevicePipeline:
     def __init__(self, device: torch.device) -> None:
         self.device, self.remote = device, family(device) != "cpu"
         self.uploads = torch.cuda.Stream(device) if device.type == "cuda" else None
@@ -64,7 +64,7 @@ class Line:
 
 
 class Turn:
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: DevicePipeline) -> None:
         self.line = line
         self._runs: dict[str, tuple[Tensor, Any, Any]] = {}
         self._scores = torch.empty(0)

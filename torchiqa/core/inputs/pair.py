@@ -1,14 +1,21 @@
-"""Checked inputs, and the work that has been done on them."""
+"""Checked inputs, and the work that has been done on them.
+
+A *picture* is one batch of images, and a *pair* is the two pictures of a call with their mask.
+Metrics work on *levels*: the images as floats from 0 to 255. A picture is only made levels when
+someone needs that, since a kernel can scale each sample as it reads it.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchiqa.core import color as colors
-from torchiqa.core import devices, masks
+from torchiqa.core import devices
 from torchiqa.core.fusion import each
+from torchiqa.core.inputs import color as colors
+from torchiqa.core.inputs import masks
+from torchiqa.core.part import Stored, stored
 
 PEAK = 255.0
 """Metrics work on levels from 0 to this, the scale of the papers' constants."""
@@ -16,7 +23,7 @@ PEAK = 255.0
 _T = TypeVar("_T")
 
 
-class Picture:
+class Picture(Stored):
     """A batch of images whose levels are ``data * gain + offset``.
 
     The data keeps the caller's dtype and strides, so that kernels can read it with no copy.
@@ -33,6 +40,12 @@ class Picture:
         self.mask: Tensor | None = None
         """Where it is 0, the pixels are copies of their neighbours."""
         self._done: dict[Hashable, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_done": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _done={})
 
     def once(self, key: Hashable, work: Callable[[], _T]) -> _T:
         """The result of ``work``, computed at most once for this picture under ``key``.
@@ -51,6 +64,12 @@ class Picture:
         if self.gain != 1:
             levels = levels * self.gain
         return levels + self.offset if self.offset else levels
+
+    def on_unit_range(self) -> Tensor:
+        """The images as floats on [0, 1]. If they are that already, they are not copied."""
+        if self.gain == PEAK and not self.offset:
+            return self.data.to(self.dtype)
+        return self.levels() / PEAK
 
     def conversion(self, color: str) -> str:
         """``color``, or ``"channels"`` if the picture is that grey already."""
@@ -103,9 +122,20 @@ def _lacking(pictures: Sequence[Picture], key: Hashable) -> list[Picture]:
     return [picture for picture in distinct if key not in picture._done]
 
 
-class Pair:
+@stored
+class Caller(NamedTuple):
+    """What a call's inputs were like, which its results must match."""
+
+    is_double: bool
+    device: torch.device
+    clips: int | None
+    """For video, how many there were."""
+
+
+class Pair(Stored):
     """The checked inputs of one call. A no-reference metric sees its image as both pictures."""
 
+    caller: Caller | None = None
     holes: Tensor | None = None
     """Once the pair is shrunk, the share of each pixel's block that was masked out."""
     frames = 1
@@ -121,7 +151,9 @@ class Pair:
         color: str,
         backend: str,
         unit: Any = 1.0,
+        caller: Caller | None = None,
     ) -> None:
+        self.caller = caller
         self.distorted = distorted
         self.reference = reference
         self.mask = mask
@@ -135,6 +167,24 @@ class Pair:
         pair = Pair(distorted, reference, self.mask, self.color, self.backend, self.unit)
         pair.holes, pair.frames = self.holes, self.frames
         return pair
+
+    def sibling(self, color: str) -> "Pair":
+        """The same pictures for another term of a sum of losses. Both then share their maps."""
+        if self.shared is None:
+            self.shared = {}
+        pair = Pair(
+            self.distorted, self.reference, self.mask, color, self.backend, self.unit, self.caller
+        )
+        pair.frames, pair.shared = self.frames, self.shared
+        return pair
+
+    def for_caller(self, result: Tensor) -> Tensor:
+        """A result with images first, in the caller's precision, device and shape of batch."""
+        assert self.caller is not None
+        is_double, device, clips = self.caller
+        if self.distorted.dtype == torch.float64 and not is_double:
+            result = result.float().to(device)
+        return result if clips is None or not result.dim() else result.unflatten(0, (clips, -1))
 
     def tensors(self) -> list[Tensor]:
         """The pictures' data, with no repeat."""
@@ -233,7 +283,10 @@ class Pair:
         )
 
     def both(self, key: tuple, work: Callable[[list[Picture]], list[_T]]) -> tuple[_T, _T]:
-        """``each`` for ``work`` on a list. A GPU takes both pictures at once, and a CPU in turn."""
+        """``each``, where ``work`` takes a list of pictures and gives a result for each.
+
+        Off the CPU both pictures go in one call, to share kernel launches.
+        """
         pictures = [self.distorted, self.reference]
         if self.distorted.data.is_cpu or len(_lacking(pictures, (*key, self.color))) < 2:
             return self.each(key, lambda picture: work([picture])[0])
@@ -247,7 +300,7 @@ class Pair:
         return self.both(key, lambda pictures: work(self._greys(pictures, *shrinking)))
 
 
-class Reusable:
+class Reusable(Stored):
     """Images on which metrics remember their work. Pass it wherever a tensor goes.
 
     Wrap a reference that meets many distorted images, or a batch that meets many metrics. The
@@ -266,3 +319,16 @@ class Reusable:
         self.images = images.detach()
         self.pictures: dict[Hashable, Picture] = {}
         self.extents: dict[Hashable, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"images": self.images}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.images, self.pictures, self.extents = state["images"], {}, {}
+
+
+Images = Tensor | Reusable
+
+
+def unwrapped(images: Any) -> Any:
+    return images.images if isinstance(images, Reusable) else images

@@ -19,7 +19,7 @@ def _source_digest() -> str:
 
 def mark_of(metric: Metric, settings: Settings) -> str | None:
     """A digest of all that a score depends on beside the files, or ``None`` if that is unknown."""
-    if (fingerprint := metric.fingerprint()) is None:
+    if (fingerprint := metric._fingerprint()) is None:
         return None
     parts = (_source_digest(), fingerprint, settings.align, settings.background)
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]

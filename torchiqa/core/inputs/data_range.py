@@ -5,12 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchiqa.core import checks, shapes
+from torchiqa.core import checks
+from torchiqa.core.inputs import shapes
 from torchiqa.core.options import Option
+from torchiqa.core.part import Stored
 from torchiqa.core.tracing import can_read
 
 
-class PerImage:
+class PerImage(Stored):
     """Ends of a range, at least one of them a tensor. They are constants, and take no gradient."""
 
     def __init__(self, low: float | Tensor, high: float | Tensor) -> None:
@@ -92,7 +94,7 @@ def ends(span: Span, dtype: torch.dtype) -> tuple[float, float]:
 
 
 class SpanOption(Option):
-    """It takes a tensor that is not learned."""
+    """The option ``data_range``. It may be a tensor, which is never learned."""
 
     def checked(self, value: Any) -> Span:
         return require(self.name, value)

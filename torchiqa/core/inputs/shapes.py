@@ -83,8 +83,7 @@ def as_mask(mask: Tensor, images: Tensor, dtype: torch.dtype, role: str = "mask"
         raise ValueError(
             f"The {role} must be a tensor with one weight per pixel, of shape {tuple(size)} or "
             f"{(images.shape[0], 1, *size)}, not {given}."
-            + " For each channel, give it the images' own shape."
-            * (role == "mask")
+            + (" For each channel, give it the images' own shape." if role == "mask" else "")
         )
     _require_numbers(mask, role)
     if mask.is_complex():
@@ -102,6 +101,12 @@ def as_channel_mask(mask: Tensor, images: Tensor, dtype: torch.dtype, video: boo
             planes = mask.reshape(-1, 1, *each[1:])
             return as_mask(planes, planes, dtype).to(images.device).reshape(-1, *each)
     return as_mask(mask, images, dtype)
+
+
+def cropped(images: Tensor, border: int) -> Tensor:
+    if not border:
+        return images
+    return images[(slice(None),) * 2 + (slice(border, -border),) * (images.dim() - 2)]
 
 
 def default_range(dtype: torch.dtype) -> tuple[float, float]:

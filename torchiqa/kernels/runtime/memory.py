@@ -1,15 +1,19 @@
-"""Huge pages for large CPU results.
+"""New tensors for kernels to fill.
 
-The allocator often takes large blocks fresh from the system. In 4 KB pages, the first write
-to such a block costs as much as the kernel that fills it.
+On a CPU, the allocator often takes large blocks fresh from the system. In 4 KB pages, the first
+write to such a block costs as much as the kernel that fills it, so those get huge pages.
 """
 
 import ctypes
 import functools
 import mmap
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
+
+from torchiqa.kernels.runtime import queue
 
 LARGE = 2**22
 """In bytes: the least that always holds one aligned huge page."""
@@ -22,6 +26,14 @@ def _madvise() -> Any:
     function = ctypes.CDLL(None).madvise
     function.argtypes = (ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int)
     return function
+
+
+def empty(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+    """On the device of ``like``. Host code allocates by this alone, so that it can be recorded."""
+    fresh = like.new_empty(shape, dtype=dtype)
+    if (recording := queue.state.recording) is not None:
+        recording.allocated.append(fresh)
+    return advised(fresh)
 
 
 def advised(fresh: Tensor) -> Tensor:

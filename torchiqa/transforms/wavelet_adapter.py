@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchiqa.core import safe
 from torchiqa.core.checks import canonical
+from torchiqa.core.part import Part
 from torchiqa.core.tracing import is_differentiated
 from torchiqa.transforms.wavelet import DWT, Coefficients, InverseDWT
 
@@ -44,14 +45,14 @@ def _named(text: str, levels: int, dtype: torch.dtype, device: torch.device) -> 
         return _their_module().DWTForward(levels, wave, "periodization").to(device, dtype)
 
 
-class Outside(nn.Module):
+class WaveletAdapter(Part):
     """A transform with nothing to train. Its taps stay out of ``state_dict`` and of casts.
 
     pytorch-wavelets' own backward pass is wrong where a level has an odd side. So its gradient is
     autograd's, through the operations of its forward pass.
     """
 
-    builtin = False
+    _built_in = False
 
     def __init__(self, given: Any, levels: int) -> None:
         super().__init__()
@@ -88,12 +89,12 @@ def _their_class(module: Any) -> Any:
 
 
 def adapted(given: Any, levels: int) -> nn.Module:
-    """The module itself, unless it needs what ``Outside`` does."""
+    """The module itself, unless it needs what ``WaveletAdapter`` does."""
     if isinstance(given, nn.Module) and not _their_class(given):
         trained = next(given.parameters(), None) is not None
         if trained or next(given.buffers(), None) is None:
             return given
-    return Outside(given, levels)
+    return WaveletAdapter(given, levels)
 
 
 def inverse(dwt: nn.Module, coefficients: Coefficients, like: Tensor) -> Tensor:

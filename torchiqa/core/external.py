@@ -1,18 +1,19 @@
-"""Outside metrics."""
+"""Functions and modules from elsewhere, as metrics."""
 
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchiqa.core import checks
 from torchiqa.core.configured import Options, differences
+from torchiqa.core.inputs.pair import PEAK, Pair
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.metric import Metric
-from torchiqa.core.picture import PEAK, Pair
-from torchiqa.core.reader import COLORS
+from torchiqa.core.part import Stored
 from torchiqa.core.spec import format_spec
 
 
@@ -21,7 +22,7 @@ def path_of(function: Callable) -> str:
     return f"{named.__module__}:{named.__qualname__}"
 
 
-class Recipe:
+class ExternalFactory(Stored):
     """An outside class or function, with the options that a spec gives it.
 
     It takes from ``options`` those that it has a parameter for, unless they are ``reserved``.
@@ -58,6 +59,9 @@ class Recipe:
         if key in self.defaults:
             raise ValueError(f"{self.source.__name__} took {key} when it was made. Create it anew.")
 
+    def options(self) -> dict[str, Any]:
+        return self.defaults | self.given
+
     def shown(self) -> dict[str, Any]:
         return differences(self.given, self.defaults)
 
@@ -71,7 +75,9 @@ class Wrapped(Metric):
 
     default_color = "channels"
     colors = COLORS
-    recipe: Recipe | None = None
+    _built_in = False
+    _factory: ExternalFactory | None = None
+    """How a spec made the function."""
 
     def __init__(
         self,
@@ -83,50 +89,68 @@ class Wrapped(Metric):
     ) -> None:
         self.name = name
         super().__init__(**options)
-        self._held = (function,)  # In a tuple, a module stays out of state_dict and of casts.
+        self._held = (function,)  # In a tuple, a module stays out of state_dict and the optimiser.
         self.higher_is_better = checks.require_flag("higher_is_better", higher_is_better)
         self.needs_reference = checks.require_flag("needs_reference", needs_reference)
+        self._may_train = getattr(function, "training", False)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if self.recipe:
-            self.recipe.refuse(name)
+        if self._factory:
+            self._factory.refuse(name)
         super().__setattr__(name, value)
 
     @property
     def function(self) -> Callable:
         return self._held[0]
 
-    def options(self) -> dict[str, Any]:
-        own = {**self.recipe.defaults, **self.recipe.given} if self.recipe else {}
-        return own | super().options()
+    def train(self, mode: bool = True) -> Self:
+        """A module that came in ``eval`` mode stays in it, as a judge's network should."""
+        if isinstance(self.function, nn.Module) and (self._may_train or not mode):
+            self.function.train(mode)
+        return super().train(mode)
 
-    def baseline(self) -> Options:
-        return {**(self.recipe.defaults if self.recipe else {}), **self.defaults()}
+    def _apply(self, fn: Callable, recurse: bool = True) -> Self:
+        """``to`` and ``double`` reach a module's tensors through this. ``half`` must not."""
+
+        def unrounded(tensor: Tensor) -> Tensor:
+            made = fn(tensor)
+            is_rounded = made.element_size() < min(tensor.element_size(), 4)
+            return tensor.to(made.device) if is_rounded else made
+
+        if recurse and isinstance(self.function, nn.Module):
+            self.function._apply(unrounded)
+        return super()._apply(fn, recurse)
+
+    def options(self) -> dict[str, Any]:
+        return (self._factory.options() if self._factory else {}) | super().options()
+
+    def _baseline_options(self) -> Options:
+        return {**(self._factory.defaults if self._factory else {}), **self._defaults()}
 
     @property
     def spec(self) -> str:
-        shown = self.recipe.shown() if self.recipe else {}
-        shown |= differences(super().options(), self.defaults())
+        shown = self._factory.shown() if self._factory else {}
+        shown |= differences(super().options(), self._defaults())
         shown.pop("backend", None)
         if ":" in self.name:
-            told = (
-                self.function.func
-                if isinstance(self.function, partial) and self.recipe
-                else self.function
-            )
+            function = self.function
+            told = function.func if isinstance(function, partial) and self._factory else function
             for key, assumed in (("higher_is_better", None), ("needs_reference", True)):
                 if getattr(told, key, assumed) != getattr(self, key):
                     shown[key] = getattr(self, key)
         return format_spec(self.name, shown)
 
-    def fingerprint(self) -> str | None:
-        return self.origin and f"{self.spec} {self.origin}"
+    def _fingerprint(self) -> str | None:
+        return self._origin and f"{self.spec} {self._origin}"
 
     def score(self, pair: Pair) -> Tensor:
         x, y = (planes / PEAK for planes in pair.planes())
+        inputs = [x, y.expand_as(x)] if self.needs_reference else [x]
         if isinstance(self.function, nn.Module):
             self.function.to(x.device)
-        inputs = (x, y.expand_as(x)) if self.needs_reference else (x,)
+            held = *self.function.parameters(), *self.function.buffers()
+            if any(tensor.dtype == torch.float64 for tensor in held):
+                inputs = [images.double() for images in inputs]
         scores = torch.as_tensor(self.function(*inputs))
         if scores.numel() == 1 and len(x) > 1:  # It averages over the batch.
             singles = zip(*(images.split(1) for images in inputs), strict=True)

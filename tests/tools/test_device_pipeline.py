@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import torchiqa
-from torchiqa.core.picture import Reusable
+from torchiqa.core.inputs.pair import Reusable
 from torchiqa.scoring.batches import Loaded, score_loaded
-from torchiqa.scoring.line import Line
+from torchiqa.scoring.device_pipeline import DevicePipeline
 from torchiqa.scoring.rows import Item, Row
 
 METRICS = {name: torchiqa.create(name) for name in ("psnr", "gmsd")}
@@ -32,7 +32,7 @@ def card(monkeypatch):
         return empty(*shape, **options)
 
     monkeypatch.setattr(torch, "empty", pinning)
-    line = Line(torch.device("cuda:3"))
+    line = DevicePipeline(torch.device("cuda:3"))
     line.device = torch.device("cpu")
     return line, asked
 

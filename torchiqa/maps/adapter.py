@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import checks
-from torchiqa.core.reader import COLORS
-from torchiqa.core.wrapped import path_of
+from torchiqa.core.external import path_of
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.maps.base import Map
 
 
-class Outside(Map):
+class MapAdapter(Map):
     """``module(distorted, reference)`` gives the local values, from floats on [0, 1].
 
     Unless it has the attribute ``higher_is_better``, its values for identical images tell.
@@ -20,7 +20,7 @@ class Outside(Map):
 
     default_color = "channels"
     colors = COLORS
-    builtin = False
+    _built_in = False
 
     def __init__(self, module: Callable, **options: Any) -> None:
         super().__init__(**options)

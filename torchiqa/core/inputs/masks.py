@@ -1,4 +1,8 @@
-"""Carry a mask from the pixels to the positions of a map."""
+"""Make a score count only the pixels that a mask marks as valid.
+
+That takes two steps. Masked pixels are *filled* from valid ones, so that what they held reaches no
+window. Then each position of the map gets a *weight*, by how much of its window is valid.
+"""
 
 import math
 

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchiqa.core import checks, color, safe
+from torchiqa.core import checks, safe
 from torchiqa.core.fusion import on_pixels
+from torchiqa.core.inputs import color
 
 PQ = "pq"
 PU_RANGE = 256.0

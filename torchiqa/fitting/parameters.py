@@ -18,28 +18,32 @@ _OWN_RATE = 0.3
 def learnable(metric: Metric) -> dict[str, Any]:
     """The options that can be learned, with the numbers that they now stand for."""
     now = {key: plain(value) for key, value in metric.options().items()}
-    now |= {key: value for key, value in metric.implied().items() if now[key] is None}
-    return {key: now[key] for key in metric.learnable() if now[key] is not None}
+    now |= {key: value for key, value in metric._implied_options().items() if now[key] is None}
+    return {key: now[key] for key in metric._learnable_options() if now[key] is not None}
 
 
-def require_knobs(metric: Metric) -> None:
+def require_parameters(metric: Metric) -> None:
     if not learnable(metric) and not any(p.requires_grad for p in metric.parameters()):
         raise ValueError(
             f"{metric.name} has nothing to fit. Choose one such as gms+dd, adm or brisque."
         )
 
 
-class Knobs:
+class Parameters:
     """It changes ``metric`` in place. ``values`` are its tensors, and ``moves`` their offsets.
 
     An option that cannot be negative moves by its logarithm, and any other by its own size.
     """
 
     def __init__(self, metric: Metric, chosen: Sequence[str] | None, device: torch.device) -> None:
-        require_knobs(metric)
+        require_parameters(metric)
         self.metric, options = metric, learnable(metric)
-        metric.update(
-            {key: value for key, value in options.items() if isinstance(metric.option(key), Tensor)}
+        metric._set_options(
+            {
+                key: value
+                for key, value in options.items()
+                if isinstance(metric._option(key), Tensor)
+            }
         )
         own = {n: p for n, p in metric.to(device).named_parameters() if p.requires_grad}
         for key in map(canonical, chosen or ()):
@@ -67,7 +71,7 @@ class Knobs:
     def reset(self) -> None:
         self.moves = [torch.zeros_like(first, requires_grad=True) for first in self.firsts]
         self._kept = [torch.zeros_like(first) for first in self.firsts]
-        self.metric.update(
+        self.metric._set_options(
             {key: plain(v) for key, v in zip(self.options, self.firsts, strict=False)}
         )
         self.apply()
@@ -100,5 +104,5 @@ class Knobs:
             nn.Parameter(self.value(k).detach().float().to(self.device))
             for k in range(len(self.options))
         ]
-        self.metric.update(dict(zip(self.options, made, strict=True)))
+        self.metric._set_options(dict(zip(self.options, made, strict=True)))
         return [*made, *self.own.values()]

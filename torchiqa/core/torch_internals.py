@@ -1,7 +1,7 @@
 """Every use of a private name of torch. Each has a fallback that is slower, and never wrong."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import torch
@@ -18,10 +18,13 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 _core: Any = torch._C
 _KNOWN = (
-    all(hasattr(_core, name) for name in ("_len_torch_dispatch_stack", "_has_storage"))
+    all(
+        hasattr(_core, name)
+        for name in ("_len_torch_dispatch_stack", "_has_storage", "_is_tracing")
+    )
     and hasattr(_core, "_are_functorch_transforms_active")
     and hasattr(Tensor, "_is_zerotensor")
-    and hasattr(nn.Module(), "_modules")
+    and all(hasattr(nn.Module(), name) for name in ("_modules", *_HOOKS))
     and hasattr(forward_ad, "_current_level")
 )
 _GLOBAL_HOOKS = tuple(getattr(nn.modules.module, f"_global{name}", True) for name in _HOOKS)
@@ -37,7 +40,7 @@ def mode(*tensors: Tensor | None) -> int:
         # From torch 2.8 to 2.11, torch.compile takes the public function to be always true.
         flag = getattr(torch.compiler, "_is_exporting_flag", None)
         return EXPOSED if (torch.compiler.is_exporting() if flag is None else flag) else TRACED
-    if torch.jit.is_tracing():
+    if _core._is_tracing():
         return EXPOSED
     for t in tensors:
         # Subclasses, batched tensors, and the lazy zeros and negatives of autograd.
@@ -57,13 +60,32 @@ def children(module: nn.Module) -> Any:
     return module._modules if _KNOWN else dict(module.named_children())
 
 
-def is_observed(*modules: nn.Module) -> bool:
-    """Whether a hook would notice if one of these modules were not called."""
-    for module in modules:
-        for name in _HOOKS:
-            if getattr(module, name, True):
-                return True
-    return bool(_GLOBAL_HOOKS[0] or _GLOBAL_HOOKS[1] or _GLOBAL_HOOKS[2] or _GLOBAL_HOOKS[3])
+def has_hooks(module: nn.Module) -> bool:
+    """Whether a hook would notice if the module were not called."""
+    own = vars(module)
+    return not _KNOWN or any(_GLOBAL_HOOKS) or any(own[name] for name in _HOOKS)
+
+
+def all_marked_and_unhooked(modules: Iterable[Any], mark: str) -> bool:
+    """Whether these modules and all below them have a true attribute ``mark``, and no hooks.
+
+    Every call of a loss asks this of a dozen modules, so it is written as one plain loop.
+    """
+    if not _KNOWN or _GLOBAL_HOOKS[0] or _GLOBAL_HOOKS[1] or _GLOBAL_HOOKS[2] or _GLOBAL_HOOKS[3]:
+        return False
+    waiting = list(modules)
+    while waiting:
+        module = waiting.pop()
+        if not getattr(module, mark, False):
+            return False
+        own = module.__dict__
+        if own["_forward_hooks"] or own["_forward_pre_hooks"]:
+            return False
+        if own["_backward_hooks"] or own["_backward_pre_hooks"]:
+            return False
+        if own["_modules"]:
+            waiting += own["_modules"].values()
+    return True
 
 
 def constant_under_compile(function: _F) -> _F:

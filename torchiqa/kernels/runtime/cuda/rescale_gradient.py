@@ -1,16 +1,17 @@
-"""Scale a gradient that the forward pass wrote for the mean over the batch.
+"""Finish a gradient that a kernel wrote during its forward pass.
 
-The device compares the upstream gradient with that presumption, so the host never waits, and the
-usual loss touches no pixel here.
+The true gradient is that one times the *upstream* gradient, which autograd only gives later. The
+kernel presumes the upstream gradient of a mean over the batch, so most losses need no scaling here.
+The device itself makes that comparison, so the host never waits.
 """
 
 import triton.language as tl
 from torch import Tensor
 
 from torchiqa.kernels.runtime.cuda import quads
+from torchiqa.kernels.runtime.cuda.indexing import divided
 from torchiqa.kernels.runtime.cuda.launch import Real, kernel, pixels
 from torchiqa.kernels.runtime.cuda.quads import LANES, SPAN
-from torchiqa.kernels.runtime.cuda.reading import divided
 
 
 @kernel
@@ -39,12 +40,12 @@ def _rescale(
 
 
 def rescale(gradient: Tensor, upstream: Tensor) -> Tensor:
-    """The gradient for ``upstream``, one number per image, in the same memory."""
+    """The gradient, in the same memory, for the ``upstream`` of each image or of their mean."""
     n, channels = gradient.shape[:2]
     size = pixels(gradient)
-    spans = quads.spans(size)
+    spans, step = quads.spans(size), upstream.stride(0) if upstream.dim() else 0
     _rescale(
-        n * channels * spans, gradient, gradient, upstream, upstream.stride(0), channels, spans,
-        size, 1 / n,
+        n * channels * spans, gradient, gradient, upstream, step, channels, spans, size,
+        1 / upstream.numel(),
     )  # fmt: skip
     return gradient

@@ -1,0 +1,1 @@
+"""From the tensors of a call to a ``Pair``: shapes, ranges, masks and colour."""
