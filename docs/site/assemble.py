@@ -11,7 +11,12 @@ from latex2mathml.converter import convert
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
 OUT = ROOT / "build" / "manual"
-OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md", "NOTICE": "notice.md"}
+OUTSIDE = {
+    "README.md": "index.md",
+    "CHANGELOG.md": "changelog.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "NOTICE": "notice.md",
+}
 
 
 def for_site(markdown):

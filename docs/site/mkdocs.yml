@@ -43,7 +43,7 @@ nav:
       - speed.md
       - cuda.md
   - The project:
-      - upgrading.md
+      - changelog.md
       - contributing.md
       - design.md
       - notice.md

@@ -17,7 +17,7 @@ from torchiqa import data
 from torchiqa.io import distortions
 from torchiqa.io.writing import write_image
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 # These set up or launch other programs. The tests of the package and of scoring cover them.
 ELSEWHERE = ("make ", "pip ", "torchrun ", "python -m benchmarks.")
 
