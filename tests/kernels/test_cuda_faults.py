@@ -21,6 +21,7 @@ from torchiqa.core import cache, filters, fusion, torch_internals
 from torchiqa.kernels.gms import cuda as gms
 from torchiqa.kernels.runtime import loading
 from torchiqa.kernels.runtime.cuda import launch
+from torchiqa.kernels.runtime.kernel import Kernel
 from torchiqa.kernels.ssim import cuda as ssim
 from torchiqa.maps.se import mean_error
 
@@ -59,6 +60,21 @@ def test_a_cold_compiled_step_leaves_no_tensor_behind(spec, small):
     assert launches
     assert not cache._entries
     rows.assert_close(found, rows.step(rows.loss_of(spec), *small), (1e-5, 1e-4))
+
+
+def cuda_kernels():
+    found = [value for value in gc.get_objects() if issubclass(type(value), Kernel)]
+    return sorted((k for k in found if "cuda" in k.devices), key=lambda kernel: kernel.name)
+
+
+@pytest.mark.parametrize("kernel", cuda_kernels(), ids=lambda kernel: kernel.name)
+def test_each_check_on_first_use_passes_at_once(kernel):
+    with (
+        ptx.emulated(checked=True),
+        mock.patch.object(loading, "_check", side_effect=loading._check) as check,
+    ):
+        assert loading.load(kernel, CPU), loading.failure(kernel, CPU)
+    assert [call.args[0] for call in check.call_args_list].count(kernel) == 1
 
 
 def test_what_a_capture_has_read_is_never_freed():

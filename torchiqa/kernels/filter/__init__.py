@@ -65,21 +65,24 @@ class Filter(Kernel):
             return gradient
         gradient = operands.empty((n, c, top + height + bottom, left + width + right))
         code.spread(upstream, stencil.flipped(), stride, *reach, gradient)
-        return folded(gradient, _margins(settings), padding)
+        return folded(gradient, _margins(settings), padding, code)
 
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
         too_wide = is_too_wide(settings.stencil) or settings.stride > 4
         return "the filter or its stride is too wide" if too_wide else None
 
 
-def folded(padded: Tensor, margins: Any, padding: str) -> Tensor:
-    """From the gradient of padded planes to that of the planes. It may change ``padded``."""
+def folded(padded: Tensor, margins: Any, padding: str, code: Any = None) -> Tensor:
+    """From the gradient of padded planes to that of the planes. It may change ``padded``.
+
+    The filter's own backward pass gives its ``code``, which during its check is not loaded yet.
+    """
     sides = [side - sum(added) for side, added in zip(padded.shape[2:], margins, strict=True)]
     widest = max(map(max, margins))
     mirrored = padding != "replicate" or widest == 1
     if mirrored and loading.family(padded.device) == "cuda" and widest < min(sides):
         out = memory.empty(padded, (*padded.shape[:2], *sides))
-        code_for(padded).fold(padded, margins, padding != "reflect", out)
+        (code or code_for(padded)).fold(padded, margins, padding != "reflect", out)
         return out
     queue.flush()
     for dim, (before, _), side in zip((-2, -1), margins, sides, strict=True):
