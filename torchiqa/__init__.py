@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from torchiqa.core.fusion import fused
     from torchiqa.core.inputs.pair import Reusable
     from torchiqa.core.local import LocalMap
+    from torchiqa.core.losses import Loss, LossSum
     from torchiqa.core.metric import Metric
     from torchiqa.core.options import Option
     from torchiqa.factory import create, list_metrics, register
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "LocalMap",
+    "Loss",
+    "LossSum",
     "Metric",
     "Option",
     "Pooled",
@@ -61,6 +64,8 @@ __all__ = [
 
 _HOMES = {
     "LocalMap": "core.local",
+    "Loss": "core.losses",
+    "LossSum": "core.losses",
     "Metric": "core.metric",
     "Option": "core.options",
     "Pooled": "pooling.pooled",

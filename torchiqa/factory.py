@@ -9,7 +9,7 @@ from typing import Any
 from torchiqa import metrics
 from torchiqa.core import code_digest
 from torchiqa.core.checks import canonical, unknown
-from torchiqa.core.configured import Options
+from torchiqa.core.configured import Options, unknown_option
 from torchiqa.core.external import ExternalFactory, wrap
 from torchiqa.core.image_module import ImageModule
 from torchiqa.core.metric import Metric
@@ -192,7 +192,7 @@ def _outside_metric(name: str, options: dict[str, Any]) -> Metric:
         raise ValueError(f"{name} is a {found._role}. Join a map and a pooling, as in {example}.")
     if isinstance(found, type) and issubclass(found, Metric):
         for key in options.keys() - {*found._defaults(), "preset"}:  # No spec would show it.
-            raise unknown(f"option of {name}", key, [*found._defaults(), "preset"])
+            raise unknown_option(name, key, found._defaults(), found)
         metric = found(**options)
         metric.name = metric._label = name
         return metric

@@ -236,8 +236,9 @@ def restore(name: str | type, version: int, *fields: Any) -> Any:
 
 def _own_options(module: Any) -> dict[str, Any]:
     """Its ``Option``s by name, but for those that a child holds."""
-    if hasattr(type(module), "parts"):  # All of a ``Pooled``'s are its children's.
-        return {}
+    if hasattr(type(module), "parts"):  # Most of a ``Pooled``'s are its children's.
+        parts = (module.local_map._declared, module.pooling._declared)
+        return module._own_options({**parts[0], **parts[1]})
     declared = getattr(module, "_declared", {})
     return {key: option for key, option in declared.items() if option.child is None}
 
@@ -309,8 +310,6 @@ def _upgrade(module: Any, version: int) -> tuple[dict[str, Any], dict[str, Any]]
         old.pop("_last", None)
     if "_stamp" in old:
         old["_linear_file"] = old["linear"], old.pop("_stamp")
-    if "Wrapped" in kinds:
-        old["_may_train"] = getattr(module.function, "training", False)
     if "PoolingAdapter" in kinds:
         old["higher_is_better"] = getattr(module.module, "higher_is_better", None)
     if "Weighted" in kinds:
@@ -323,7 +322,7 @@ def _upgrade(module: Any, version: int) -> tuple[dict[str, Any], dict[str, Any]]
         _upgrade_format_1(module, kinds)
     options = {key: old.pop(key) for key in module._declared if key in old}
     if "Pooled" in kinds:  # It held copies of its map's options.
-        return {}, models
+        return {key: options[key] for key in _own_options(module) if key in options}, models
     if version == 2:
         loaded = {key: option for key, option in _own_options(module).items() if option.load}
         options |= {key: option.load(module) for key, option in loaded.items()}

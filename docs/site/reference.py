@@ -15,7 +15,6 @@ from torchiqa import factory
 from torchiqa.cli import app
 from torchiqa.core.configured import Configured
 from torchiqa.core.image_module import ImageModule
-from torchiqa.core.losses import Loss, LossSum
 from torchiqa.core.spec import format_value
 from torchiqa.models.learned import Learned
 
@@ -145,7 +144,7 @@ def overview():
 def public():
     """For each page, its classes and functions by name."""
     found = {"torchiqa": {name: getattr(torchiqa, name) for name in torchiqa.__all__}}
-    found["torchiqa"] |= {"Loss": Loss, "LossSum": LossSum, "testing.check": torchiqa.testing.check}
+    found["torchiqa"] |= {"testing.check": torchiqa.testing.check}
     found["torchiqa"]["torchmetrics.MeanScore"] = import_module("torchiqa.torchmetrics").MeanScore
     for module in (getattr(torchiqa, name) for name in MODULES):
         found[module.__name__] = {name: getattr(module, name) for name in module.__all__}

@@ -31,8 +31,8 @@ def images():
 def changed(kind, way, method, change, *arguments):
     """An instance on which ``change(module, result)`` follows ``method``, in a user's ``way``."""
 
-    def override(self, *inputs):
-        return change(self, getattr(kind, method)(self, *inputs))
+    def override(self, *inputs, **named):
+        return change(self, getattr(kind, method)(self, *inputs, **named))
 
     if way == "subclass":
         return type("Mine", (kind,), {method: override})(*arguments)
@@ -124,12 +124,77 @@ def test_any_changes_give_what_the_parts_give_by_hand(
 @pytest.mark.parametrize("name", ["ssim", "ms_ssim", "gmsd", "psnr", "adm", "l1"])
 def test_a_named_metrics_loss_follows_a_new_score(name, method, way):
     plain = create(name)
-    metric = changed(type(plain), way, method, lambda _, scores: scores**4)
+    metric = changed(type(plain), way, method, lambda _, scores: scores / 2)
     x, y = floats_for(plain, torch.float64)
-    scores = plain(x, y) ** 4
+    scores = plain(x, y) / 2
+    loss = (80 if name == "psnr" else 1) - scores if plain.higher_is_better else scores
     assert_same(metric(x, y), scores)
     for form in FORMS:
-        assert_same(loss_in(form, metric, x, y), 1 - scores if plain.higher_is_better else scores)
+        assert_same(loss_in(form, metric, x, y), loss)
+    with pytest.raises(ValueError, match="You have overridden"):
+        metric.as_loss("map")
+
+
+@pytest.mark.parametrize("name", ["ssim", "psnr", "l1"])
+def test_a_forward_that_changes_nothing_leaves_the_loss_whole(name, images):
+    plain, (x, y) = create(name), (torch.cat([t, t]) for t in images)
+    metric, mask = changed(type(plain), "subclass", "forward", lambda _, s: s), torch.ones_like(x)
+    mask[0], x[1], span = 0, y[1], torch.arange(len(x), 0, -1).clamp(max=2) - 1.0
+    found = []
+    for module in (metric, plain):
+        loss = module.as_loss("none")(leaf := x.clone().requires_grad_(), y, mask, data_range=span)
+        found.append((loss, torch.autograd.grad(loss.sum(), leaf)[0]))
+    torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize("undo", [setattr, lambda module, name, _: delattr(module, name)])
+@pytest.mark.parametrize("path", ["forward", "score", "pooling.forward", "local_map.values"])
+def test_a_method_that_is_put_back_is_no_override(path, undo, images):
+    metric, (owner, _, name) = create("gmsd"), path.rpartition(".")
+    part, expected = metric.get_submodule(owner), metric.as_loss()(*images)
+    original = getattr(part, name)
+    setattr(part, name, lambda *inputs: original(*inputs) / 2)
+    assert metric.as_loss()(*images) != expected
+    undo(part, name, original)
+    assert metric.as_loss()(*images) == expected
+
+
+class Gained(type(create("ssim"))):
+    gain = torchiqa.Option(2.0, learnable=True)
+
+    def score(self, pair):
+        return self.gain * super().score(pair)
+
+
+def test_a_named_composite_takes_options_of_its_own(images):
+    metric, plain = Gained(gain=3, window=7), create("ssim:window=7")(*images)
+    assert metric.spec.endswith("Gained:window=7,gain=3")
+    for twin in (metric, create(metric.spec), pickle.loads(pickle.dumps(metric))):
+        assert_same(twin(*images), 3 * plain)
+    metric.gain = nn.Parameter(torch.tensor(4.0))
+    assert_same(copy.deepcopy(metric)(*images), 4 * plain)
+    assert Gained().gain == 2
+
+
+class Raised(pooling.Pooling):
+    def __init__(self, p=2.0):
+        super().__init__()
+        self.p = p
+
+    def forward(self, local):
+        return local.mean(local.values.abs() ** self.p)
+
+
+def test_a_constructors_setting_is_never_lost_in_silence():
+    usual, other = (Pooled(maps.SSIM(), Raised(p)) for p in (2.0, 3.0))
+    assert other.spec == f"{usual.spec}:p=<3>"
+    for mistake in (
+        lambda: create(other.spec),
+        lambda: setattr(other, "p", 1.0),
+        lambda: Pooled(maps.SSIM(), Raised(), p=1.0),
+    ):
+        with pytest.raises(ValueError, match=r"p = torchiqa\.Option"):
+            mistake()
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -168,8 +233,16 @@ def test_eval_and_double_reach_a_wrapped_module(images):
     assert metric.float().half().function.layers[0].weight.dtype == torch.float32
 
 
-def test_a_module_that_came_in_eval_mode_stays_so():
-    assert not torchiqa.wrap(Noisy().eval(), higher_is_better=False).train().function.training
+@pytest.mark.parametrize("path", ["", "layers.1"])
+@pytest.mark.parametrize("is_early", [True, False])
+def test_a_frozen_layer_of_a_wrapped_module_stays_so(path, is_early):
+    module = Noisy()
+    module.get_submodule(path).train(not is_early)
+    metric = torchiqa.wrap(module, higher_is_better=False)
+    module.get_submodule(path).eval()
+    modes = [layer.training for layer in module.modules()]
+    metric.train().eval().eval().train()
+    assert [layer.training for layer in module.modules()] == modes
 
 
 CALLS = st.tuples(

@@ -7,7 +7,7 @@ options. Each option is stored once: in the module itself, or in the child that 
 
 import inspect
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, ClassVar
 
@@ -16,7 +16,7 @@ from torch import nn
 from torchiqa.core.checks import require_choice, unknown
 from torchiqa.core.options import Option, plain
 from torchiqa.core.part import Part
-from torchiqa.core.spec import format_spec
+from torchiqa.core.spec import extended, format_spec, format_value
 
 Options = Mapping[str, Any]
 
@@ -94,7 +94,7 @@ class Configured(Part):
         values = {**(self.presets[self.preset] if self.preset else {}), **by_position, **options}
         for key in values.keys() - self._declared.keys():
             owner = self.name or type(self).__name__
-            raise unknown(f"option of {owner}", key, [*self._declared, "preset"])
+            raise unknown_option(owner, key, self._declared, type(self))
         self._build_children()
         for key, option in self._declared.items():
             self._store(option, values.get(key, option.default))
@@ -172,6 +172,11 @@ class Configured(Part):
             self._reconfigure()
             raise
 
+    def __delattr__(self, name: str) -> None:
+        super().__delattr__(name)
+        if callable(getattr(type(self), name, None)) and self._is_listening():
+            self._reconfigure()
+
     def _set_options(self, changes: Options) -> None:
         """Set several options at once, which might not suit each other one at a time."""
         vars(self)["_is_configured"] = False
@@ -209,10 +214,38 @@ class Configured(Part):
         """The text from which ``torchiqa.create`` builds this module again, as it now is."""
         chosen = self.presets[self.preset] if self.preset else {}
         name = self._label or self.name
-        return describe(name, self.options(), self._defaults(), self.preset, chosen)
+        spec = describe(name, self.options(), self._defaults(), self.preset, chosen)
+        return extended(spec, self._other_settings())
+
+    def _other_settings(self) -> dict[str, str]:
+        """What a user's constructor was given beside the options, in a form that no spec accepts.
+
+        So two modules that differ in it never share a spec, and neither is taken for the default.
+        """
+        if type(self).__init__.__module__.startswith("torchiqa."):
+            return {}
+        given = inspect.signature(type(self)).parameters
+        values = {
+            key: vars(self)[key] for key in given if key in vars(self) and key not in self._declared
+        }
+        changed = differences(values, {key: given[key].default for key in values})
+        return {key: f"<{format_value(value).strip('<>')}>" for key, value in changed.items()}
 
     def extra_repr(self) -> str:
         return self.spec if self.name else format_spec("", self._changed_options())[1:]
+
+
+def unknown_option(owner: str, key: str, known: Iterable[str], *kinds: type) -> ValueError:
+    for kind in kinds:
+        if (
+            not kind.__module__.startswith("torchiqa.")
+            and key in inspect.signature(kind).parameters
+        ):
+            return ValueError(
+                f"{key} is no option of {kind.__name__}, though its constructor takes it. Declare "
+                f"it in the class, as {key} = torchiqa.Option(...)."
+            )
+    return unknown(f"option of {owner}", key, [*known, "preset"])
 
 
 def _options_in(kind: type) -> dict[str, Option]:

@@ -78,6 +78,8 @@ class Wrapped(Metric):
     _built_in = False
     _factory: ExternalFactory | None = None
     """How a spec made the function."""
+    _paused: tuple[nn.Module, ...] = ()
+    """The function's modules that ``eval`` took out of training."""
 
     def __init__(
         self,
@@ -92,7 +94,6 @@ class Wrapped(Metric):
         self._held = (function,)  # In a tuple, a module stays out of state_dict and the optimiser.
         self.higher_is_better = checks.require_flag("higher_is_better", higher_is_better)
         self.needs_reference = checks.require_flag("needs_reference", needs_reference)
-        self._may_train = getattr(function, "training", False)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._factory:
@@ -104,9 +105,13 @@ class Wrapped(Metric):
         return self._held[0]
 
     def train(self, mode: bool = True) -> Self:
-        """A module that came in ``eval`` mode stays in it, as a judge's network should."""
-        if isinstance(self.function, nn.Module) and (self._may_train or not mode):
-            self.function.train(mode)
+        """``train`` only undoes ``eval``, so a layer that its owner has frozen stays so."""
+        if isinstance(self.function, nn.Module):
+            training = (module for module in self.function.modules() if module.training)
+            affected = self._paused if mode else (*self._paused, *training)
+            for module in affected:
+                module.training = mode
+            self._paused = () if mode else affected
         return super().train(mode)
 
     def _apply(self, fn: Callable, recurse: bool = True) -> Self:

@@ -318,7 +318,11 @@ def _through_forward(
     images = (prediction, target) if metric.needs_reference else (prediction,)
     named = {"mask": mask, "data_range": data_range}
     scores = metric(*images, **{key: value for key, value in named.items() if value is not None})
-    losses = metric._loss_of_scores(scores)
+    if (blanks := pair.blanks()) is None:
+        losses = metric._loss_of_scores(scores)
+    else:  # Their scores are NaN, and their losses 0.
+        blanks = pair.for_caller(blanks.expand(scores.numel())).bool()
+        losses = metric._loss_of_scores(scores.masked_fill(blanks, 0)).masked_fill(blanks, 0)
     if not term.l1:
         return losses
     return (1 - term.l1) * losses + term.l1 * pair.for_caller(_mean_absolute_error(pair))

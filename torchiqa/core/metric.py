@@ -1,10 +1,12 @@
 """The base class of all metrics."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchiqa.core import torch_internals
@@ -13,7 +15,7 @@ from torchiqa.core.inputs.pair import Images, Pair
 from torchiqa.core.local import LocalMap
 from torchiqa.core.losses import Loss
 from torchiqa.core.part import can_skip, is_overridden
-from torchiqa.core.spec import format_value
+from torchiqa.core.spec import extended
 
 
 class About(NamedTuple):
@@ -43,6 +45,8 @@ class Metric(ImageModule):
     """The model that its parameters were loaded from, and that model's digest."""
     _recipe_form: Any = ""
     """In words, what ``_recipe_loss`` is, where it is not ``loss``."""
+    _in_decibels = False
+    """Whether its scores have no upper bound, and are infinite for identical images."""
     _is_l1 = False
     """Whether its loss is the plain mean absolute error."""
     _loss_calls_forward = False
@@ -122,9 +126,7 @@ class Metric(ImageModule):
         return self._with_model(super().spec)
 
     def _with_model(self, spec: str) -> str:
-        if self._fitted is None:
-            return spec
-        return f"{spec}{',' if '=' in spec else ':'}model={format_value(self._fitted[0])}"
+        return extended(spec, {"model": self._fitted[0]} if self._fitted else {})
 
     def _configure(self) -> None:
         super()._configure()
@@ -144,13 +146,11 @@ class Metric(ImageModule):
             result = run(partial(self._by_channel, work) if self._folds else work, pair)
         if not (self.spreads_nan and can_skip(self)):
             result = _with_nan_pixels(result, pair)
-        if pair.mask is not None:
-            if not pair.mask.is_cpu:  # There a negative weight is only looked for once.
-                result = result + (pair.mask.detach().flatten(1).amin(1).sqrt() * 0)
-            if marks_blanks:
-                result = _nan_where((pair.mask == 0).flatten(1).all(1), result)
-        if marks_blanks and isinstance(pair.unit, Tensor):
-            result = _nan_where(pair.unit.flatten() == 0, result)
+        if pair.mask is not None and not pair.mask.is_cpu:
+            # There a negative weight is only looked for once.
+            result = result + (pair.mask.detach().flatten(1).amin(1).sqrt() * 0)
+        if marks_blanks and (blanks := pair.blanks()) is not None:
+            result = result.masked_fill(blanks.view(-1, *[1] * (result.dim() - 1)), torch.nan)
         return pair.for_caller(result)
 
     def _by_channel(self, work: Callable[[Pair], Tensor], pair: Pair) -> Tensor:
@@ -172,6 +172,8 @@ class Metric(ImageModule):
     def _loss_of_scores(self, scores: Tensor) -> Tensor:
         if not self.higher_is_better:
             return scores
+        if self._in_decibels:  # As PSNR's own: 80 less the score, but 0 at infinity.
+            return F.softplus(80 - scores, math.log(10) / 10)
         return 1 - scores if self.needs_reference else -scores
 
     def _recipe_loss(self, pair: Pair) -> Tensor:
@@ -187,6 +189,11 @@ class Metric(ImageModule):
         return None
 
     def _require_loss_map(self) -> None:
+        if any(is_overridden(self, name) for name in ("forward", "score", "loss")):
+            raise ValueError(
+                f"You have overridden how {self.name} scores, so its loss has no value at each "
+                'pixel. For reduction="map", override its map instead.'
+            )
         raise ValueError(
             f"The loss of {self.name} is not the mean of a map, so it has no value at each pixel. "
             'Use reduction="map" with ssim, l1, mse, or any map with +mean, such as gms+mean.'
@@ -245,7 +252,3 @@ def _with_nan_pixels(result: Tensor, pair: Pair) -> Tensor:
             total = data.detach().sum(tuple(range(1, data.dim())), dtype=result.dtype)
             result = result.add(total.view(-1, *[1] * (result.dim() - 1)), alpha=0)
     return result
-
-
-def _nan_where(blank: Tensor, scores: Tensor) -> Tensor:
-    return scores.masked_fill(blank.view(-1, *[1] * (scores.dim() - 1)), torch.nan)

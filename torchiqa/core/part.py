@@ -55,10 +55,31 @@ class Part(Stored, nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
+        if callable(usual := getattr(type(self), name, None)):
+            if isinstance(value, MethodType) and value == MethodType(
+                usual, self
+            ):  # It has been put back.
+                del vars(self)[name]
+            self._notice_own_methods()
+
+    def __delattr__(self, name: str) -> None:
+        super().__delattr__(name)
         if callable(getattr(type(self), name, None)):
-            own = vars(self)
-            own["_built_in"] = False
+            self._notice_own_methods()
+
+    def _notice_own_methods(self) -> None:
+        """Methods that are assigned to this instance count as a subclass's would."""
+        own, kind = vars(self), type(self)
+        for name in own.pop("_fallen_back", ()):
+            if own.get(name) in [
+                _bound(m[name], self) for m in self._fallbacks.values() if name in m
+            ]:
+                del own[name]
+        own.pop("_built_in", None)
+        if any(callable(getattr(kind, name, None)) and callable(own[name]) for name in own):
+            before = set(own)
             _fall_back(self, lambda name, general: own.update({name: _bound(general, self)}))
+            own.update(_built_in=False, _fallen_back=tuple(own.keys() - before))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         services.load_kernels()

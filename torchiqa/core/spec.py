@@ -56,3 +56,9 @@ def format_value(value: Any) -> str:
 def format_spec(name: str, options: Mapping[str, Any]) -> str:
     text = ",".join(f"{key}={format_value(value)}" for key, value in options.items())
     return f"{name}:{text}" if text else name
+
+
+def extended(spec: str, options: Mapping[str, Any]) -> str:
+    """The spec with more options at its end."""
+    more = format_spec("", options)
+    return spec + (f",{more[1:]}" if more and "=" in spec else more)

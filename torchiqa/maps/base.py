@@ -68,9 +68,10 @@ def _unfolded(local: LocalMap, pair: Pair) -> LocalMap:
 class Map(ImageModule):
     """Local quality of a distorted image.
 
-    A subclass writes ``values``. Or it writes just ``forward(self, x, y)``, which gets the planes
-    as (N, C, H, W) floats on [0, 1], and returns (N, C, h, w). A similarity is 1 where the images
-    agree. An error is 0 there, and sets ``higher_is_better = False``.
+    A subclass writes ``forward(self, x, y)``, which gets the planes as (N, C, H, W) floats on
+    [0, 1], and returns (N, C, h, w). Or it writes ``values(self, pair, factor)``, and takes them on
+    0..255 from ``pair.planes(factor)``. A similarity is 1 where the images agree. An error is 0
+    there, and sets ``higher_is_better = False``.
     """
 
     takes_mask = True

@@ -57,7 +57,7 @@ class Pooling(Configured):
             cls.forward = _or_loss(cls.forward)  # type: ignore[method-assign]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "forward":
+        if name == "forward" and getattr(value, "__func__", None) is not type(self).forward:
             value = functools.partial(_assigned_forward, self, value)
         super().__setattr__(name, value)
 

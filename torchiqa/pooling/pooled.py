@@ -1,13 +1,14 @@
 """A metric made of a map and a pooling."""
 
 import copy
+import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from torchiqa.core import checks, safe, torch_internals
-from torchiqa.core.configured import Configured, Options, describe, differences
+from torchiqa.core.configured import Configured, Options, describe, differences, unknown_option
 from torchiqa.core.external import ExternalFactory
 from torchiqa.core.image_module import ImageModule
 from torchiqa.core.inputs import masks
@@ -16,6 +17,7 @@ from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import Metric
 from torchiqa.core.options import Option
 from torchiqa.core.part import Part, is_overridden
+from torchiqa.core.spec import extended
 from torchiqa.maps.adapter import MapAdapter
 from torchiqa.maps.ae import AE
 from torchiqa.maps.base import Map
@@ -125,13 +127,19 @@ class Pooled(Metric):
         if local_map is None and pooling is None and self.parts:
             local_map, pooling = self.parts
         parts = _as_part(local_map, Map, MapAdapter), _as_part(pooling, Pooling, PoolingAdapter)
-        name, homes = self.name or f"{parts[0].name}+{parts[1].name}", _homes(*parts)
+        name, homes = (
+            self.name or "+".join(part._label or part.name for part in parts),
+            _homes(*parts),
+        )
         usual = {**_defaults(*parts), **self.fixed}
         if (preset := options.pop("preset", None)) is not None:
             preset = checks.require_choice(f"preset of {name}", preset, _presets(*parts))
             usual |= _presets(*parts)[preset]
+        for key, option in self._own_options(homes).items():
+            self._store(option, options.pop(key, option.default))
         for key in options.keys() - homes.keys():
-            raise checks.unknown(f"option of {name}", key, [*homes, "preset"])
+            kinds = (part if isinstance(part, type) else type(part) for part in parts)
+            raise unknown_option(name, key, {**homes, **self._declared}, *kinds)
         for child, part in zip(("local_map", "pooling"), parts, strict=True):
             names = {key: home.name for key, home in homes.items() if home.child == child}
             own, chosen = (
@@ -181,17 +189,31 @@ class Pooled(Metric):
     def _is_named(self) -> bool:
         return self.parts == (type(self.local_map), type(self.pooling))
 
-    # Its options are those of its parts.
+    # Its options are those of its parts, and any that a subclass declares.
+
+    @classmethod
+    def _own_options(cls, homes: Mapping[str, _Home]) -> dict[str, Option]:
+        taken = homes.keys() | ImageModule._declared.keys()
+        return {key: option for key, option in cls._declared.items() if key not in taken}
 
     @classmethod
     def _defaults(cls) -> Options:
-        return {**_defaults(*cls.parts), **cls.fixed} if cls.parts else ImageModule._defaults()
+        own = super()._defaults()
+        if not cls.parts:
+            return own
+        kept = {key: own[key] for key in cls._own_options(_homes(*cls.parts))}
+        return {**_defaults(*cls.parts), **cls.fixed, **kept}
 
     @classmethod
     def _documented_options(cls) -> Mapping[str, Option]:
-        return {**cls.parts[0]._declared, **cls.parts[1]._declared} if cls.parts else cls._declared
+        if not cls.parts:
+            return cls._declared
+        own = cls._own_options(_homes(*cls.parts))
+        return {**cls.parts[0]._declared, **cls.parts[1]._declared, **own}
 
     def _option(self, key: str) -> Any:
+        if key not in self._homes:
+            return super()._option(key)
         child, name = self._homes[key]
         value = torch_internals.children(self)[child]._option(name)
         if (
@@ -210,6 +232,9 @@ class Pooled(Metric):
     def __setattr__(self, key: str, value: Any) -> None:
         for factory in self._factories:
             factory.refuse(key)
+        for part in self.children() if self._is_listening() and key not in self._homes else ():
+            if key in vars(part) and key in inspect.signature(type(part)).parameters:
+                raise unknown_option(self.name, key, self._homes, type(part))
         if self._deriving or not self._is_option(key):
             return super().__setattr__(key, value)
         (child, name), before = self._homes[key], self._overrides
@@ -222,28 +247,37 @@ class Pooled(Metric):
 
     def _set_options(self, changes: Options) -> None:
         vars(self)["_overrides"] = {k: v for k, v in self._overrides.items() if k not in changes}
+        for key in changes.keys() - self._homes.keys():
+            setattr(self, key, changes[key])
         for child in ("local_map", "pooling"):
-            homes = ((self._homes[key], value) for key, value in changes.items())
+            homes = ((self._homes[key], v) for key, v in changes.items() if key in self._homes)
             getattr(self, child)._set_options({h.name: v for h, v in homes if h.child == child})
 
     def options(self) -> dict[str, Any]:
         external = {k: v for factory in self._factories for k, v in factory.options().items()}
-        return external | {key: self._option(key) for key in self._homes}
+        return external | {
+            key: self._option(key) for key in (*self._homes, *self._own_options(self._homes))
+        }
 
     def _baseline_options(self) -> Options:
         external = {k: v for factory in self._factories for k, v in factory.defaults.items()}
         fixed = self.fixed if self._is_named() or self.parts is None else {}
-        return {**external, **_defaults(self.local_map, self.pooling), **fixed}
+        own = {key: option.default for key, option in self._own_options(self._homes).items()}
+        return {**external, **_defaults(self.local_map, self.pooling), **fixed, **own}
 
     @property
     def spec(self) -> str:
         chosen = _presets(self.local_map, self.pooling).get(self.preset or "", {})
         name, baseline = self._label or self.name, self._baseline_options()
-        return self._with_model(describe(name, self.options(), baseline, self.preset, chosen))
+        spec = describe(name, self.options(), baseline, self.preset, chosen)
+        for part in (self.local_map, self.pooling, self):
+            spec = extended(spec, part._other_settings())
+        return self._with_model(spec)
 
     def _learnable_options(self) -> list[str]:
         homes = self._homes.items()
-        return [key for key, h in homes if getattr(self, h.child)._declared[h.name].learnable]
+        found = [key for key, h in homes if getattr(self, h.child)._declared[h.name].learnable]
+        return found + super()._learnable_options()
 
     def _implied_options(self) -> dict[str, Any]:
         own = self.pooling._implied_options(self.local_map)
@@ -305,7 +339,7 @@ class Pooled(Metric):
 
     def _require_loss_map(self) -> None:
         is_mean = type(self.pooling) is Mean and not is_overridden(self.pooling, "loss")
-        if not is_mean or not self.needs_reference:
+        if not is_mean or not self.needs_reference or is_overridden(self, "forward"):
             super()._require_loss_map()
 
     def _local_loss(self, pair: Pair) -> Tensor:

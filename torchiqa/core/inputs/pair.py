@@ -186,6 +186,13 @@ class Pair(Stored):
             result = result.float().to(device)
         return result if clips is None or not result.dim() else result.unflatten(0, (clips, -1))
 
+    def blanks(self) -> Tensor | None:
+        """Which images have an empty mask or a range of 0, unless none can."""
+        found = None if self.mask is None else (self.mask == 0).flatten(1).all(1)
+        if not isinstance(self.unit, Tensor):
+            return found
+        return self.unit.flatten() == 0 if found is None else found | (self.unit.flatten() == 0)
+
     def tensors(self) -> list[Tensor]:
         """The pictures' data, with no repeat."""
         x, y = self.distorted.data, self.reference.data

@@ -94,6 +94,7 @@ class MSSSIM(Metric):
 
     def _configure(self) -> None:
         super()._configure()
+        self._in_decibels = self.db
         _scales.require_count(self.weights, self.scales)
         if stray := self.single._changed_options().keys() & maps.Map._declared.keys():
             raise ValueError(f"ms_ssim reads the images itself, so its map takes no {min(stray)}.")

@@ -53,6 +53,7 @@ class NQM(Metric):
     """
 
     name = "nqm"
+    _in_decibels = True
     spreads_nan = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Damera-Venkata et al. 2000", "dB, up to ∞", verified="authors' values")

@@ -37,6 +37,7 @@ class PSNR(Metric):
     """
 
     name = "psnr"
+    _in_decibels = True
     default_color = "channels"
     colors = COLORS
     has_kernel = takes_volumes = takes_mask = spreads_nan = pointwise = True

@@ -67,6 +67,7 @@ class PSNRHVS(Metric):
     """
 
     name = "psnr_hvs"
+    _in_decibels = True
     has_kernel = spreads_nan = True
     presets: ClassVar = {"paper": {"color": "y601_8"}}
     about = About("Egiazarian et al. 2006", "dB, up to ∞", verified="authors' values")

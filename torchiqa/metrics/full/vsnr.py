@@ -112,6 +112,7 @@ class VSNR(Metric):
     """
 
     name = "vsnr"
+    _in_decibels = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Chandler and Hemami 2007", "dB, up to ∞", verified="authors' values")
     citation = "VSNR: A Wavelet-Based Visual Signal-to-Noise Ratio for Natural Images"

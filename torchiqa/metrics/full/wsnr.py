@@ -28,6 +28,7 @@ class WSNR(Metric):
     """
 
     name = "wsnr"
+    _in_decibels = True
     spreads_nan = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About("Damera-Venkata et al. 2000", "dB, up to ∞", verified="authors' values")
