@@ -27,11 +27,14 @@ class _Address:
     def __init__(self, tensor):
         self.storage, self.dtype = weakref.ref(tensor.untyped_storage()), tensor.dtype
         self.layout = tensor.storage_offset(), tensor.shape, tensor.stride()
+        self.is_conj, self.is_neg = tensor.is_conj(), tensor.is_neg()
 
     def tensor(self):
         storage = self.storage()
         assert storage is not None, "recorded work reads freed memory"
-        return torch.empty(0, dtype=self.dtype).set_(storage, *self.layout)
+        found = torch.empty(0, dtype=self.dtype).set_(storage, *self.layout)
+        found = found._neg_view() if self.is_neg else found
+        return found.conj() if self.is_conj else found
 
 
 BY_HANDLE = weakref.WeakValueDictionary()
