@@ -56,6 +56,9 @@ class ImageModule(Configured):
     spreads_nan: bool = False
     """Whether the arithmetic alone carries any NaN pixel into the result."""
 
+    _takes_light: str | None = None
+    """If it is defined on true colours and not on a file's coded values, which it can take: those
+    within ``srgb``, any ``sdr`` colour no brighter than white, or any ``hdr`` light."""
     _takes_positional = False
 
     data_range = SpanOption(
@@ -164,6 +167,10 @@ class ImageModule(Configured):
     def _size_hint(self) -> str:
         """How to make a smaller image fit."""
         return "Use larger images, or a metric with a smaller window, such as ssim or gmsd."
+
+    def _white_nits(self) -> float:
+        """If it takes HDR, the cd/m² that the top of its range stands for."""
+        return 203.0
 
     def _value_range(self, dtype: torch.dtype) -> tuple[float, float]:
         return ends(self.data_range, dtype)

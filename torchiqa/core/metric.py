@@ -1,5 +1,6 @@
 """The base class of all metrics."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -10,8 +11,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchiqa.core import torch_internals
+from torchiqa.core.frames import OnFrames, Planes
 from torchiqa.core.image_module import ImageModule, run
 from torchiqa.core.inputs.pair import Images, Pair
+from torchiqa.core.inputs.policy import COLORS
 from torchiqa.core.local import LocalMap
 from torchiqa.core.losses import Loss
 from torchiqa.core.part import can_skip, is_overridden
@@ -202,6 +205,31 @@ class Metric(ImageModule):
     def _local_loss(self, pair: Pair) -> Tensor:
         """The loss at each position, times the mask there: (N, C, h, w)."""
         raise NotImplementedError
+
+    # What the video scorer asks of a metric.
+
+    def _on_frames(self, planes: Planes) -> OnFrames:
+        """A metric of colour gets RGB, and any other gets luma."""
+        has_colour = self.sees_color or "luma" not in self.colors or self.color not in COLORS
+        if has_colour or self.encoding:
+            return OnFrames(self, "rgb")
+        return OnFrames(partial(self._for_planes(planes), data_range=planes.peak))
+
+    def _for_planes(self, planes: Planes) -> "Metric":
+        """A copy for a clip's planes, whose luma is in studio range already."""
+        twin = copy.deepcopy(self)
+        if not planes.are_rgb and self.color.startswith("y601"):
+            twin.color = "luma"
+        return twin
+
+    def _on_each_plane(self, planes: Planes) -> OnFrames:
+        """``_on_frames`` for a metric that codec engineers know plane by plane."""
+        usual = Metric._on_frames(self, planes)
+        if usual.takes == "rgb" or (planes.are_rgb and self.color != "channels"):
+            return usual
+        if planes.tool and self.spec != self.name:
+            raise ValueError(f"--preset {planes.tool} fixes {self.name}. Drop its options.")
+        return usual._replace(takes="each")
 
     # What studies of metrics ask of one.
 

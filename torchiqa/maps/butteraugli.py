@@ -147,11 +147,15 @@ class Butteraugli(Map):
     colors = ("channels",)
     has_kernel = sees_color = True
     neutral = None
+    _takes_light = "hdr"
 
     intensity = Option(80.0, positive, "The display's white, in cd/m².")
 
     def _build_children(self) -> None:
         self.bands: nn.Module = OpsinBands()
+
+    def _white_nits(self) -> float:
+        return self.intensity
 
     def min_size(self) -> int:
         return self._side_for(LEAST_SIDE)

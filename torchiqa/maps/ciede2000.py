@@ -113,6 +113,7 @@ class CIEDE2000(Map):
     colors = ("channels",)
     has_kernel = sees_color = True
     neutral = None
+    _takes_light = "sdr"
 
     def values(self, pair: Pair, factor: int) -> Tensor:
         color.require_color(pair.distorted.data)

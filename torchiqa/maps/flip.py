@@ -114,6 +114,7 @@ class FLIP(Map):
     colors = ("channels",)
     has_kernel = sees_color = True
     neutral = None
+    _takes_light = "srgb"
 
     ppd = Option(
         3840 * math.pi / 180,

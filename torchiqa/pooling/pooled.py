@@ -177,7 +177,7 @@ class Pooled(Metric):
         self.has_kernel, self.takes_mask = source.has_kernel, pooling.takes_mask
         self.takes_volumes = source.takes_volumes and pooling.takes_volumes
         self.spreads_nan = source.spreads_nan and pooling.spreads_nan
-        self.higher_is_better = pooling._points_up(source)
+        self.higher_is_better, self._takes_light = pooling._points_up(source), source._takes_light
         is_mean = type(pooling) is Mean and not is_overridden(pooling, "forward")
         is_mean &= not is_overridden(self, "score")
         self.pointwise = is_mean and source.pointwise and source.downsample == 1
@@ -296,6 +296,9 @@ class Pooled(Metric):
     def _size_hint(self) -> str:
         by_map = self.local_map.min_size() == self.min_size()
         return self.local_map._size_hint() if by_map else self.pooling._size_hint()
+
+    def _white_nits(self) -> float:
+        return self.local_map._white_nits()
 
     def prepare(self) -> None:
         self.local_map._fingerprint()

@@ -1,10 +1,12 @@
 """The peak signal-to-noise ratio."""
 
+import math
 from typing import ClassVar
 
 from torch import Tensor
 
 from torchiqa.core import safe
+from torchiqa.core.frames import OnFrames, Planes
 from torchiqa.core.fusion import fusable_outer
 from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.inputs.policy import COLORS
@@ -47,6 +49,10 @@ class PSNR(Metric):
     @property
     def _map_direction(self) -> bool:
         return False
+
+    def _on_frames(self, planes: Planes) -> OnFrames:
+        highest = 6 * planes.bits + 12 if planes.tool == "libvmaf" else math.inf
+        return self._on_each_plane(planes)._replace(is_error_in_decibels=True, highest=highest)
 
     def local(self, pair: Pair) -> LocalMap:
         x, y = pair.planes()

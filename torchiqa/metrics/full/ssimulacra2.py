@@ -103,11 +103,15 @@ class SSIMULACRA2(Metric):
     default_color = "channels"
     colors = ("channels",)
     has_kernel = True
+    _takes_light = "hdr"
     about = About("libjxl 0.11", "up to 100", verified="authors' values")
     citation = "https://github.com/cloudinary/ssimulacra2"
 
     def _build_children(self) -> None:
         self.pyramid: nn.Module = AveragePyramid(_SCALES)
+
+    def _white_nits(self) -> float:
+        return 255.0  # As in libjxl.
 
     def min_size(self) -> int:
         return _LEAST_SIDE

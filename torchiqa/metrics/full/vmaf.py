@@ -1,5 +1,6 @@
 """VMAF 0.6.1 (Li, Aaron, Katsavounidis, Moorthy and Manohara 2016), and VMAF NEG."""
 
+import copy
 import functools
 import os
 from typing import Any, ClassVar
@@ -10,8 +11,9 @@ from torch import Tensor, nn
 
 from torchiqa.core import devices, filters, safe
 from torchiqa.core.cache import cached, numbers
+from torchiqa.core.frames import OnFrames, Planes
 from torchiqa.core.fusion import on_sums, together
-from torchiqa.core.inputs.pair import Images, Pair
+from torchiqa.core.inputs.pair import PEAK, Images, Pair, Picture, unwrapped
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option
 from torchiqa.core.part import identity
@@ -147,6 +149,25 @@ class VMAF(Metric):
         both = torch.cat([numbers(_PERFECT, found).flatten(1), found])
         scores = devices.in_float64(self.machine().regress, both)
         return ((scores[:1] - scores[1:]) / 100).relu().to(found.dtype)
+
+    def _on_frames(self, planes: Planes) -> OnFrames:
+        if self.encoding or self._folds:
+            raise ValueError("VMAF on video takes the coded luma. Drop encoding and color.")
+        twin = copy.deepcopy(self)
+        # A plane has VMAF's levels in its top 8 bits.
+        top = planes.peak if planes.are_rgb else PEAK * 2 ** (planes.bits - 8)
+        twin.data_range, twin.color = top, self.color if planes.are_rgb else "luma"
+
+        def measure(distorted: Images, references: Images) -> Tensor:
+            clip = unwrapped(references).chunk(3, 1)
+            found = twin.features(distorted, clip[0]).clone()
+            now, *around = (
+                Picture(t, found.dtype, PEAK / top).shrunk(twin.color).levels() for t in clip
+            )
+            found[:, FEATURES.index("motion2")] = torch.minimum(*(motion(now, t) for t in around))
+            return torch.cat([twin.predict(found)[:, None], found], 1)
+
+        return OnFrames(measure, needs_neighbours=True, features=FEATURES)
 
     def _guide(self, pair: Pair) -> Tensor:
         found = self._features(pair, self.limits(), False)
