@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchiqa.core import devices
+from torchiqa.core import devices, summaries
+from torchiqa.core.inputs.pair import unwrapped
 from torchiqa.factory import MetricLike, create, resolve
 
 try:
@@ -25,10 +26,11 @@ _THEIR_OPTIONS = (
 
 
 class MeanScore(Metric):
-    """The mean of the images' finite scores, the same for any batch split and number of processes.
+    """The mean of the images' scores, the same for any batch split and number of processes.
 
-    ``compute`` warns of the scores that it leaves out. In a ``MetricCollection`` made from a list,
-    the spec is its key.
+    Identical images count as the most decibels that differing ones could score. ``compute`` warns
+    of those, and of any NaN that it leaves out. In a ``MetricCollection`` made from a list, the
+    spec is its key.
 
     Args:
         metric: A spec or a metric.
@@ -92,19 +94,29 @@ class MeanScore(Metric):
         with torch.no_grad():
             scores = self.metric(preds, target, mask, **ranged).flatten().to(self.total.device)
         others = torch.stack([scores.isnan(), scores.isposinf(), scores.isneginf()])
-        self.total = self.total + scores.nan_to_num(0, 0, 0).sum(dtype=torch.float64)
-        self.count = self.count + scores.isfinite().sum()
+        if self.metric._in_decibels:
+            given = unwrapped(preds if target is None else target)
+            is_whole = given.dtype in (torch.uint8, torch.uint16)
+            samples = unwrapped(preds).numel() // max(len(scores), 1)
+            scores = scores.clamp(max=summaries.ceiling(samples, 8 * given.itemsize * is_whole))
+        self.total = self.total + scores.nansum(dtype=torch.float64)
+        self.count = self.count + (~scores.isnan()).sum()
         self.left_out = self.left_out + others.sum(1)
 
     def compute(self) -> Tensor:
-        nan, above, below = self.left_out.tolist()
-        mean = (self.total / self.count).float()
-        if not self.count and bool(above) != bool(below):
-            mean, above, below = torch.full_like(mean, math.inf if above else -math.inf), 0, 0
-        if nan + above + below:
+        nan, above, _ = self.left_out.tolist()
+        mean, spec = (self.total / self.count).float(), self.metric.spec
+        if above and above == self.count:
+            mean = torch.full_like(mean, math.inf)
+        elif above and self.metric._in_decibels:
+            notice = "the most decibels that a differing pair can score."
             warnings.warn(
-                f"The mean of {self.metric.spec} leaves out {nan + above + below} score(s): {nan} "
-                f"NaN, from an empty mask or range or a NaN pixel, and {above + below} infinite.",
+                f"In the mean of {spec}, {above} identical pair(s) count as {notice}", stacklevel=2
+            )
+        if nan:
+            warnings.warn(
+                f"The mean of {spec} leaves out {nan} NaN score(s), from an empty mask or range or "
+                "a NaN pixel.",
                 stacklevel=2,
             )
         return mean
