@@ -20,7 +20,7 @@ import torchiqa
 from benchmarks import pages, timing
 from torchiqa.cli import app
 from torchiqa.io.writing import write_image
-from torchiqa.scoring.engine import default_workers
+from torchiqa.scoring.settings import default_workers
 
 HD, EIGHT_K = (1, 3, 1080, 1920), (1, 3, 4320, 7680)
 FIRST_CALL = """

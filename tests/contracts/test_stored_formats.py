@@ -118,7 +118,8 @@ def test_a_videos_json(cli):
 
 @both_releases
 def test_an_unfinished_run(release, cli):
-    (stored,) = Journal(Path("unfinished.csv")).read().values()
+    ((entry,),) = Journal(Path("unfinished.csv")).read().values()
+    stored = entry["scores"]
     done = cli("score", "d", "r", "-m", "psnr", "-m", "ssim", "-o", "unfinished.csv", "--resume")
     found = read_scores(Path("unfinished.csv"))
     assert found.names == ["d/a.png", "d/b.png"]
@@ -130,7 +131,7 @@ def test_an_unfinished_run(release, cli):
 
 def test_an_unfinished_video(cli):
     output = Path("unfinished-frames.csv")
-    stored = list(Journal(output).read().values())
+    stored = [entry["scores"] for (entry,) in Journal(output).read().values()]
     options = "-m", "psnr", "-m", "ssim", "--format", "json", "-o", output, "--resume"
     assert "scored again" in cli("score", "d.y4m", "r.y4m", *options).stderr
     frames = document(output)["frames"]

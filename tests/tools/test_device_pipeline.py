@@ -8,11 +8,12 @@ import torch
 
 import torchiqa
 from torchiqa.core.inputs.pair import Reusable
-from torchiqa.scoring.batches import Loaded, score_loaded
+from torchiqa.scoring.batches import Call, Trial, score_trials
 from torchiqa.scoring.device_pipeline import DevicePipeline
 from torchiqa.scoring.rows import Item, Row
 
 METRICS = {name: torchiqa.create(name) for name in ("psnr", "gmsd")}
+CALLS = {name: Call(metric, True) for name, metric in METRICS.items()}
 
 
 @pytest.fixture
@@ -40,27 +41,27 @@ def card(monkeypatch):
 def batch(pair8, reference=None):
     x, y = (t[..., :32, :32] for t in pair8)
     return [
-        Loaded(Row(Item(f"{k}.png", "r.png")), x[0] // (k + 1), reference or Reusable(y))
+        Trial(Row(Item(f"{k}.png", "r.png")), x[0] // (k + 1), reference or Reusable(y), CALLS)
         for k in range(4)
     ]
 
 
 def test_a_batch_takes_two_pinned_uploads_and_one_wait(card, pair8):
     line, asked = card
-    score_loaded(loaded := batch(pair8), METRICS, line, True)
+    score_trials(loaded := batch(pair8), line, True)
     assert asked.sent.call_args_list == [mock.call(torch.uint8, 4)] * 2
     assert asked.pinned.call_args_list.count(mock.call(True)) == 2
     assert asked.event.synchronize.call_count == 1
     for one in loaded:
         inputs = one.distorted, one.reference.images
-        assert one.row.scores == pytest.approx({k: m(*inputs).item() for k, m in METRICS.items()})
+        assert one.results == {k: pytest.approx(m(*inputs).tolist()) for k, m in METRICS.items()}
         assert one.row.seconds["psnr"] == 0.002
 
 
 def test_a_shared_reference_is_uploaded_once(card, pair8):
     (line, asked), reference = card, Reusable(pair8[1][..., :32, :32])
     for _ in range(2):
-        score_loaded(batch(pair8, reference), METRICS, line, True)
+        score_trials(batch(pair8, reference), line, True)
     assert [call.args[1] for call in asked.sent.call_args_list] == [4, 1, 4]
 
 
@@ -68,17 +69,17 @@ def test_the_next_batch_is_queued_while_one_is_awaited(card, pair8):
     line, asked = card
     both = threading.Barrier(2, timeout=60)  # It breaks if one waits within its turn.
     asked.event.synchronize.side_effect = both.wait
-    other = threading.Thread(target=score_loaded, args=(batch(pair8), METRICS, line, True))
+    other = threading.Thread(target=score_trials, args=(batch(pair8), line, True))
     other.start()
-    score_loaded(loaded := batch(pair8), METRICS, line, True)
+    score_trials(loaded := batch(pair8), line, True)
     other.join()
-    assert all(len(one.row.scores) == 2 for one in loaded)
+    assert all(len(one.results) == 2 for one in loaded)
 
 
 def test_pinning_streams_and_waiting_happen_on_the_lines_card(card, pair8):
     line, asked = card
     asked.Stream.assert_called_once_with(torch.device("cuda:3"))
-    score_loaded(batch(pair8), METRICS, line, True)
+    score_trials(batch(pair8), line, True)
     assert {call.args for call in asked.device.call_args_list} == {(line.device,)}
     depth, inside = 0, set()
     for name, arguments, _ in asked.mock_calls:

@@ -10,7 +10,7 @@ import pytest
 import skimage.data
 import tifffile
 import torch
-from PIL import Image, ImageCms, ImageOps
+from PIL import Image, ImageOps
 
 from torchiqa import create, read_image
 
@@ -124,12 +124,6 @@ def test_transparency_and_frames_get_a_rule_and_a_notice(tmp_path):
     frames[0].save(tmp_path / "film.tif", save_all=True, append_images=frames[1:])
     with pytest.warns(UserWarning, match="2 frames"):
         assert (read_image(tmp_path / "film.tif") == 7).all()
-
-
-def test_differing_profiles_get_a_notice(cli):
-    saved()("a.png")
-    saved(icc_profile=ImageCms.ImageCmsProfile(ImageCms.createProfile("XYZ")).tobytes())("b.png")
-    assert "colour profile" in cli("score", "a.png", "b.png").stderr
 
 
 @pytest.mark.parametrize("name", [*WRITERS, "photo.jpg", "progressive.jpg"])

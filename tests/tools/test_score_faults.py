@@ -36,9 +36,10 @@ def test_an_infinite_score_hides_no_other(folders, cli, pair8):
     write_image("d/a.png", 255 - pair8[1][0, :, :64, :64])
     for folder in "dr":
         Image.new("RGB", (16, 16)).save(f"{folder}/black.png")
-    found, notices = scores(cli, "-m", "psnr", "--fail-under", 30, status=3)
-    assert (found["mean"], found["left_out"]) == ({"psnr": found["rows"][0]["psnr"]}, {"psnr": 1})
-    assert "leaves out 1" in notices
+    found, notices = scores(cli, "-m", "psnr", "--fail-under", 50, status=3)
+    closest = 10 * np.log10(255**2 * 16 * 16 * 3)
+    assert found["mean"]["psnr"] == pytest.approx((found["rows"][0]["psnr"] + closest) / 2)
+    assert "1 identical pair(s)" in notices
     cli("score", "d/black.png", "r/black.png", "-m", "psnr", "--fail-under", 30)
 
 
@@ -53,14 +54,7 @@ def test_each_file_is_checked_against_its_range(folders, cli):
     assert "z39.tif" in notices[0]
 
 
-def test_hidden_transparency_gets_a_notice_and_an_option(folders, cli):
-    for folder, box in (("d", (0, 0, 9, 30)), ("r", (9, 9, 30, 20))):
-        icon = Image.new("RGBA", (32, 32))
-        icon.paste((255,) * 4, box)
-        icon.save(f"{folder}/a.png")
-    found, notices = scores(cli, "-m", "ssim")
-    assert (found["mean"]["ssim"], "alpha channel differs" in notices) == (1, True)
-    assert scores(cli, "-m", "ssim", "--background", "#000040")[0]["mean"]["ssim"] < 0.5
+def test_a_background_must_be_a_colour(folders, cli):
     assert "must be a colour" in cli("score", "d", "r", "--background", "dark", status=2).stderr
 
 
@@ -105,7 +99,7 @@ def test_a_format_that_is_not_written_is_refused(folders, cli):
 def test_edited_code_is_scored_anew(folders, cli, monkeypatch):
     Path("pkg").mkdir()
     Path("pkg/__init__.py").write_text("from pkg.net import Net")
-    monkeypatch.setattr(journal.Journal, "remove", lambda self: None)
+    monkeypatch.setattr(journal.Journal, "clear", lambda *_: False)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     for factor in (1, 2):
         Path("pkg/net.py").write_text(f"def Net(x, y): return x.mean((1, 2, 3)) * 0 + {factor}")
@@ -115,7 +109,7 @@ def test_edited_code_is_scored_anew(folders, cli, monkeypatch):
 
 
 def test_resuming_keeps_rows_of_format_1_but_none_under_other_options(folders, cli):
-    key = journal.item_key(Item(Path("d/a.png"), Path("r/a.png")))
+    key = journal.dated_key_of(Item(Path("d/a.png"), Path("r/a.png")))
     for options, kept in (((), True), (("--background", "black"), False)):
         Path("s.csv.partial").mkdir()
         line = {"version": 1, "key": key, "scores": {"psnr": 7}}

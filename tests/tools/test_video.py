@@ -16,7 +16,7 @@ import torchiqa
 from benchmarks import offline
 from tests import clips
 from tests.conftest import ALONE
-from torchiqa.video import planes
+from torchiqa.video.job import _FrameJob
 
 VMAF = f"vmaf:model={offline.toy_vmaf()}"
 
@@ -130,18 +130,15 @@ def test_metrics_of_colour_get_rgb(scored):
         )
     found = scored("a.y4m", "b.y4m", "-m", "ciede2000", "--matrix", "709")["frames"][0]["ciede2000"]
     assert found == pytest.approx(torchiqa.create("ciede2000")(*rgb).item(), abs=0.1)
-    assert "BT.709" in scored.told
 
 
 def test_frames_that_do_not_pair(scored):
     _, y = clips.pair(8)
     Path("late.y4m").write_bytes(clips.y4m(y[2:]))
     scored("late.y4m", "r.y4m", status=2)
-    assert all(
-        words in scored.told for words in ("has 6 frames", "has 8", "--frames 6", "--offset 2")
-    )
-    scored("late.y4m", "r.y4m", "--frames", 6)
     assert "--offset 2" in scored.told
+    scored("late.y4m", "r.y4m", "--stored", status=2)
+    assert all(words in scored.told for words in ("has 6 frames", "has 8", "--frames 6"))
     for arguments in (("late.y4m", "r.y4m", "--offset", 2), ("r.y4m", "late.y4m", "--offset", -2)):
         assert scored(*arguments)["pooled"]["ssim_y"]["min"] == 1
     scored("d.y4m", "r.y4m")
@@ -198,7 +195,7 @@ def test_resumed_and_spread_runs_write_the_same_file(scored, cli, monkeypatch):
     command = ["score", "d.y4m", "r.y4m", "-m", VMAF, "-m", "psnr", "--features", "-o"]
     assert "harmonic_mean" in cli(*command, "whole.csv", "--plot", "plot.png").stderr
     assert Path("plot.png").stat().st_size > 5000
-    calls, score = [], planes.Scorer.__call__
+    calls, score = [], _FrameJob._of_planes
 
     def failing(self, *frames):
         calls.append(1)
@@ -206,8 +203,8 @@ def test_resumed_and_spread_runs_write_the_same_file(scored, cli, monkeypatch):
             raise OSError("the disk is gone")
         return score(self, *frames)
 
-    monkeypatch.setattr(planes.Scorer, "__call__", failing)
-    cli(*command, "resumed.csv", "--workers", 1, status=2)
+    monkeypatch.setattr(_FrameJob, "_of_planes", failing)
+    cli(*command, "resumed.csv", "--workers", 1, "--batch-size", 1, status=2)
     before = len(calls)
     cli(*command, "resumed.csv", "--resume")
     assert len(calls) - before == 5

@@ -16,6 +16,7 @@ from torchiqa.report.progress import progress_bar as progress_bar
 if TYPE_CHECKING:
     from torchiqa.core.metric import Metric
     from torchiqa.evaluation.database import Database
+    from torchiqa.scoring.journal import Journal, Marks
 
 BAD_FILES, BAD_USE, BELOW_GATE = 1, 2, 3
 
@@ -30,7 +31,28 @@ Specs = Annotated[
 ]
 Preset = Annotated[str | None, typer.Option(help="Add this preset to each metric, such as paper.")]
 Background = Annotated[
-    str, typer.Option(help="What shows through transparent parts, such as black or #808080.")
+    str | None,
+    typer.Option(
+        help="What shows through transparent parts, such as black or #808080. Default: the worse "
+        "of black and white."
+    ),
+]
+Stored = Annotated[
+    bool,
+    typer.Option(
+        "--stored", help="Compare the stored values whatever the tags say, and frames by index."
+    ),
+]
+
+
+class Reading(StrEnum):
+    same = "same"
+    standard = "standard"
+
+
+Untagged = Annotated[
+    Reading,
+    typer.Option(help="Read an output with no colour tags the same as its reference, or as sRGB."),
 ]
 Device = Annotated[
     str, typer.Option(help="cpu, cuda, cuda:1, mps (untried), or auto: cuda if there is one.")
@@ -136,6 +158,14 @@ def build_metrics(specs: Sequence[str], preset: str | None, **defaults: Any) -> 
             raise ValueError(f"{metric.spec}: files are single images. Leave out video and volume.")
         metric.prepare()
     return list({metric.spec: metric for metric in metrics}.values())
+
+
+def clear_journal(journal: "Journal | None", keys: set[str], marks: "Marks", resume: bool) -> None:
+    if journal and journal.clear(keys, marks.keys(), None if resume else marks):
+        say(
+            f"{journal.folder} holds the rows of another run, and is kept for its --resume.",
+            "notice",
+        )
 
 
 def assignments(flag: str, texts: Sequence[str] | None) -> dict[str, str]:

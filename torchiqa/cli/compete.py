@@ -70,6 +70,8 @@ def compete(
     column: common.Columns = None,
     higher: common.Higher = None,
     lower: common.Lower = None,
+    stored: common.Stored = False,
+    untagged: common.Untagged = common.Reading.same,
     device: common.Device = "auto",
 ) -> None:
     """MAD competition: find the images that tell two or more metrics apart."""
@@ -83,12 +85,19 @@ def compete(
             rank(output, ratings)
             return
         options = {"level": level, "steps": steps, "seed": seed}
-        _synthesise(source, output, metric or [], preset, start, device, resume, options, eigen)
+        _synthesise(
+            source, output, metric or [], preset, start, device, resume, options, eigen, stored
+        )
         return
     if eigen:
         raise ValueError("Eigendistortions are of one image. Give its file.")
     metrics, files = common.build_metrics(metric or [], preset), common.score_files(scores)
-    given = metrics, files, common.directions(higher, lower), Settings(device)
+    given = (
+        metrics,
+        files,
+        common.directions(higher, lower),
+        Settings(device, stored=stored, untagged=untagged.value),
+    )
     database = _rated(source, metrics, files, (layout, high_is, column))
     found = _scored(source, *given) if database is None else _scored_database(database, *given)
     _search(*found, output, levels, width, judges, common.score_files(ratings), database)
@@ -142,12 +151,13 @@ def _synthesise(
     resume: bool,
     options: dict,
     eigen: bool,
+    stored: bool,
 ) -> None:
     from torchiqa.competition import eigen_report, starts, synthesis_report
     from torchiqa.competition.contender import fair_options
     from torchiqa.core.placement import pick_device
     from torchiqa.io.atomic import output_folder
-    from torchiqa.io.images import read_image
+    from torchiqa.io.images import read_as_seen, read_image
 
     metrics, notes = [], []
     for spec in specs:
@@ -163,10 +173,11 @@ def _synthesise(
         raise ValueError(
             "A competition needs two or more different metrics, such as -m ssim -m mse."
         )
-    reference = read_image(source).to(pick_device(device))
+    read = read_image if stored else read_as_seen
+    reference = read(source).to(pick_device(device))
     if start.lower() not in starts.DEFAULT_LEVELS and not Path(start).exists():
         raise ValueError(f"--start is noise, blur, jpeg or a file, and there is no file {start}.")
-    begun = start if start.lower() in starts.DEFAULT_LEVELS else read_image(start)
+    begun = start if start.lower() in starts.DEFAULT_LEVELS else read(start)
     for note in notes:
         common.say(note, "notice")
     with common.progress_bar("Synthesising") as progress:

@@ -66,6 +66,8 @@ def evaluate(
     higher: common.Higher = None,
     lower: common.Lower = None,
     cache: common.Cache = True,
+    stored: common.Stored = False,
+    untagged: common.Untagged = common.Reading.same,
     device: common.Device = "auto",
     workers: common.Workers = None,
 ) -> None:
@@ -112,7 +114,9 @@ def evaluate(
             parameters=4 if logistic == Curve.four else 5,
             monotone=logistic != Curve.free,
             resamples=bootstrap,
-            settings=Settings(device, workers=workers, share=bool(sweeps)),
+            settings=Settings(
+                device, workers=workers, share=bool(sweeps), stored=stored, untagged=untagged.value
+            ),
             cache=cache,
             progress=progress,
         )

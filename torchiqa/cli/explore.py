@@ -51,6 +51,8 @@ def explore(
     higher: common.Higher = None,
     lower: common.Lower = None,
     cache: common.Cache = True,
+    stored: common.Stored = False,
+    untagged: common.Untagged = common.Reading.same,
     device: common.Device = "auto",
     workers: common.Workers = None,
 ) -> None:
@@ -65,7 +67,7 @@ def explore(
     from torchiqa.scoring.engine import Settings
 
     metrics = common.build_metrics(metric or [], preset)
-    settings = Settings(device, workers=workers)
+    settings = Settings(device, workers=workers, stored=stored, untagged=untagged.value)
     if judge and not fit_judges:
         raise ValueError("A new judge needs its logistic. Add --fit-judges with a rated database.")
     if output:

@@ -16,19 +16,19 @@ class Gate(NamedTuple):
     spec: str
     limit: float
     under: bool
-    higher_is_better: bool
 
     def failures(self, scores: Mapping[str, float | None], mean: float | None, each: bool) -> list:
-        # The mean leaves infinite scores out, and the gate must not miss an infinitely bad one.
-        worst = -math.inf if self.higher_is_better else math.inf
-        values = {f"{name}:": value for name, value in scores.items() if each or value == worst}
-        values |= {} if each else {"the mean": mean}
+        """An image that has no score fails, since the mean leaves it out."""
+        every = {**scores, "the mean": mean}
+        lacking = [name for name, value in every.items() if value is None or math.isnan(value)]
+        values = (
+            {f"{name}:": value for name, value in scores.items()} if each else {"the mean": mean}
+        )
         side = "under" if self.under else "over"
-        return [
+        return [f"{name}: {self.spec} has no score." for name in lacking] + [
             f"{label} {self.spec} is {value:.6f}, {side} {self.limit:g}."
             for label, value in values.items()
-            if value is not None
-            and not (value >= self.limit if self.under else value <= self.limit)
+            if value is not None and (value < self.limit if self.under else value > self.limit)
         ]
 
 
@@ -47,7 +47,7 @@ def gate(text: str, under: bool, metrics: "list[Metric]", preset: str | None) ->
         raise ValueError(
             f"Say which -m the gate is for, as in {option} {metrics[0].spec}={number}."
         )
-    return Gate(matches[0].spec, limit, under, matches[0].higher_is_better)
+    return Gate(matches[0].spec, limit, under)
 
 
 def finish(problems: list[str], failures: list[str]) -> None:

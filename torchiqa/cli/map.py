@@ -24,20 +24,24 @@ def map_command(
         bool, typer.Option("--figure", help="Draw the images and a colour scale beside the map.")
     ] = False,
     preset: common.Preset = None,
-    background: common.Background = "white",
+    background: common.Background = None,
+    stored: common.Stored = False,
+    untagged: common.Untagged = common.Reading.same,
     device: common.Device = "auto",
 ) -> None:
     """Draw a metric's local quality map. Damage is dark."""
     import numpy as np
 
     from torchiqa.core.checks import canonical
-    from torchiqa.core.placement import pick_device
+    from torchiqa.core.inputs import range_warnings
     from torchiqa.factory import list_metrics, load, split_spec
     from torchiqa.io import atomic, writing
-    from torchiqa.io.images import read_image
     from torchiqa.maps import MAPS
     from torchiqa.metrics.full.adm import ADM
     from torchiqa.report import figures
+    from torchiqa.scoring.rows import Item
+    from torchiqa.scoring.settings import Settings
+    from torchiqa.scoring.stills import read_for
 
     common.allow_local_modules()
     (name, *pooling), options = split_spec(metric)
@@ -53,17 +57,17 @@ def map_command(
     paths = [path for path in (distorted, reference) if path is not None]
     if atomic.require_writable(output).resolve() in [path.resolve() for path in paths]:
         raise ValueError(f"{output} is one of the inputs. Choose another output.")
-    images = [read_image(path, background=background).to(pick_device(device)) for path in paths]
-    if images[0].shape[1:] != images[-1].shape[1:]:
-        raise ValueError(f"{distorted} and {reference} differ in size. Crop or resize one of them.")
-    images = [image.expand(max(map(len, images)), -1, -1) for image in images]
-    title = f"{chosen.spec} = {chosen(*images).item():.4f}"
+    settings = Settings(device, background=background, stored=stored, untagged=untagged.value)
+    images = read_for(chosen, Item(*paths), settings)
+    with range_warnings.told():
+        title = f"{chosen.spec} = {chosen(*images).item():.4f}"
     row = [figures.Panel(t, i) for t, i in zip(("distorted", "reference"), images, strict=False)][
         ::-1
     ]
     kind = output.suffix.lower()[1:]
     if isinstance(chosen, ADM):
-        restored, additive = chosen.decouple(*images)
+        with range_warnings.told():
+            restored, additive = chosen.decouple(*images)
         parts = [
             figures.Panel("restored", restored[0]),
             figures.Panel("additive", additive[0] + 0.5),
@@ -71,7 +75,8 @@ def map_command(
         raw = np.stack([restored[0, 0].cpu(), additive[0, 0].cpu()])
         rows, figure = [row, parts], True
     else:
-        values, direction = chosen.map(*images)[0], chosen._map_direction
+        with range_warnings.told():
+            values, direction = chosen.map(*images)[0], chosen._map_direction
         raw, rows = values[0].cpu().numpy(), [[*row, figures.Panel(title, values, direction)]]
     if kind == "npy":
         buffer = io.BytesIO()

@@ -51,7 +51,10 @@ def _gate_option(word: str) -> typer.models.OptionInfo:
 
 
 def score(
-    distorted: Annotated[Path, typer.Argument(help="An image, a folder of images, or a video.")],
+    distorted: Annotated[
+        Path,
+        typer.Argument(help="An image, a folder of images, a video, or - for Y4M from a pipe."),
+    ],
     reference: Annotated[
         Path | None,
         typer.Argument(help="Its reference. Folders pair by name. None for no-reference metrics."),
@@ -81,7 +84,9 @@ def score(
         Alignment | None,
         typer.Option(help="Register each image to its reference first, and score the overlap."),
     ] = None,
-    background: common.Background = "white",
+    background: common.Background = None,
+    stored: common.Stored = False,
+    untagged: common.Untagged = common.Reading.same,
     device: common.Device = "auto",
     batch_size: Annotated[int, typer.Option(min=1, help="The most images in a batch.")] = 16,
     workers: common.Workers = None,
@@ -96,11 +101,31 @@ def score(
     offset: Annotated[
         int, typer.Option(help="Video: pair frame n with the reference's frame n + this.")
     ] = 0,
+    sync: Annotated[
+        bool, typer.Option("--sync", help="Video: find that offset, up to 250 frames.")
+    ] = False,
+    start: Annotated[
+        float, typer.Option(min=0, metavar="SECONDS", help="Video: skip so much of both clips.")
+    ] = 0,
+    every: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Video: score every Nth frame.")
+    ] = 1,
+    crop: Annotated[
+        str | None, typer.Option(metavar="W:H:X:Y", help="Video: score this part of the reference.")
+    ] = None,
+    crop_distorted: Annotated[
+        str | None, typer.Option(metavar="W:H:X:Y", help="Video: first cut this part out of it.")
+    ] = None,
+    stretch: Annotated[
+        bool, typer.Option("--stretch", help="Video: resize it even if that changes its shape.")
+    ] = False,
     resize: Annotated[
-        bool, typer.Option("--resize", help="Video: scale it to the reference's size, bicubic.")
+        bool,
+        typer.Option("--resize", help="Video: scale it to the reference's size, as ffmpeg does."),
     ] = False,
     matrix: Annotated[
-        Matrix | None, typer.Option(help="Video: the matrix to RGB, for metrics of colour.")
+        Matrix | None,
+        typer.Option(help="Video: the matrix of both clips, whatever their tags say."),
     ] = None,
     features: Annotated[
         bool, typer.Option("--features", help="Video: add VMAF's features as columns.")
@@ -110,13 +135,17 @@ def score(
     """Score images or video against their references (by default with psnr and ssim)."""
     from torchiqa.io.atomic import require_writable, write_atomically
     from torchiqa.io.folders import IMAGE_SUFFIXES
-    from torchiqa.io.images import background_levels
+    from torchiqa.io.showing import background_levels
     from torchiqa.scoring import engine, files, job, journal, pairing, sharding
+    from torchiqa.video.scoring import Options
 
-    video = score_video.Options(
-        size, pixel_format, frames, offset, resize, matrix and matrix.value, features, plot
-    )
-    if is_video := score_video.are_videos(distorted, reference, video, preset, align or suffix):
+    paths = [path for path in (distorted, reference) if path]
+    video = Options(
+        size, pixel_format, frames, offset, sync, start, every, crop, crop_distorted, resize,
+        stretch, matrix and matrix.value, features,
+    )  # fmt: skip
+    given = vars(video) | {"every": every > 1, "plot": plot}
+    if is_video := score_video.are_videos(paths, given, preset, align or suffix):
         tool = str(preset).lower() if str(preset).lower() in score_video.TOOLS else None
         preset = None if tool else preset
     metrics = common.build_metrics(metric or ["psnr", "ssim"], preset)
@@ -137,25 +166,31 @@ def score(
     chosen = kind or Format.__members__.get(ending, Format.table)
     if (ending in _NOT_WRITTEN and not kind) or (chosen == "xlsx" and not output):
         raise ValueError("Give -o a name that ends in .csv, .tsv, .json, .xlsx or .txt.")
-    background_levels(background)
+    background_levels(background or "white")
     log = (
         journal.Journal(require_writable(output))
         if output and not output.is_char_device()
         else None
     )
     settings = engine.Settings(
-        device, batch_size, workers, max_pixels, align=align and align.value, background=background
+        device,
+        batch_size,
+        workers,
+        max_pixels,
+        align=align and align.value,
+        background=background,
+        stored=stored,
+        untagged=untagged.value,
     )
     if is_video:
-        paths = [path for path in (distorted, reference) if path]
-        target = score_video.Target(output, chosen, log, resume)
+        target = score_video.Target(output, chosen, log, resume, plot)
         return score_video.score(paths, metrics, tool, video, settings, target, gates, fail_each)
     items, problems = pairing.pair_files(distorted, reference, suffix or [])
     with sharding.team() as team, common.progress_bar("Scoring", team.rank == 0) as progress:
         rows = job.run_job(items, metrics, settings, team, log, resume, progress)
     if team.rank:
         return
-    for notice in dict.fromkeys(line for row in rows for line in row.notices):
+    for notice in dict.fromkeys(line for row in rows for line in row.notice_lines()):
         say(notice, "notice")
     for problem in (problems := problems + [line for row in rows for line in row.problems]):
         say(problem, "error")
@@ -163,16 +198,16 @@ def score(
         if output and chosen == "xlsx":
             write_atomically(output, files.workbook(rows, specs))
         else:
-            text = files.format_scores(rows, specs, chosen)
+            text = files.format_scores(rows, metrics, chosen)
             write_atomically(output, text) if output else common.show(text)
-        for spec, count in files.left_out(rows, specs).items():
-            say(f"The mean of {spec} leaves out {count} infinite score(s).", "notice")
+        for notice in files.ceiling_notices(rows, metrics):
+            say(notice, "notice")
         if output or chosen in ("csv", "tsv"):
-            say(", ".join(f"{s} {m:.6f}" for s, m in files.means(rows, specs).items()), "mean")
-    if log:
-        log.remove()
+            say(", ".join(f"{s} {m:.6f}" for s, m in files.means(rows, metrics).items()), "mean")
+    keys = {journal.key_of(item) for item in items}
+    common.clear_journal(log, keys, job.marks_of(metrics, settings), resume)
     failures = []
     for each in gates:
         scores = {str(row.item.distorted): row.scores.get(each.spec) for row in rows}
-        failures += each.failures(scores, files.means(rows, specs).get(each.spec), fail_each)
+        failures += each.failures(scores, files.means(rows, metrics).get(each.spec), fail_each)
     finish(problems, failures)

@@ -9,8 +9,9 @@ from torchiqa.cli.gates import Gate, finish
 
 if TYPE_CHECKING:
     from torchiqa.core.metric import Metric
-    from torchiqa.scoring.engine import Settings
     from torchiqa.scoring.journal import Journal
+    from torchiqa.scoring.settings import Settings
+    from torchiqa.video.scoring import Options
 
 TOOLS = ("libvmaf", "ffmpeg")
 """Presets that give another program's numbers."""
@@ -20,97 +21,86 @@ _SUFFIXES = (
 )
 
 
-class Options(NamedTuple):
-    size: str | None
-    pixel_format: str | None
-    frames: int | None
-    offset: int
-    resize: bool
-    matrix: str | None
-    features: bool
-    plot: Path | None
-
-
 class Target(NamedTuple):
     output: Path | None
     kind: str
     journal: "Journal | None"
     resume: bool
+    plot: Path | None
+
+
+def _is_video(path: Path) -> bool:
+    if str(path) == "-" or path.is_fifo():
+        return True
+    return path.suffix.lower() in _SUFFIXES.split() and not path.is_dir()
 
 
 def are_videos(
-    distorted: Path, reference: Path | None, options: Options, preset: str | None, for_images: Any
+    paths: list[Path], given: dict[str, Any], preset: str | None, for_images: Any
 ) -> bool:
-    """By their endings. It refuses the flags of the other kind of file."""
-    paths = [path for path in (distorted, reference) if path]
-    if any(path.suffix.lower() in _SUFFIXES.split() and not path.is_dir() for path in paths):
+    """By their endings. It refuses the flags of the other kind of file, by those ``given``."""
+    if any(map(_is_video, paths)):
         if for_images or any(path.is_dir() for path in paths):
             raise ValueError("Video is scored as two files, without --align or --suffix.")
+        if list(map(str, paths)) == ["-", "-"]:
+            raise ValueError("Only one clip can come from the standard input.")
         return True
-    flags = [f"--{key.replace('_', '-')}" for key, value in options._asdict().items() if value]
+    flags = [f"--{key.replace('_', '-')}" for key, value in given.items() if value]
     if flags := flags + [f"--preset {preset}"] * (str(preset).lower() in TOOLS):
         raise ValueError(f"{flags[0]} is for video, such as .y4m, .yuv or .mp4. Leave it out.")
     return False
+
+
+def _require_outputs(target: Target, paths: list[Path]) -> None:
+    from torchiqa.io.atomic import require_writable
+
+    for written in filter(None, (target.output, target.plot)):
+        is_input = written.resolve() in map(Path.resolve, paths)
+        if is_input or written.suffix.lower() in _SUFFIXES.split():
+            raise ValueError(f"{written} names a video. Choose another output.")
+    if target.plot and require_writable(target.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError("Give --plot a name that ends in .png, .pdf or .svg.")
 
 
 def score(
     paths: list[Path],
     metrics: "list[Metric]",
     tool: str | None,
-    options: Options,
+    options: "Options",
     settings: "Settings",
     target: Target,
     gates: list[Gate],
     fail_each: bool,
 ) -> None:
-    from torchiqa.core.placement import pick_device
-    from torchiqa.io.atomic import require_writable, write_atomically
-    from torchiqa.scoring import sharding
-    from torchiqa.video import clips, job, pairing, planes, results
+    from torchiqa.io.atomic import write_atomically
+    from torchiqa.scoring import journal, sharding
+    from torchiqa.video.scoring import score_clips
 
-    for written in filter(None, (target.output, options.plot)):
-        if written.suffix.lower() in _SUFFIXES.split() or written.resolve() in map(
-            Path.resolve, paths
-        ):
-            raise ValueError(f"{written} names a video. Choose another output.")
-    if options.plot and require_writable(options.plot).suffix.lower() not in (
-        ".png",
-        ".pdf",
-        ".svg",
-    ):
-        raise ValueError("Give --plot a name that ends in .png, .pdf or .svg.")
-    opened = [
-        clips.open_clip(p, options.size, options.pixel_format, bool(options.frames)) for p in paths
-    ]
-    for clip in opened:
-        if clip.count and clip.layout.width * clip.layout.height > settings.max_pixels:
-            raise ValueError(f"The frames of {clip.path} are too large. Raise --max-pixels.")
-    paired = pairing.pair(opened, options.frames, options.offset, options.resize)
-    scorer = planes.Scorer(metrics, paired, tool, options.matrix, pick_device(settings.device))
+    _require_outputs(target, paths)
     with sharding.team() as team, common.progress_bar("Scoring", team.rank == 0) as progress:
-        for notice in () if team.rank else (*paired.notices, *scorer.notices()):
-            say(notice, "notice")
-        frames = job.run(paired, scorer, settings, team, target.journal, target.resume, progress)
+        keeping = team, target.journal, target.resume, progress
+        found = score_clips(paths, metrics, tool, options, settings, *keeping)
     if team.rank:
         return
-    found = results.Results(paired, scorer, frames, options.features)
+    for notice in found.notices:
+        say(notice, "notice")
     content = found.formatted(target.kind)
     write_atomically(target.output, content) if target.output else common.show(str(content))
-    if options.plot:
-        write_atomically(options.plot, found.plot(options.plot.suffix.lower()[1:]))
-    for line in (
-        found.summary().splitlines() if target.output or target.kind in ("csv", "tsv") else ()
-    ):
-        say(line)
-    for name, count in found.left_out.items():
-        say(f"The means of {name} leave out {count} infinite score(s).", "notice")
-    for problem in paired.problems:
+    if target.plot:
+        write_atomically(target.plot, found.plot(target.plot.suffix.lower()[1:]))
+    if target.output or target.kind in ("csv", "tsv"):
+        for line in found.summary().splitlines():
+            say(line)
+    for problem in found.problems:
         say(problem, "error")
-    if target.journal:
-        target.journal.remove()
+    keys = {journal.key_of(found.run.item, place) for place in range(len(found.numbers))}
+    common.clear_journal(target.journal, keys, found.run.marks, target.resume)
     failures = []
     for gate in gates:
         name = found.groups[gate.spec][0]
-        scores = dict(zip((f"frame {n}" for n in found.numbers), found.columns[name], strict=True))
+        scores: dict[str, float] = {}
+        for k, (number, score) in enumerate(zip(found.numbers, found.columns[name], strict=True)):
+            label = f"frame {number}"
+            scores[f"{label}, held in row {k}" if label in scores else label] = score
         failures += gate.failures(scores, found.pooled[name]["mean"], fail_each)
-    finish(paired.problems, failures)
+    finish(found.problems, failures)

@@ -19,8 +19,8 @@ from torchiqa.io.atomic import PathLike, output_folder, write_atomically
 from torchiqa.io.folders import find_images, name_key
 from torchiqa.io.tables import to_csv
 from torchiqa.io.writing import to_uint8, write_image
-from torchiqa.scoring.engine import default_workers
 from torchiqa.scoring.job import Progress
+from torchiqa.scoring.settings import default_workers
 
 VERSION = 1
 _STEPS = [(kind, level) for kind in distortions.LEVELS for level in range(1, 6)]
@@ -117,8 +117,9 @@ def _distort(source: Path, output: Path, name: str, seed: int) -> list[str]:
     paths = [folder / "pristine.png", *(folder / _file_name(*step) for step in _STEPS)]
     if mark.exists() and mark.read_text() == digest and all(path.exists() for path in paths):
         return []
-    decoded = image_files.decode(source)
-    image = to_uint8(decoded.pixels)
+    if not digest.startswith((decoded := image_files.decode(source)).digest):
+        raise image_files.ImageError(f"{source}: it changed while it was read. Run this again.")
+    image = to_uint8(image_files.as_seen(decoded))
     folder.mkdir(parents=True, exist_ok=True)
     mark.unlink(missing_ok=True)
     write_image(paths[0], image, compress_level=1)
@@ -133,7 +134,7 @@ def _distort(source: Path, output: Path, name: str, seed: int) -> list[str]:
     write_atomically(mark, digest)
     if image[0].numel() * distortions.LEVELS["jpeg2000"][-2] / 8 < _LEAST_JPEG2000_BYTES:
         return [
-            *decoded.notices,
+            *decoded.notices_as_one_picture("white"),
             f"{source}: so small that its worst JPEG 2000 levels are one picture.",
         ]
     return decoded.notices

@@ -10,13 +10,12 @@ import torch
 from torchiqa.core.image_module import run
 from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.inputs.prepare import prepare
-from torchiqa.core.placement import pick_device
-from torchiqa.io.images import read_image
 from torchiqa.models.learned import Modelled
 from torchiqa.models.model import Model, Parts
-from torchiqa.scoring.engine import Settings, default_workers
 from torchiqa.scoring.job import Progress
 from torchiqa.scoring.rows import Item
+from torchiqa.scoring.settings import Settings, default_workers
+from torchiqa.scoring.stills import read_for
 from torchiqa.version import __version__
 
 _T = TypeVar("_T")
@@ -31,13 +30,11 @@ def measure(
 ) -> list[_T]:
     """``work`` on each item as ``metric`` reads it. An error names the file."""
     settings = settings or Settings()
-    device, threads, found = pick_device(settings.device), torch.get_num_threads(), []
+    threads, found = torch.get_num_threads(), []
 
     @torch.no_grad()
     def one(item: Item) -> _T:
-        paths = [path for path in item[: 1 + metric.needs_reference] if path]
-        images = [read_image(path, settings.max_pixels).to(device) for path in paths]
-        images = [image.expand(max(map(len, images)), -1, -1) for image in images]
+        images = read_for(metric, item, settings)
         try:
             if any(image.is_floating_point() and not image.isfinite().all() for image in images):
                 raise ValueError("It holds NaN or infinite pixels. Leave it out.")

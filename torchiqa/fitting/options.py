@@ -26,6 +26,7 @@ from torchiqa.models import fitted
 from torchiqa.models.model import Model
 from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.job import Progress
+from torchiqa.scoring.stills import read_for
 from torchiqa.version import __version__
 
 _BATCH, _RATE, _SOFTNESS = 24, 0.15, 0.2
@@ -43,14 +44,12 @@ def _disorder(scores: Tensor, ratings: np.ndarray) -> Tensor:
 
 
 def _scorer(metric: Metric, database: Database, settings: Settings) -> Callable[[int], Tensor]:
-    items, device = database.items(), pick_device(settings.device)
+    items = database.items()
     pixels = read_image(items[0].distorted, settings.max_pixels)[0].numel()
 
     @functools.lru_cache(max(_KEPT_PIXELS // pixels, 2))
     def images(index: int) -> list[Reusable]:
-        paths = [path for path in items[index][: 1 + metric.needs_reference] if path]
-        found = [read_image(path, settings.max_pixels).to(device) for path in paths]
-        return [Reusable(image.expand(max(map(len, found)), -1, -1)) for image in found]
+        return list(map(Reusable, read_for(metric, items[index], settings)))
 
     def score(index: int) -> Tensor:
         try:

@@ -22,11 +22,11 @@ def gallery(title: str, rows: Sequence[Sequence[tuple[str, Path]]], note: str) -
 
 def as_png(path: Path) -> bytes:
     """The pixels that the metrics saw, in a form that every browser shows as it is."""
-    return encode(to_uint8(image_files.decode(path).pixels), "PNG")
+    return encode(to_uint8(image_files.as_seen(image_files.decode(path))), "PNG")
 
 
 def _thumbnail(caption: str, path: Path) -> Thumbnail:
-    image = to_uint8(image_files.decode(path).pixels)
+    image = to_uint8(image_files.as_seen(image_files.decode(path)))
     if (longest := max(image.shape[1:])) > _LONGEST:
         size = [max(round(side * _LONGEST / longest), 1) for side in image.shape[1:]]
         image = F.interpolate(image[None], size, mode="bilinear", antialias=True)[0]

@@ -1,9 +1,10 @@
 """Scores remembered by spec and file content, so that a run repeats at once or resumes.
 
-Format 1: an SQLite file with the tables ``files`` (content hashes) and ``scores``.
+Format 1: an SQLite file with the tables ``files`` (content hashes) and ``scores``. Since 0.3.0 it
+also has ``notices``, for the scores that have any.
 """
 
-import hashlib
+import json
 import os
 import sqlite3
 import warnings
@@ -17,10 +18,11 @@ import numpy as np
 
 from torchiqa.core.folders import cache_folder
 from torchiqa.core.metric import Metric
-from torchiqa.scoring.cache_keys import mark_of
+from torchiqa.io.images import digest_of
 from torchiqa.scoring.engine import Settings, score_files
-from torchiqa.scoring.job import Progress
-from torchiqa.scoring.rows import Item
+from torchiqa.scoring.job import Progress, marks_of
+from torchiqa.scoring.journal import Marks
+from torchiqa.scoring.rows import Item, Notice, Row
 
 VERSION = 1
 _SCHEMA = f"""
@@ -30,6 +32,8 @@ PRAGMA user_version = {VERSION};
 CREATE TABLE IF NOT EXISTS files (path BLOB PRIMARY KEY, status TEXT, hash TEXT);
 CREATE TABLE IF NOT EXISTS scores (
     metric TEXT, images TEXT, score REAL, seconds REAL, PRIMARY KEY (metric, images));
+CREATE TABLE IF NOT EXISTS notices (
+    metric TEXT, images TEXT, notices TEXT, PRIMARY KEY (metric, images));
 """
 
 
@@ -78,7 +82,7 @@ def _content(store: sqlite3.Connection, path: Path) -> str:
     ).fetchone()
     if known:
         return known[0]
-    digest = hashlib.sha256(path.read_bytes()).hexdigest()[:32]
+    digest = digest_of(path.read_bytes())
     with store:
         store.execute("INSERT OR REPLACE INTO files VALUES (?, ?, ?)", (key, status, digest))
     return digest
@@ -97,42 +101,79 @@ def score_columns(
     if any(m.needs_reference for m in metrics) and any(item.reference is None for item in items):
         needy = next(m.spec for m in metrics if m.needs_reference)
         raise ValueError(f"{needy} needs references, and these images have none. Add that column.")
+    marks = marks_of(metrics, settings or Settings())
     with _opened(cache) as store:
-        hashes = {path: _content(store, path) for path in {p for item in items for p in item if p}}
-        keys = {item: " ".join(hashes[path] for path in item if path) for item in items}
-        marks = {m.spec: mark_of(m, settings or Settings()) for m in metrics}
-        query = "SELECT images, score, seconds FROM scores WHERE metric = ?"
-        known = {
-            spec: {r[0]: r[1:] for r in store.execute(query, (mark,))}
-            for spec, mark in marks.items()
-        }
-        wanted = defaultdict(list)
-        for item, key in keys.items():
-            if lacking := tuple(
-                m for m, spec in zip(metrics, marks, strict=True) if key not in known[spec]
-            ):
-                wanted[lacking].append(item)
-        rows = (
+        rows, wanted = _cached(store, items, metrics, marks), defaultdict(list)
+        for item, row in rows.items():
+            lacking = (m for m, spec in zip(metrics, marks, strict=True) if spec not in row.scores)
+            wanted[tuple(lacking)].append(item)
+        wanted.pop((), None)
+        fresh = (
             row for needed, group in wanted.items() for row in score_files(group, needed, settings)
         )
-        problems, total = [], sum(map(len, wanted.values()))
-        for done, row in enumerate(rows, 1):
-            problems += row.problems
-            for notice in row.notices:
-                warnings.warn(notice, stacklevel=2)
-            with store:
-                for spec, score in row.scores.items():
-                    known[spec][keys[row.item]] = (score, row.seconds[spec])
-                    if marks[spec] and not row.doubtful:
-                        values = (marks[spec], keys[row.item], score, row.seconds[spec])
-                        store.execute("INSERT OR REPLACE INTO scores VALUES (?, ?, ?, ?)", values)
+        problems: list[str] = []
+        total = sum(map(len, wanted.values()))
+        for done, row in enumerate(fresh, 1):
+            _keep(store, row, metrics, marks)
+            known, problems = rows[row.item], problems + row.problems
+            if row.content and not known.content.startswith(row.content):
+                problems.append(
+                    f"{row.item.distorted} or its reference changed during the run. Run it again."
+                )
+            known.scores |= row.scores
+            known.seconds |= row.seconds
+            known.notices += row.notices
             if progress:
                 progress(done, total)
+    for notice in dict.fromkeys(line for row in rows.values() for line in row.notice_lines()):
+        warnings.warn(notice, stacklevel=2)
     if problems:
         more = f" ({len(problems) - 1} more scores failed.)" if len(problems) > 1 else ""
         raise ValueError(problems[0] + more)
     columns = []
     for metric, spec in zip(metrics, marks, strict=True):
-        scores, seconds = np.array([known[spec][keys[item]] for item in items]).T
-        columns.append(Column(spec, scores, metric.higher_is_better, float(np.median(seconds))))
+        scores = np.array([rows[item].scores[spec] for item in items])
+        seconds = float(np.median([rows[item].seconds[spec] for item in items]))
+        columns.append(Column(spec, scores, metric.higher_is_better, seconds))
     return columns
+
+
+def _key(row: Row, metric: Metric) -> str:
+    return row.content if metric.needs_reference else row.content.partition(" ")[0]
+
+
+def _cached(
+    store: sqlite3.Connection, items: Sequence[Item], metrics: Sequence[Metric], marks: Marks
+) -> dict[Item, Row]:
+    """A row for each item, with what is known of it."""
+    hashes = {path: _content(store, path) for path in {p for item in items for p in item if p}}
+    rows = {item: Row(item, content=" ".join(hashes[p] for p in item if p)) for item in items}
+    query = """SELECT images, score, seconds, notices FROM scores
+        LEFT JOIN notices USING (metric, images) WHERE metric = ?"""
+    for metric, (spec, mark) in zip(metrics, marks.items(), strict=True):
+        known = {found[0]: found[1:] for found in store.execute(query, (mark,))}
+        for row in rows.values():
+            if found := known.get(_key(row, metric)):
+                row.scores[spec], row.seconds[spec] = found[:2]
+                row.notices += [Notice(*notice) for notice in json.loads(found[2] or "[]")]
+    return rows
+
+
+def _keep(store: sqlite3.Connection, row: Row, metrics: Sequence[Metric], marks: Marks) -> None:
+    """Under the digests of the bytes that were decoded, which the files may no longer have."""
+    with store:
+        for metric, (spec, mark) in zip(metrics, marks.items(), strict=True):
+            if not mark or spec not in row.scores:
+                continue
+            key = mark, _key(row, metric)
+            values = *key, row.scores[spec], row.seconds[spec]
+            store.execute("INSERT OR REPLACE INTO scores VALUES (?, ?, ?, ?)", values)
+            own = [
+                n
+                for n in row.notices
+                if n.spec in (None, spec) and n.side <= metric.needs_reference
+            ]
+            if own:
+                store.execute(
+                    "INSERT OR REPLACE INTO notices VALUES (?, ?, ?)", (*key, json.dumps(own))
+                )

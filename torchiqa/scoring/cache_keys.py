@@ -5,7 +5,7 @@ import hashlib
 from pathlib import Path
 
 from torchiqa.core.metric import Metric
-from torchiqa.scoring.engine import Settings
+from torchiqa.scoring.settings import Settings
 
 
 @functools.cache
@@ -21,5 +21,5 @@ def mark_of(metric: Metric, settings: Settings) -> str | None:
     """A digest of all that a score depends on beside the files, or ``None`` if that is unknown."""
     if (fingerprint := metric._fingerprint()) is None:
         return None
-    parts = (_source_digest(), fingerprint, settings.align, settings.background)
+    parts = (_source_digest(), fingerprint, settings.deciding)
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]

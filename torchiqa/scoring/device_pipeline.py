@@ -83,11 +83,11 @@ class Turn:
 
     def run(self, name: str, metric: Callable[..., Tensor], *inputs: Any) -> None:
         start, scores = self._now(), metric(*inputs)
-        self._runs[name] = scores, start, self._now()
+        self._runs[name] = scores.reshape(len(scores), -1), start, self._now()
 
     def send_back(self) -> None:
         if self._runs:
-            scores = torch.stack([scores for scores, *_ in self._runs.values()])
+            scores = torch.cat([scores for scores, *_ in self._runs.values()], 1)
             self._scores = scores.to("cpu", non_blocking=self.line.uploads is not None)
             self._arrived = self._now()
 
@@ -95,14 +95,14 @@ class Turn:
         if self.line.uploads is not None and self._runs:
             self._arrived.synchronize()
 
-    def results(self) -> dict[str, tuple[list[float], float]]:
-        """By each metric's name, its scores and the seconds that the device spent on them."""
-        by_events = self.line.uploads is not None
-        rows = zip(self._runs.items(), self._scores.tolist(), strict=True)
-        return {
-            name: (scores, start.elapsed_time(end) / 1000 if by_events else end - start)
-            for (name, (_, start, end)), scores in rows
-        }
+    def results(self) -> dict[str, tuple[list[list[float]], float]]:
+        """By each metric's name, each image's numbers, and the seconds that the device spent."""
+        found, first = {}, 0
+        for name, (scores, start, end) in self._runs.items():
+            seconds = end - start if self.line.uploads is None else start.elapsed_time(end) / 1000
+            found[name] = self._scores[:, first : first + scores.shape[1]].tolist(), seconds
+            first += scores.shape[1]
+        return found
 
     def _now(self) -> Any:
         """On CUDA, a mark in the queue. Another accelerator can only be waited for."""

@@ -1,17 +1,20 @@
 """Score files, format 1.
 
 CSV has the columns ``distorted``, ``reference`` and one per spec. JSON has ``format``,
-``version``, ``metrics``, ``rows``, ``mean`` and, if it is from after 0.1.0, ``left_out``; infinity
-is the string ``"Infinity"``. TSV and XLSX are laid out as CSV is.
+``version``, ``metrics``, ``rows``, ``mean`` and, if it is from after 0.1.0, ``left_out``: how many
+images each mean leaves out. Infinity is the string ``"Infinity"``. TSV and XLSX are laid out as
+CSV is.
 """
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torchiqa.core import summaries
+from torchiqa.core.metric import Metric
 from torchiqa.io import tables
 from torchiqa.scoring.rows import Row
 
@@ -22,22 +25,25 @@ NAME_COLUMNS = ("distorted", "dist_img", "dist", "image", "name", "file", "filen
 REFERENCE_COLUMNS = ("reference", "ref_img", "ref", "original", "source")
 
 
-def _column(rows: Sequence[Row], spec: str) -> tuple[list[float], list[float]]:
-    """The scores that enter the mean, and those that do not."""
-    values = [row.scores[spec] for row in rows if spec in row.scores]
-    finite = [value for value in values if math.isfinite(value)]
-    return (finite, [v for v in values if not math.isfinite(v)]) if finite else (values, [])
+def means(rows: Sequence[Row], metrics: Sequence[Metric]) -> dict[str, float]:
+    """By spec, over the rows that have a score."""
+    found = {}
+    for spec, metric in ((metric.spec, metric) for metric in metrics):
+        if scored := [row for row in rows if spec in row.scores]:
+            ceilings = [row.ceiling if metric._in_decibels else math.inf for row in scored]
+            found[spec] = summaries.mean([row.scores[spec] for row in scored], ceilings)
+    return found
 
 
-def means(rows: Sequence[Row], specs: Sequence[str]) -> dict[str, float]:
-    """The mean of each spec's finite scores. It is infinite only if they all are."""
-    columns = {spec: _column(rows, spec)[0] for spec in specs}
-    return {spec: sum(values) / len(values) for spec, values in columns.items() if values}
+def ceiling_notices(rows: Sequence[Row], metrics: Sequence[Metric]) -> Iterator[str]:
+    for spec, mean in means(rows, [metric for metric in metrics if metric._in_decibels]).items():
+        tops = [row.ceiling for row in rows if row.scores.get(spec, 0) > row.ceiling]
+        if tops and mean < math.inf:
+            yield summaries.ceiling_notice(spec, tops)
 
 
 def left_out(rows: Sequence[Row], specs: Sequence[str]) -> dict[str, int]:
-    """How many infinite scores each mean leaves out, where it leaves out any."""
-    return {spec: count for spec in specs if (count := len(_column(rows, spec)[1]))}
+    return {spec: count for spec in specs if (count := sum(spec not in row.scores for row in rows))}
 
 
 def plain(value: Any) -> Any:
@@ -68,17 +74,16 @@ def workbook(rows: Sequence[Row], specs: Sequence[str]) -> bytes:
     return tables.to_xlsx(_grid(rows, specs))
 
 
-def format_scores(rows: Sequence[Row], specs: Sequence[str], kind: str) -> str:
-    (header, *cells), mean, omitted = _grid(rows, specs), means(rows, specs), left_out(rows, specs)
+def format_scores(rows: Sequence[Row], metrics: Sequence[Metric], kind: str) -> str:
+    specs = [metric.spec for metric in metrics]
+    (header, *cells), mean = _grid(rows, specs), means(rows, metrics)
     if kind in ("csv", "tsv"):
         return tables.to_csv([header, *cells], "," if kind == "csv" else "\t")
     if kind == "json":
         records = [dict(zip(header, row, strict=True)) for row in cells]
         head = {"format": FORMAT, "version": VERSION, "metrics": list(specs)}
-        return to_json({**head, "rows": records, "mean": mean, "left_out": omitted})
+        return to_json({**head, "rows": records, "mean": mean, "left_out": left_out(rows, specs)})
     lines: list[list] = [header, *cells, ["mean", "", *map(mean.get, specs)]]
-    if omitted:
-        lines.append(["left out of the mean", "", *(omitted.get(spec, 0) for spec in specs)])
     return aligned([[tables.escaped(row[0], tables.UNPRINTABLE), *row[2:]] for row in lines])
 
 

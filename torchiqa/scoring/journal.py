@@ -1,24 +1,33 @@
 """Finished rows, kept beside the output until it is whole, so that a killed run can resume.
 
-Format 2: a folder ``<output>.partial`` of JSON Lines files, one per process. Each line holds
-``version``, ``key`` (both paths, with their sizes and modification times), ``scores``, and
-``marks``: what each score depends on beside the files. Format 1 has no marks. The key of a video's
-frame is one mark for everything, and its number.
+Format 3: a folder ``<output>.partial`` of JSON Lines files, one per process. Each line holds
+``version``; ``key``, which has the files' paths and any frame's place; ``content``, the digests of
+what was scored; ``scores``; ``marks``, which are what each score depends on beside that content;
+``notices``; and ``ceiling``.
+
+Format 2 has only ``key``, ``scores`` and ``marks``. Its key also has the files' sizes and times, or
+for a frame is one mark for everything and a number. Format 1 has no marks.
 """
 
 import json
-import shutil
 import uuid
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from torchiqa.scoring.rows import Item, Row
+from torchiqa.scoring.rows import Item, Notice, Row
 
-VERSION = 2
+VERSION = 3
+Marks = Mapping[str, str | None]
 
 
-def item_key(item: Item) -> str:
-    """Changes when either file does."""
+def key_of(item: Item, *frame: int) -> str:
+    return json.dumps([*map(str, item), *frame])
+
+
+def dated_key_of(item: Item) -> str:
+    """That of formats 1 and 2."""
     parts: list[object] = []
     for path in item:
         status = path.stat() if path is not None and path.exists() else None
@@ -26,42 +35,31 @@ def item_key(item: Item) -> str:
     return json.dumps(parts)
 
 
+def _entries(path: Path) -> Iterator[dict[str, Any]]:
+    for line in path.read_bytes().splitlines():
+        with suppress(ValueError):  # The line that a kill cut short.
+            yield json.loads(line)
+
+
 class Journal:
     def __init__(self, output: Path) -> None:
         self.folder = output.with_name(output.name + ".partial")
         self.path = self.folder / f"{uuid.uuid4().hex}.jsonl"
 
-    def read(
-        self, marks: dict[str, str | None] | None = None, unmarked: Collection[str] = ()
-    ) -> dict[str, dict[str, float]]:
-        """Scores by key. With ``marks``, only those that were made under the same ones.
-
-        Of format 1, only the specs in ``unmarked`` are then kept.
-        """
-        done: dict[str, dict[str, float]] = {}
+    def read(self) -> dict[str, list[dict[str, Any]]]:
+        """The lines of every run, by key."""
+        found: dict[str, list] = {}
         for path in sorted(self.folder.glob("*.jsonl")):
-            for line in path.read_bytes().splitlines():
-                try:
-                    entry = json.loads(line)
-                except ValueError:  # The line that a kill cut short.
-                    continue
-                if entry.get("version") not in (1, VERSION):
-                    continue
-                for spec, score in entry["scores"].items():
-                    if "marks" not in entry:
-                        usable = marks is None or spec in unmarked
-                    else:
-                        mark = entry["marks"].get(spec)
-                        usable = marks is None or bool(mark and mark == marks.get(spec))
-                    if usable:
-                        done.setdefault(entry["key"], {})[spec] = score
-        return done
+            for entry in _entries(path):
+                if entry.get("version") in range(1, VERSION + 1):
+                    found.setdefault(entry["key"], []).append(entry)
+        return found
 
-    def add(self, row: Row, marks: dict[str, str | None] | None = None) -> None:
-        self.write(item_key(row.item), row.scores, marks)
-
-    def write(self, key: str, scores: dict[str, float], marks: dict | None = None) -> None:
-        entry = {"version": VERSION, "key": key, "scores": scores, "marks": marks or {}}
+    def add(self, key: str, row: Row, marks: Marks) -> None:
+        entry = {
+            "version": VERSION, "key": key, "content": row.content, "scores": row.scores,
+            "marks": marks, "notices": row.notices, "ceiling": row.ceiling,
+        }  # fmt: skip
         try:
             self.folder.mkdir(exist_ok=True)
             with self.path.open("a") as file:
@@ -71,5 +69,38 @@ class Journal:
                 f"Cannot write in {self.folder}: {error.strerror}. Make room, then add --resume."
             ) from error
 
-    def remove(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+    def clear(self, keys: Collection[str], names: Collection[str], marks: Marks | None) -> bool:
+        """Delete the rows that a finished run has made needless. Returns whether any others remain.
+
+        Those are the files whose every score has one of these ``keys`` and ``names``; and, unless
+        the run was asked to take over from them, the same ``marks``.
+        """
+
+        def is_replaced(entry: dict[str, Any]) -> bool:
+            if marks is None and entry.get("version") in (1, 2):
+                return True
+            own = entry.get("marks", {})
+            is_alike = marks is None or all(
+                marks.get(name, "") == mark for name, mark in own.items()
+            )
+            return entry.get("key") in keys and entry["scores"].keys() <= set(names) and is_alike
+
+        with suppress(OSError):
+            for path in list(self.folder.glob("*.jsonl")):
+                if path == self.path or all(map(is_replaced, _entries(path))):
+                    path.unlink()
+            self.folder.rmdir()
+        return self.folder.exists()
+
+
+def restore(row: Row, entries: list[dict[str, Any]], marks: Marks) -> None:
+    """Give a row what was kept of its very ``content``, under the same marks."""
+    for entry in entries:
+        if entry.get("content") != row.content:
+            continue
+        valid = {name for name, mark in entry["marks"].items() if mark and mark == marks.get(name)}
+        scores = {name: score for name, score in entry["scores"].items() if name in valid}
+        if scores:
+            row.scores |= scores
+            row.ceiling = entry["ceiling"]
+            row.notices += [Notice(*n) for n in entry["notices"] if n[2] is None or n[2] in valid]

@@ -1,5 +1,6 @@
 """What goes into scoring, and what comes out."""
 
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +11,16 @@ class Item(NamedTuple):
     reference: Path | None = None
 
 
+class Notice(NamedTuple):
+    """It is stored with the scores, and so does not hold the file's name."""
+
+    side: int
+    """Which of the item's files it is about."""
+    text: str
+    spec: str | None = None
+    """The one metric that it is about, if not all."""
+
+
 @dataclass
 class Row:
     """One item's scores by spec. A metric that failed has none, and a line in ``problems``."""
@@ -18,6 +29,14 @@ class Row:
     scores: dict[str, float] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
-    notices: list[str] = field(default_factory=list)
-    doubtful: bool = False
-    """Its values do not fit their range. It is not stored, so that each run says so."""
+    notices: list[Notice] = field(default_factory=list)
+    content: str = ""
+    """The digests of the bytes that were scored."""
+    ceiling: float = math.inf
+    """The most decibels that it counts for in a mean. See ``summaries``."""
+    place: int = 0
+    frame: int = 0
+    """In a clip: which of the pairs it is, and the number of its distorted frame."""
+
+    def notice_lines(self) -> list[str]:
+        return list(dict.fromkeys(f"{self.item[side]}: {text}" for side, text, _ in self.notices))

@@ -1,88 +1,188 @@
 """Score every pair of frames, in flat memory: resumed, sharded and gathered."""
 
 import hashlib
+import math
 import warnings
-from collections import deque
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import groupby
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from torchiqa.core.inputs.pair import Reusable
+from torchiqa.io.frames import RGB
+from torchiqa.scoring import journal as journals
+from torchiqa.scoring import meeting
+from torchiqa.scoring.batches import Call, Results, Trial
 from torchiqa.scoring.cache_keys import mark_of
-from torchiqa.scoring.engine import Settings, default_workers
 from torchiqa.scoring.job import Progress
-from torchiqa.scoring.journal import Journal, item_key
-from torchiqa.scoring.rows import Item
+from torchiqa.scoring.journal import Journal
+from torchiqa.scoring.rows import Item, Notice, Row
+from torchiqa.scoring.runner import Job, run_jobs
 from torchiqa.scoring.sharding import Team
-from torchiqa.video.pairing import Paired
-from torchiqa.video.planes import Scorer
+from torchiqa.video.comparison import Comparison, Scorer, column
+from torchiqa.video.pairing import Pair
 
-Values = dict[str, float]
-
-
-def _mark(paired: Paired, scorer: Scorer, settings: Settings) -> str | None:
-    """A digest of all that a frame's values depend on, or ``None`` if that is unknown."""
-    marks = [mark_of(metric, settings) for metric in scorer.metrics]
-    files = item_key(Item(*(clip.path for clip in paired.clips)))
-    formats = [(clip.layout, clip.full_range) for clip in paired.clips]
-    facts = marks, files, formats, paired.starts, scorer.preset, scorer.matrix
-    return hashlib.sha256(repr(facts).encode()).hexdigest()[:32] if all(marks) else None
+_WAITING_PIXELS = 2**22
+"""A worker takes frames up to this size at a time."""
 
 
-def _scored(
-    paired: Paired, scorer: Scorer, wanted: list[int], workers: int
-) -> Iterator[tuple[int, Values]]:
-    """Each frame on one thread, so that no digit depends on the number of cores or processes."""
-    threads = torch.get_num_threads()
-    waiting: deque[tuple[int, Future]] = deque()
-    try:
-        with ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-            for _, run in groupby(enumerate(wanted), lambda both: both[1] - both[0]):
-                indices, before = [index for _, index in run], None
-                start = max(indices[0] - 1, 0)  # Motion needs the frame before.
-                for index, frames in enumerate(paired.frames(start, indices[-1] + 1), start):
-                    if index >= indices[0]:
-                        waiting.append((index, pool.submit(scorer, frames, before)))
-                    before = frames[-1]
-                    if len(waiting) > workers:
-                        yield waiting[0][0], waiting.popleft()[1].result()
-            yield from ((index, future.result()) for index, future in waiting)
-    finally:
-        torch.set_num_threads(threads)
+class Run:
+    """All that the frames of one run share."""
 
+    def __init__(self, comparison: Comparison, scorers: Sequence[Scorer], tool: str | None) -> None:
+        self.comparison, self.scorers = comparison, scorers
+        self.item = Item(*(clip.path for clip in comparison.clips))
+        geometry = comparison.geometry
+        facts = comparison.tags.fields, comparison.target, geometry.whole, geometry.area, tool
+        self.marks: dict[str, str | None] = {}
+        """By column, a digest of all that its values depend on beside the frames."""
+        for metric, how, columns in scorers:
+            mark = mark_of(metric, comparison.settings)
+            mark = mark and hashlib.sha256(repr((mark, facts)).encode()).hexdigest()[:32]
+            self.marks |= dict.fromkeys(
+                [*columns, *(column(metric, f) for f in how.features)], mark
+            )
+        self.kept: dict[str, list] | None = None
+        """With a journal, its lines."""
 
-def run(
-    paired: Paired,
-    scorer: Scorer,
-    settings: Settings,
-    team: Team,
-    journal: Journal | None,
-    resume: bool,
-    progress: Progress,
-) -> list[Values]:
-    """Each frame's values, in every process."""
-    if len(set(team.gather(paired.length))) > 1:
-        raise ValueError("The machines see different files. Give each the same ones.")
-    mark, done = _mark(paired, scorer, settings), {}
-    if journal and resume:
-        kept = journal.read()
-        own = {k: kept[key] for k in range(paired.length) if (key := f"{mark} {k}") in kept}
-        if kept and not own:
+    def score(
+        self,
+        pairs: Iterable[Pair],
+        expected: int,
+        team: Team,
+        journal: Journal | None,
+        resume: bool,
+        progress: Progress,
+    ) -> dict[int, Row]:
+        """Each pair's row by its place, in every process. Each process decodes all the frames."""
+        self.kept = None if journal is None else journal.read() if resume else {}
+        settings, size = self.comparison.settings, math.prod(self.comparison.geometry.size)
+        mine = (
+            _FrameJob(self, k, pair) for k, pair in enumerate(pairs) if k % team.size == team.rank
+        )
+        length = max(
+            1,
+            min(
+                settings.batch_size,
+                _WAITING_PIXELS // size,
+                (expected or 2**20) // (2 * settings.threads),
+            ),
+        )
+        rows, is_resumed = {}, False
+        for row in run_jobs(mine, settings, length):
+            if row.problems:
+                raise ValueError(row.problems[0])
+            rows[row.place], is_resumed = row, is_resumed or not row.seconds
+            if journal and row.seconds:
+                journal.add(journals.key_of(self.item, row.place), row, self.marks)
+            row.seconds = {}
+            progress(len(rows), max(-(-expected // team.size), len(rows)))
+        if self.kept and not is_resumed:
             notice = "Finished frames are scored again: the files, code or options have changed."
             warnings.warn(notice, stacklevel=2)
-        for part in team.gather(own):
-            done.update(part)
-    left = [k for k in range(paired.length) if k not in done]
-    start, stop = (len(left) * rank // team.size for rank in (team.rank, team.rank + 1))
-    fresh = {}
-    for index, values in _scored(
-        paired, scorer, left[start:stop], settings.workers or default_workers()
-    ):
-        fresh[index] = values
-        if journal and mark:
-            journal.write(f"{mark} {index}", values)
-        progress(len(fresh), stop - start)
-    for part in team.gather(fresh):
-        done.update(part)
-    return [done[k] for k in range(paired.length)]
+        return dict(sorted(item for part in team.gather(rows) for item in part.items()))
+
+
+def _tensor(planes: Sequence[np.ndarray]) -> Tensor:
+    if len(planes) == 1:
+        return torch.from_numpy(planes[0])[None]
+    if len({plane.dtype for plane in planes}) > 1:
+        planes = [plane.astype(np.float32) for plane in planes]
+    return torch.from_numpy(np.stack(planes))
+
+
+class _FrameJob(Job):
+    def __init__(self, run: Run, place: int, pair: Pair) -> None:
+        self.run, self.row = run, Row(run.item, place=place, frame=pair.number)
+        self._pair: Any = pair
+        self._results: list[list[Results]] = []
+        """For each background, those of its trials."""
+
+    def trials(self) -> Iterator[Trial]:
+        pair, self._pair, run, row = self._pair, None, self.run, self.row
+        for side, frame in enumerate(pair.frames):
+            if frame.alpha is not None:
+                row.notices.append(
+                    Notice(side, meeting.transparency_notice(run.comparison.settings))
+                )
+        if run.kept is not None:
+            row.content = self._digest(pair)
+            journals.restore(row, run.kept.get(journals.key_of(run.item, row.place), []), run.marks)
+            if run.marks.keys() <= row.scores.keys():
+                return
+        for behind in meeting.backgrounds(pair.frames, run.comparison.settings):
+            self._results.append([])
+            for images, calls in (*self._of_planes(pair, behind), *self._of_rgb(pair, behind)):
+                reference = Reusable(images[1][None]) if len(images) > 1 else None
+                trial = Trial(row, images[0], reference, calls)
+                self._results[-1].append(trial.results)
+                yield trial
+
+    def _digest(self, pair: Pair) -> str:
+        looks_round = any(scorer.how.needs_neighbours for scorer in self.run.scorers)
+        sums = []
+        for frame in (*pair.frames, *(pair.neighbours if looks_round else ())):
+            total = zlib.crc32(repr((frame.size, frame.coding)).encode())
+            for plane in (*frame.planes, *([] if frame.alpha is None else [frame.alpha])):
+                total = zlib.crc32(np.ascontiguousarray(plane).data, total)
+            sums.append(f"{total:08x}")
+        return " ".join(sums)
+
+    def _of_planes(self, pair: Pair, behind: tuple) -> Iterator[tuple[list[Tensor], dict]]:
+        comparison, groups = self.run.comparison, defaultdict(dict)  # type: ignore[var-annotated]
+        luma = (0, 1, 2) if comparison.target.matrix == RGB else (0,)
+        for metric, how, columns in self.run.scorers:
+            for k, name in enumerate(columns if how.takes != "rgb" else ()):
+                chosen = (k,) if how.takes == "each" else luma
+                groups[chosen, how.needs_neighbours][name] = Call(
+                    how.measure, metric.needs_reference
+                )
+        if not groups:
+            return
+        coded = [comparison.coded(frame, k, behind) for k, frame in enumerate(pair.frames)]
+        for (chosen, needs_neighbours), calls in groups.items():
+            sides = [[planes[k] for k in chosen] for planes in coded]
+            for frame in pair.neighbours if needs_neighbours else ():
+                planes = comparison.coded(frame, len(coded) - 1, behind)
+                sides[-1] += [planes[k] for k in chosen]
+            yield list(map(_tensor, sides)), calls
+
+    def _of_rgb(self, pair: Pair, behind: tuple) -> Iterator[tuple[list[Tensor], dict]]:
+        comparison = self.run.comparison
+        if not (scorers := [scorer for scorer in self.run.scorers if scorer.how.takes == "rgb"]):
+            return
+        frames, groups = (
+            [comparison.rgb(f, k, behind) for k, f in enumerate(pair.frames)],
+            defaultdict(list),
+        )
+        try:
+            for scorer in scorers:
+                ways = meeting.conversions(
+                    scorer.metric, frames, comparison.reading, comparison.settings
+                )
+                groups[ways].append(scorer)
+            for ways, own in groups.items():
+                images = [
+                    meeting.shown(f, behind, way) for f, way in zip(frames, ways, strict=False)
+                ]
+                for scorer in own:
+                    for image in (image for image, way in zip(images, ways, strict=True) if way):
+                        meeting.require_within_reach(scorer.metric, image)
+                calls = {s.columns[0]: Call(s.how.measure, s.metric.needs_reference) for s in own}
+                yield list(map(torch.from_numpy, images)), calls
+        except ValueError as error:
+            raise ValueError(f"{self.row.item.distorted}: {error}") from error
+
+    def finish(self) -> None:
+        merged = [
+            {k: v for results in trials for k, v in results.items()} for trials in self._results
+        ]
+        for metric, how, columns in () if self.row.problems or not merged else self.run.scorers:
+            for name in columns:
+                values = merged[meeting.worse(metric, [found[name][0] for found in merged])][name]
+                names = [name, *(column(metric, feature) for feature in how.features)]
+                self.row.scores |= zip(names, values, strict=True)

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import BinaryIO
 
-from torchiqa.io.formats import common, jpeg2000, jpeg_xl, netpbm, pillow, scientific, tiff
+from torchiqa.io.formats import common, jpeg2000, jpeg_xl, netpbm, pillow, png, scientific, tiff
 from torchiqa.io.formats.base import Limit, Samples, Unsupported
 
 _READERS: dict[tuple[bytes, ...], Callable[[BinaryIO, Limit], Samples]] = {
-    (b"\x89PNG\r\n\x1a\n",): common.read_png,
+    (b"\x89PNG\r\n\x1a\n",): png.read,
     (b"\xff\xd8\xff",): common.read_jpeg,
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): tiff.read,
     (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"): jpeg2000.read,

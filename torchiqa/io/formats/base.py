@@ -1,14 +1,18 @@
 """What every format's reader gives, and the steps that they share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from torchiqa.io.spaces import Space
+
 Limit = Callable[[int, int], None]
 """Called with the width and height before any decoding. It raises if they are too large."""
+
+GAIN_MAP = "has a gain map for HDR displays; its base picture is used."
 
 
 class Unsupported(Exception):
@@ -26,6 +30,14 @@ class Samples:
     frames: int = 1
     icc: bytes | None = None
     notices: list[str] = field(default_factory=list)
+    space: Space | None = None
+    """What its tags say, other than a profile. It wins over ``icc``."""
+    full_range: bool = True
+    bits: int | None = None
+    """Only if the values fill just so many of their dtype's bits."""
+    animation: Callable[[], Iterator["Samples"]] | None = None
+    """Gives all the ``frames``, each with its ``time`` in seconds if the file has one."""
+    time: float | None = None
 
 
 def full_range(values: np.ndarray, peak: int) -> np.ndarray:
@@ -53,6 +65,11 @@ def with_bands(values: np.ndarray, colors: int, alpha: int | None, **rest: Any) 
         notice = f"has {extra} extra band(s) that are neither colour nor alpha; they are left out."
         return Samples(values[..., kept], notices=[notice], **rest)
     return Samples(values, **rest)
+
+
+def others_left_out(pictures: int) -> list[str]:
+    """The notice for a file of several pictures that are not the frames of one animation."""
+    return [f"holds {pictures} pictures; only the main one is used."] * (pictures > 1)
 
 
 def from_extra(module: str, kind: str, package: str) -> Any:

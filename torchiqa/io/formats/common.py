@@ -1,39 +1,26 @@
-"""PNG, JPEG, AVIF and HEIC, where Pillow alone would lose depth or miss damage."""
+"""JPEG, AVIF and HEIC, where Pillow alone would lose depth or tags, or miss damage."""
 
+import re
 import struct
-import zlib
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from torchiqa.io import spaces
 from torchiqa.io.formats import pillow
-from torchiqa.io.formats.base import Limit, Samples, Unsupported, from_extra, full_range
+from torchiqa.io.formats.base import (
+    GAIN_MAP,
+    Limit,
+    Samples,
+    Unsupported,
+    from_extra,
+    full_range,
+    others_left_out,
+)
+from torchiqa.io.formats.jpeg2000 import boxes
 
-
-def read_png(file: BinaryIO, limit: Limit) -> Samples:
-    data = file.read()
-    with pillow.opened(file, limit) as image:
-        _require_checksums(memoryview(data))
-        depth, color_type = data[24:26]
-        # Pillow also misses the transparent level of a grey with under 8 bits.
-        if depth == 16 or (depth < 8 and color_type == 0 and "transparency" in image.info):
-            import imagecodecs
-
-            return pillow.described(image, imagecodecs.png_decode(data))
-        return pillow.described(image)
-
-
-def _require_checksums(data: memoryview) -> None:
-    """Pillow checks none once the picture data has begun."""
-    at, kind = 8, b""
-    while at < len(data) and kind != b"IEND":
-        size, kind = struct.unpack_from(">I4s", data, at)
-        end = at + 8 + size
-        if kind == b"IDAT" and zlib.crc32(data[at + 4 : end]).to_bytes(4) != data[end : end + 4]:
-            raise OSError("the checksum of its picture data fails")
-        if not kind.isalpha():
-            raise OSError("it has a broken chunk, with no checksum")
-        at = end + 4
+_GAIN_MAPS = re.compile(rb"hdr-gain-map|iso:ts:21496|aux:hdrgainmap|\A.{4}ftyp.{8,60}tmap", re.S)
+"""How Adobe, ISO and Apple mark one."""
 
 
 def read_jpeg(file: BinaryIO, limit: Limit) -> Samples:
@@ -45,6 +32,8 @@ def read_jpeg(file: BinaryIO, limit: Limit) -> Samples:
     with pillow.opened(file, limit) as image:
         samples = pillow.described(image)
         _require_whole_jpeg(image, samples.values, data)
+        if image.format == "MPO" and _GAIN_MAPS.search(data):
+            samples.notices[:] = [GAIN_MAP]
         return samples
 
 
@@ -64,20 +53,36 @@ def read_avif(file: BinaryIO, limit: Limit) -> Samples:
     data = file.read()
     with pillow.opened(file, limit) as image:
         flags = data[data.index(b"av1C") + 6]
-        if not flags & 0x40:  # high_bitdepth; the next bit is twelve_bit.
-            return pillow.described(image)
-        import imagecodecs
+        values = None
+        if flags & 0x40:  # high_bitdepth; the next bit is twelve_bit.
+            import imagecodecs
 
-        values = imagecodecs.avif_decode(data, index=0)
-        return pillow.described(image, full_range(values, 4095 if flags & 0x20 else 1023))
+            values = full_range(
+                imagecodecs.avif_decode(data, index=0), 4095 if flags & 0x20 else 1023
+            )
+        return _with_heif_tags(pillow.described(image, values), data)
 
 
 def read_heic(file: BinaryIO, limit: Limit) -> Samples:
     """The library turns the picture itself."""
+    data = file.read()
     heif = from_extra("pillow_heif", "HEIC", "pillow-heif").open_heif(
-        file, convert_hdr_to_8bit=False, hdr_to_16bit=False
+        data, convert_hdr_to_8bit=False, hdr_to_16bit=False
     )
     limit(*heif.size)
     # A copy, since the library frees its memory with the file.
     values = full_range(np.array(heif), 2 ** heif.info["bit_depth"] - 1)
-    return Samples(values, heif.premultiplied_alpha, 1, len(heif), heif.info.get("icc_profile"))
+    samples = Samples(values, heif.premultiplied_alpha, icc=heif.info.get("icc_profile"))
+    samples.notices += others_left_out(len(heif))
+    return _with_heif_tags(samples, data)
+
+
+def _with_heif_tags(samples: Samples, data: bytes) -> Samples:
+    """The first ``nclx`` among the properties is the main picture's."""
+    head = b"".join(box for kind, box in boxes(data) if kind in (b"meta", b"moov"))
+    if not samples.icc and (at := head.find(b"colrnclx")) >= 0:
+        primaries, transfer = struct.unpack_from(">HH", head, at + 8)
+        samples.space = spaces.from_codes(primaries, transfer)
+    if _GAIN_MAPS.search(data[:64] + head):
+        samples.notices.append(GAIN_MAP)
+    return samples

@@ -1,17 +1,20 @@
 """Samples of up to 8 bits, in any format that Pillow reads."""
 
+import functools
 import io
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image
 
-from torchiqa.io.formats.base import Limit, Samples, Unsupported
+from torchiqa.io import spaces
+from torchiqa.io.formats.base import Limit, Samples, Unsupported, others_left_out
 
 _ORIENTATION = 0x0112
+_ANIMATED = ("GIF", "PNG", "WEBP", "AVIF", "TIFF")
 _limit_lock = threading.Lock()
 _saved_limits: list[int | None] = []
 
@@ -29,6 +32,7 @@ def opened(file: BinaryIO, limit: Limit) -> Iterator[Any]:
         file.seek(0)
         image = Image.open(file)
         limit(*image.size)
+        image.reopened = lambda: opened(io.BytesIO(file.getvalue()), limit)  # type: ignore[attr-defined]
         yield image
     finally:
         with _limit_lock:
@@ -44,11 +48,32 @@ def read(file: BinaryIO, limit: Limit) -> Samples:
 
 def described(image: Any, values: np.ndarray | None = None) -> Samples:
     """The image's own samples, or these, with what its header says."""
-    frames = getattr(image, "n_frames", 1)
+    count = getattr(image, "n_frames", 1)
     if values is None:
         values = np.asarray(plain(image))  # Loading turns a TIFF and clears its tag.
-    icc = None if image.mode == "CMYK" else image.info.get("icc_profile")
-    return Samples(values, False, image.getexif().get(_ORIENTATION, 1), frames, icc)
+    samples = Samples(values, orientation=image.getexif().get(_ORIENTATION, 1))
+    if image.mode != "CMYK":
+        samples.icc = image.info.get("icc_profile")
+    elif image.info.get("icc_profile"):
+        samples.space = spaces.SRGB
+    if image.format in _ANIMATED and count > 1:
+        hidden = int(getattr(image, "default_image", False))  # For viewers that cannot animate.
+        samples.frames = count - hidden
+        samples.animation = functools.partial(_frames, image.reopened, range(hidden, count))
+    else:
+        samples.notices += others_left_out(count)
+    return samples
+
+
+def _frames(reopened: Callable, numbers: range) -> Iterator[Samples]:
+    with reopened() as image:
+        time = 0.0
+        for number in numbers:
+            image.seek(number)
+            values, orientation = np.asarray(plain(image)), image.getexif().get(_ORIENTATION, 1)
+            duration = image.info.get("duration")
+            yield Samples(values, orientation=orientation, time=time if duration else None)
+            time += (duration or 0) / 1000
 
 
 def plain(image: Any) -> Any:

@@ -1,16 +1,19 @@
 """NumPy arrays, Radiance HDR and OpenEXR."""
 
+import io
 import re
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from torchiqa.io import spaces
 from torchiqa.io.formats.base import (
     Limit,
     Samples,
     Unsupported,
     from_extra,
     full_range,
+    others_left_out,
     require_unsigned,
 )
 
@@ -51,14 +54,24 @@ def read_radiance(file: BinaryIO, limit: Limit) -> Samples:
     limit(int(columns), int(rows))
     plain = b"#?RADIANCE\nFORMAT=32-bit_rle_rgbe\n\n-Y %b +X %b\n" % (rows, columns)
     values = imagecodecs.rgbe_decode(plain + pixels)
-    return Samples(values, orientation=_ORDERS.index(down + across) + 1)
+    points = re.search(rb"(?m)^PRIMARIES=((?:\s+[\d.]+){8})", head)
+    space = _linear(points and points[1].split())
+    return Samples(values, orientation=_ORDERS.index(down + across) + 1, space=space)
+
+
+def _linear(points: Any) -> spaces.Space:
+    found = spaces.from_points(tuple(map(float, points or spaces.BT709)), "linear")
+    return spaces.LINEAR if found == spaces.LINEAR else found
 
 
 def read_exr(file: BinaryIO, limit: Limit) -> Samples:
     library = from_extra("OpenEXR", "EXR", "OpenEXR")
-    low, high = library.File(str(file.name), header_only=True).header()["dataWindow"]
-    limit(*(high - low + 1).tolist())
-    image = library.File(str(file.name), separate_channels=True)
+    data = file.read()
+    header = library.File(io.BytesIO(data), header_only=True).header()
+    stored, shown = (np.array(header[key], np.int64) for key in ("dataWindow", "displayWindow"))
+    for low, high in (stored, shown):
+        limit(*(high - low + 1).tolist())
+    image = library.File(io.BytesIO(data), separate_channels=True)
     bands = image.channels()
     colors = [*"RGB"] if bands.keys() >= {*"RGB"} else [n for n in bands if n != "A"]
     if colors != [*"RGB"] and len(colors) != 1:
@@ -69,4 +82,21 @@ def read_exr(file: BinaryIO, limit: Limit) -> Samples:
     others = ", ".join(name for name in bands if name not in kept)
     notices = [f"has the extra bands {others}; they are left out."] if others else []
     values = np.dstack([bands[name].pixels for name in kept])
-    return Samples(values, True, frames=len(image.parts), notices=notices)
+    notices += others_left_out(len(image.parts))
+    space = _linear(header.get("chromaticities"))
+    return Samples(_displayed(values, stored, shown), True, notices=notices, space=space)
+
+
+def _displayed(values: np.ndarray, stored: np.ndarray, shown: np.ndarray) -> np.ndarray:
+    """Each window is its first and last (x, y). What is shown and not stored is empty."""
+    if (stored == shown).all():
+        return values
+    canvas = np.zeros((*(shown[1] - shown[0] + 1)[::-1], values.shape[2]), values.dtype)
+    low, high = np.maximum(stored[0], shown[0]), np.minimum(stored[1], shown[1]) + 1
+    if (low < high).all():
+        source, target = (
+            tuple(map(slice, (low - window[0])[::-1], (high - window[0])[::-1]))
+            for window in (stored, shown)
+        )
+        canvas[target] = values[source]
+    return canvas

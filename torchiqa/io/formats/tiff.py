@@ -1,6 +1,8 @@
 """TIFF, by its tags for depth, sample format, colour model, extra samples and orientation."""
 
-import os
+import functools
+import io
+from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -11,6 +13,7 @@ from torchiqa.io.formats.base import (
     Samples,
     Unsupported,
     full_range,
+    others_left_out,
     require_unsigned,
     with_bands,
 )
@@ -23,11 +26,11 @@ _PREMULTIPLIED, _STRAIGHT = 1, 2
 def read(file: BinaryIO, limit: Limit) -> Samples:
     import tifffile
 
-    size = os.fstat(file.fileno()).st_size
-    with tifffile.TiffFile(file) as tiff:
+    data = file.read()
+    with tifffile.TiffFile(io.BytesIO(data)) as tiff:
         page = tiff.pages.first
         limit(page.imagewidth, page.imagelength)
-        if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > size:
+        if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > len(data):
             raise OSError("the file is truncated")
         if page.photometric in (_YCBCR, _LAB) and page.bitspersample == 8:
             return pillow.read(file, limit)
@@ -35,9 +38,21 @@ def read(file: BinaryIO, limit: Limit) -> Samples:
         if page.compression not in tifffile.TIFF.DECOMPRESSORS:
             return pillow.read(file, limit)  # Such as a fax's compression.
         samples = _samples(page)
-        samples.orientation = int(page.tags.valueof("Orientation", 1))
-        samples.frames = sum(not getattr(p, "is_reduced", False) for p in tiff.pages)
+        pages = [p for p in tiff.pages if not getattr(p, "is_reduced", False)]
+        alike = [p.index for p in pages if (p.shape, p.dtype) == (page.shape, page.dtype)]
+        if len(alike) == len(pages) > 1:
+            samples.frames, samples.animation = len(alike), functools.partial(_pages, data, alike)
+        else:
+            samples.notices += others_left_out(len(pages))
         return samples
+
+
+def _pages(data: bytes, numbers: list[int]) -> Iterator[Samples]:
+    import tifffile
+
+    with tifffile.TiffFile(io.BytesIO(data)) as tiff:
+        for number in numbers:
+            yield _samples(tiff.pages.get(number))
 
 
 def _require_supported(page: Any) -> None:
@@ -90,4 +105,5 @@ def _samples(page: Any) -> Samples:
         colors, alpha = 3, alpha and alpha + 3 - colors
     samples = with_bands(values, colors, alpha, premultiplied=premultiplied, icc=icc)
     samples.notices += notices
+    samples.orientation = int(page.tags.valueof("Orientation", 1))
     return samples

@@ -1,0 +1,38 @@
+"""The choices that a scoring run is made under."""
+
+import os
+from dataclasses import dataclass
+
+from torchiqa.io.images import MAX_PIXELS
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``share=False`` keeps metrics from reusing each other's work, for fair timings."""
+
+    device: str = "auto"
+    batch_size: int = 16
+    workers: int | None = None
+    max_pixels: int = MAX_PIXELS
+    share: bool = True
+    align: str | None = None
+    background: str | None = None
+    """By default, transparency is scored on black and on white, and the worse score counts."""
+    stored: bool = False
+    """Compare the stored values, whatever the colour tags say, and pair frames by index."""
+    untagged: str = "same"
+    """An output with no colour tags is read the ``same`` as its reference, or as ``standard``."""
+
+    @property
+    def deciding(self) -> tuple:
+        """Those that a score depends on."""
+        return self.align, self.background, self.stored, self.untagged
+
+    @property
+    def threads(self) -> int:
+        return self.workers or default_workers()
+
+
+def default_workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min((cores or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 16))
