@@ -21,6 +21,7 @@ nav:
       - networks.md
   - Score:
       - scoring.md
+      - files.md
       - video.md
       - no-reference.md
       - options.md
