@@ -322,6 +322,11 @@ def test_transparency_counts_on_its_worse_background(cli):
         assert "psnr = 6.02" in cli("map", "d.png", "r.png", "-m", "psnr").stdout
 
 
+def test_a_gamma_that_means_srgb_matches_its_own_profile(cli):
+    png("d.png", RGB, gAMA=gama(2.2)), png("r.png", RGB, iCCP=iccp(profile(SRGB, 2.2)))
+    assert Scored(cli, "d.png", "r.png")["psnr"] == Scored(cli, "r.png", "d.png")["psnr"] == np.inf
+
+
 def test_one_transparent_picture_in_two_spaces(cli):
     library, alpha = pytest.importorskip("OpenEXR"), np.indices(RGB.shape[:2])[1] * 2 + 20
     png("a.png", np.dstack([RGB, alpha]).astype("u1"))

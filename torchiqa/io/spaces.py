@@ -61,8 +61,8 @@ class Space:
     """A curve's name, or the power that gives light. ``unknown`` cannot be converted."""
     icc: bytes | None = field(default=None, repr=False)
     """If there is a profile, it replaces both."""
-    is_from_camera: bool = field(default=False, compare=False)
-    """Whether its tag names BT.709's curve, which is read as sRGB's."""
+    named_curve: str | float | None = field(default=None, compare=False)
+    """The curve that its tag names, where that is read as sRGB's."""
 
     @property
     def is_hdr(self) -> bool:
@@ -88,13 +88,13 @@ def from_codes(primaries: int, transfer: int) -> Space | None:
         name = f"primaries {primaries} with transfer {transfer}"
         return Space(name, (primaries, transfer), "unknown")
     if curve == "BT.709":
-        return replace(from_points(points, "sRGB", name), is_from_camera=True)
+        return replace(from_points(points, "sRGB", name), named_curve=curve)
     return from_points(points, curve, name)
 
 
 def has_same_tags(a: Space, b: Space) -> bool:
-    """``same``; or one names BT.709's curve, and the other spells it out, as a profile does."""
-    literal = [replace(s, transfer="BT.709") if s.is_from_camera else s for s in (a, b)]
+    """``same``; or one names a curve that counts as sRGB's, and the other's profile has it."""
+    literal = [replace(s, transfer=s.named_curve) if s.named_curve else s for s in (a, b)]
     return same(a, b) or same(*literal)
 
 
@@ -104,8 +104,10 @@ def from_points(
     """A gamma near 2.2 on sRGB's primaries is how old programs say sRGB, and counts as that."""
     if np.allclose(primaries, BT709, 0, 0.002):
         primaries, name = BT709, "BT.709"
-        if transfer == "sRGB" or (not isinstance(transfer, str) and abs(transfer - 2.2) < 0.025):
+        if transfer == "sRGB":
             return SRGB
+        if not isinstance(transfer, str) and abs(transfer - 2.2) < 0.025:
+            return replace(SRGB, named_curve=transfer)
     transfer = "linear" if transfer == 1 else transfer
     curve = f"the {transfer} curve" if isinstance(transfer, str) else f"gamma {transfer:.3g}"
     return Space(f"{name or 'its own'} primaries with {curve}", tuple(primaries), transfer)
