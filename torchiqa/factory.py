@@ -14,12 +14,10 @@ from torchiqa.core.external import ExternalFactory, wrap
 from torchiqa.core.image_module import ImageModule
 from torchiqa.core.metric import Metric
 from torchiqa.core.registry import MAPS, METRICS, POOLINGS, register
-from torchiqa.core.spec import parse_options
+from torchiqa.core.spec import names_code, parse_options, split_spec
 from torchiqa.maps import Map
 from torchiqa.models import fitted
 from torchiqa.pooling.pooled import Pooled
-
-_OUTSIDE = re.compile(r"([\w.]+):([A-Za-z_][\w.]*)(?=$|[:+])")
 
 __all__ = [
     "MetricLike",
@@ -55,20 +53,6 @@ def list_metrics(kind: str | None = None) -> list[str]:
     if kind not in (None, "full", "reduced", "none"):
         raise unknown("kind", kind, ("full", "reduced", "none"))
     return [name for name in METRICS if kind is None or metric_class(name).kind == kind]
-
-
-def split_spec(spec: str) -> tuple[list[str], str]:
-    """The one or two names in a spec, and the text of its options."""
-    names: list[str] = []
-    rest = spec.strip()
-    for known in (METRICS | MAPS, POOLINGS):
-        path = _OUTSIDE.match(rest)
-        name = path[0] if path and canonical(path[1]) not in known else re.split("[:+]", rest)[0]
-        names, rest = [*names, name.strip()], rest[len(name) :]
-        if not rest.startswith("+"):
-            return names, rest[1:]
-        rest = rest[1:].lstrip()
-    raise ValueError(f"A spec joins one map and one pooling, and {spec!r} has more parts.")
 
 
 def create(spec: str, **options: Any) -> Metric:
@@ -126,7 +110,7 @@ def _require_own_model(known: Options, given: Any, names: list[str]) -> None:
 def create_known(spec: str) -> Metric | None:
     """The metric of a spec that comes from a file. Such text never imports outside code."""
     try:
-        return None if any(":" in name for name in split_spec(spec)[0]) else create(spec)
+        return None if names_code(spec) else create(spec)
     except ValueError:
         return None
 

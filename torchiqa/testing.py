@@ -12,7 +12,8 @@ from torchiqa.core.inputs.pair import Reusable
 from torchiqa.core.metric import Metric
 from torchiqa.core.placement import pick_device
 from torchiqa.core.registry import MAPS, METRICS, POOLINGS
-from torchiqa.factory import MetricLike, create, resolve, split_spec
+from torchiqa.core.spec import split_spec
+from torchiqa.factory import MetricLike, create, resolve
 from torchiqa.io.images import read_image
 from torchiqa.maps import SSIM, Map
 from torchiqa.pooling import Mean, Pooling

@@ -34,7 +34,8 @@ def map_command(
 
     from torchiqa.core.checks import canonical
     from torchiqa.core.inputs import range_warnings
-    from torchiqa.factory import list_metrics, load, split_spec
+    from torchiqa.core.spec import split_spec
+    from torchiqa.factory import list_metrics, load
     from torchiqa.io import atomic, writing
     from torchiqa.maps import MAPS
     from torchiqa.metrics.full.adm import ADM

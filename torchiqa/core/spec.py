@@ -6,10 +6,35 @@ from contextlib import suppress
 from typing import Any
 
 from torchiqa.core.checks import canonical
+from torchiqa.core.registry import MAPS, METRICS, POOLINGS
 
 _WORDS = {"true": True, "false": False, "none": None}
 # A comma starts a new option only before "key=", so that tuples and paths may hold commas.
 _SEPARATOR = re.compile(r",(?=\s*[A-Za-z_][\w-]*\s*=)")
+_OUTSIDE = re.compile(r"([\w.]+):([A-Za-z_][\w.]*)(?=$|[:+])")
+
+
+def split_spec(spec: str) -> tuple[list[str], str]:
+    """The one or two names in a spec, and the text of its options."""
+    names: list[str] = []
+    rest = spec.strip()
+    for known in (METRICS | MAPS, POOLINGS):
+        path = _OUTSIDE.match(rest)
+        name = path[0] if path and canonical(path[1]) not in known else re.split("[:+]", rest)[0]
+        names, rest = [*names, name.strip()], rest[len(name) :]
+        if not rest.startswith("+"):
+            return names, rest[1:]
+        rest = rest[1:].lstrip()
+    raise ValueError(f"A spec joins one map and one pooling, and {spec!r} has more parts.")
+
+
+def names_code(spec: str) -> bool:
+    """Whether creating it would import a module, or fetch a network, that the spec chooses.
+
+    A spec that comes from a data file must not.
+    """
+    names, text = split_spec(spec)
+    return any(":" in name for name in [*names, str(parse_options(text).get("backbone"))])
 
 
 def parse_options(text: str) -> dict[str, Any]:
