@@ -8,13 +8,15 @@ from torch import Tensor
 
 
 class Planes(NamedTuple):
-    """What a clip offers: planes on 0 to ``2**bits - 1``, and whose numbers are wanted of them."""
+    """What a clip offers: planes on 0 to ``2**bits - 1``."""
 
     bits: int
     are_rgb: bool
     """Otherwise they are luma and chroma."""
-    tool: str | None
-    """``libvmaf`` or ``ffmpeg``, under those presets."""
+    steps: tuple[int, int] | None
+    """How many pixels, down and across, share a sample of chroma. ``None`` if there is none."""
+    size: tuple[int, int]
+    """Luma's height and width."""
 
     @property
     def peak(self) -> int:
@@ -27,7 +29,8 @@ class OnFrames(NamedTuple):
     measure: Callable[..., Tensor]
     """From a batch of distorted frames and one of references, to (N,) or (N, 1 + features)."""
     takes: str = "luma"
-    """``luma``, which in RGB is all three planes; ``each`` plane in turn; or ``rgb`` on [0, 1]."""
+    """``luma``, which in RGB is all three planes; ``each`` plane in turn; ``all`` at once, with
+    chroma repeated to luma's size; or ``rgb`` on [0, 1]."""
     needs_neighbours: bool = False
     """Whether the reference's channels go on with those of the frames before and after."""
     features: tuple[str, ...] = ()
@@ -35,3 +38,5 @@ class OnFrames(NamedTuple):
     """Whether planes and frames can also be pooled by their mean squared error."""
     highest: float = math.inf
     """Where another program cuts its scores off."""
+    turns_to_decibels: bool = False
+    """Whether another program reports this distance in decibels, so that higher is better."""

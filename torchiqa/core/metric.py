@@ -227,8 +227,6 @@ class Metric(ImageModule):
         usual = Metric._on_frames(self, planes)
         if usual.takes == "rgb" or (planes.are_rgb and self.color != "channels"):
             return usual
-        if planes.tool and self.spec != self.name:
-            raise ValueError(f"--preset {planes.tool} fixes {self.name}. Drop its options.")
         return usual._replace(takes="each")
 
     # What studies of metrics ask of one.

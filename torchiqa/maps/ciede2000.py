@@ -75,8 +75,9 @@ def _sine(x: Tensor) -> Tensor:
     return x * series
 
 
-def lab_difference(first: Tensor, second: Tensor) -> Tensor:
-    """ΔE between (N, 3, H, W) colours in CIELAB."""
+def lab_difference(first: Tensor, second: Tensor, tolerances: color.Row = (1, 1, 1)) -> Tensor:
+    """ΔE between (N, 3, H, W) colours in CIELAB. The ``tolerances`` are its kL, kC and kH."""
+    k_l, k_c, k_h = tolerances
     (l1, a1, b1), (l2, a2, b2) = first.split(1, 1), second.split(1, 1)
     stretch = 1.5 - 0.5 * _vividness((_polar(a1, b1)[0] + _polar(a2, b2)[0]) / 2)
     (c1, u), (c2, v) = _polar(a1 * stretch, b1), _polar(a2 * stretch, b2)
@@ -86,9 +87,9 @@ def lab_difference(first: Tensor, second: Tensor) -> Tensor:
     t = 1 - 0.17 * waves[0][0] + 0.24 * waves[1][0] + 0.32 * waves[2][0]
     t = t - 0.20 * _turned(_turned(twice, twice), _by(-63))[0]
     chord = (v[1] - u[1]) * hue[0] - (v[0] - u[0]) * hue[1]
-    x = (l2 - l1) / (1 + 0.015 * middle / (20 + middle).sqrt())
-    y = (c2 - c1) / (1 + 0.045 * chroma)
-    z = safe.sqrt(c1 * c2) * chord / (1 + 0.015 * chroma * t)
+    x = (l2 - l1) / (k_l + k_l * 0.015 * middle / (20 + middle).sqrt())
+    y = (c2 - c1) / (k_c + k_c * 0.045 * chroma)
+    z = safe.sqrt(c1 * c2) * chord / (k_h + k_h * 0.015 * chroma * t)
     along, across = _turned(hue, _by(-275))
     blue = across.atan2(along.masked_fill(chroma <= 0, 1)) / math.radians(25)
     bell = (-blue.square()).exp().masked_fill((hue[1] >= 0) & (blue > 0), 0)  # It ends at 360°.

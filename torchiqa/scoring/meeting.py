@@ -66,9 +66,9 @@ def transparency_notice(settings: Settings) -> str:
     return "has transparency; the worse of its scores on black and on white counts."
 
 
-def worse(metric: Metric, scores: Sequence[float]) -> int:
+def worse(higher_is_better: bool, scores: Sequence[float]) -> int:
     """Which of the scores is the worst. NaN is."""
-    return int(np.argmin(scores) if metric.higher_is_better else np.argmax(scores))
+    return int(np.argmin(scores) if higher_is_better else np.argmax(scores))
 
 
 def conversions(

@@ -185,7 +185,7 @@ class StillJob(Job):
             frames = [[r[spec][0] for r in trials if spec in r] for trials in self._frames]
             if spec in self._refused or not all(frames):
                 continue
-            scores = [found[meeting.worse(metric, found)] for found in frames]
+            scores = [found[meeting.worse(metric.higher_is_better, found)] for found in frames]
             if any(map(math.isnan, scores)):
                 row.problems.append(f"{row.item.distorted}: {spec} is NaN. Check for NaN pixels.")
             elif len(scores) == 1:
@@ -243,7 +243,7 @@ def read_for(metric: Metric, item: Item, settings: Settings) -> list[Tensor]:
             with torch.no_grad(), range_warnings.told():
                 score = metric(*found).item() if score is None else score
                 other = metric(*images).item()
-            if not meeting.worse(metric, [score, other]):
+            if not meeting.worse(metric.higher_is_better, [score, other]):
                 continue
             score = other
         found = images

@@ -12,6 +12,7 @@ from torchiqa.core.frames import OnFrames, Planes
 from torchiqa.core.metric import Metric
 from torchiqa.io.frames import RGB, Coding, Frame
 from torchiqa.io.showing import Conversion
+from torchiqa.metrics import programs
 from torchiqa.scoring import meeting
 from torchiqa.scoring.settings import Settings
 from torchiqa.video import colour, ffmpeg
@@ -76,13 +77,15 @@ class Comparison:
             )
 
     def scorers(self, metrics: Sequence[Metric], tool: str | None) -> list[Scorer]:
-        planes, found = Planes(self.target.bits or 8, self.target.matrix == RGB, tool), []
+        steps = None if self._is_grey else self.target.steps
+        is_rgb, found = self.target.matrix == RGB, []
+        planes = Planes(self.target.bits or 8, is_rgb, steps, self.geometry.size[::-1])
         for metric in metrics:
             if metric.data_range is not None:
                 raise ValueError(
                     f"{metric.spec}: a video's depth gives its range. Drop data_range."
                 )
-            how = metric._on_frames(planes)
+            how = programs.on_frames(tool, metric, planes) if tool else metric._on_frames(planes)
             parts = self.plane_sizes() if how.takes == "each" else ()
             found.append(Scorer(metric, how, [column(metric, p) for p in parts] or [metric.spec]))
         names = [scorer.metric.name for scorer in found if scorer.how.takes == "rgb"]

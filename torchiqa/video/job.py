@@ -90,6 +90,11 @@ class Run:
 def _tensor(planes: Sequence[np.ndarray]) -> Tensor:
     if len(planes) == 1:
         return torch.from_numpy(planes[0])[None]
+    height, width = planes[0].shape
+    if planes[1].shape != (height, width):
+        down, across = -(-height // len(planes[1])), -(-width // planes[1].shape[1])
+        chroma = (p.repeat(down, 0).repeat(across, 1)[:height, :width] for p in planes[1:])
+        planes = [planes[0], *chroma]
     if len({plane.dtype for plane in planes}) > 1:
         planes = [plane.astype(np.float32) for plane in planes]
     return torch.from_numpy(np.stack(planes))
@@ -137,7 +142,7 @@ class _FrameJob(Job):
         luma = (0, 1, 2) if comparison.target.matrix == RGB else (0,)
         for metric, how, columns in self.run.scorers:
             for k, name in enumerate(columns if how.takes != "rgb" else ()):
-                chosen = (k,) if how.takes == "each" else luma
+                chosen = {"each": (k,), "all": (0, 1, 2), "luma": luma}[how.takes]
                 groups[chosen, how.needs_neighbours][name] = Call(
                     how.measure, metric.needs_reference
                 )
@@ -183,6 +188,7 @@ class _FrameJob(Job):
         ]
         for metric, how, columns in () if self.row.problems or not merged else self.run.scorers:
             for name in columns:
-                values = merged[meeting.worse(metric, [found[name][0] for found in merged])][name]
+                points_up = metric.higher_is_better or how.turns_to_decibels
+                values = merged[meeting.worse(points_up, [each[name][0] for each in merged])][name]
                 names = [name, *(column(metric, feature) for feature in how.features)]
                 self.row.scores |= zip(names, values, strict=True)

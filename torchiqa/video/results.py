@@ -90,7 +90,8 @@ class Results:
         return own | whole if "y" in sizes else whole | own
 
     def _add(self, scorer: Scorer, name: str, values: np.ndarray) -> None:
-        ceiling = self.run.comparison.ceiling if scorer.metric._in_decibels else math.inf
+        in_decibels = scorer.metric._in_decibels or scorer.how.turns_to_decibels
+        ceiling = self.run.comparison.ceiling if in_decibels else math.inf
         self.columns[name] = shown = values.clip(max=scorer.how.highest)
         self.pooled[name] = pooled = _pooled(shown, ceiling)
         if scorer.how.is_error_in_decibels:

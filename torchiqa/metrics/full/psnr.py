@@ -1,6 +1,5 @@
 """The peak signal-to-noise ratio."""
 
-import math
 from typing import ClassVar
 
 from torch import Tensor
@@ -51,8 +50,7 @@ class PSNR(Metric):
         return False
 
     def _on_frames(self, planes: Planes) -> OnFrames:
-        highest = 6 * planes.bits + 12 if planes.tool == "libvmaf" else math.inf
-        return self._on_each_plane(planes)._replace(is_error_in_decibels=True, highest=highest)
+        return self._on_each_plane(planes)._replace(is_error_in_decibels=True)
 
     def local(self, pair: Pair) -> LocalMap:
         x, y = pair.planes()
