@@ -18,6 +18,11 @@ def noise(dtype: torch.dtype) -> float:
     return NOISE * torch.finfo(dtype).eps / torch.finfo(torch.float32).eps
 
 
+def denoised(x: Tensor, floor: float = NOISE) -> Tensor:
+    """0, with no gradient, where rounding alone could have made ``x``."""
+    return x.masked_fill(x.abs() < floor, 0)
+
+
 def largest(*sizes: Tensor) -> Tensor:
     """The maximum of sizes in levels, whose gradient rounding cannot steer.
 
@@ -66,6 +71,12 @@ def decibels(signal: float | Tensor, noise: Tensor) -> Tensor:
     level = signal.clamp(min=tiny).log10() if isinstance(signal, Tensor) else math.log10(signal)
     ratio = torch.rsub(noise.clamp(min=tiny).log10(), 10 * level, alpha=10)
     return ratio.masked_fill(noise <= tiny, torch.inf)
+
+
+def signal_to_noise(signal: Tensor, noise: Tensor, least: float, are_equal: Tensor) -> Tensor:
+    """``decibels``. With under the ``least`` signal, it is -∞, unless the images ``are_equal``."""
+    ratio = decibels(signal, noise).masked_fill(signal < least, -torch.inf)
+    return ratio.masked_fill(are_equal, torch.inf) + 0 * noise.detach()
 
 
 def decibel_loss(error: Tensor) -> Tensor:

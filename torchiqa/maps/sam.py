@@ -15,27 +15,34 @@ from torchiqa.maps.base import Map
 _MOST_COMPILED = 16
 """Bands. A formula's code grows with their number."""
 _DARK = {False: 1e-12, True: 1.0}
-"""A pixel with a smaller sum of squared levels has no direction. The loss's slope needs a bound."""
+"""A pixel with a smaller sum of squared levels is not scaled to unit length. That puts black at a
+right angle to every spectrum, and bounds the loss's slope."""
+_TRACE = 1e-12
+"""The weight of a black reference pixel, which so counts only if all are black."""
 
 
-def _angle_and_count(x: Tensor, y: Tensor, loss: bool) -> Tensor:
-    u, v = (t.square().sum(1, True) for t in (x, y))
-    dark = (u < _DARK[loss]) | (v < _DARK[loss])
-    a, b = x * (1 / u.masked_fill(dark, 1).sqrt()), y * (1 / v.masked_fill(dark, 1).sqrt())
+def _weight(reference: Tensor) -> Tensor:
+    power = reference.detach().square().sum(1, True)
+    return (power * 0 + 1).masked_fill(power < _DARK[False], _TRACE)
+
+
+def _angle_and_weight(x: Tensor, y: Tensor, loss: bool, weighted: bool) -> Tensor:
+    a, b = (t * (1 / safe.clamp(t.square().sum(1, True), _DARK[loss]).sqrt()) for t in (x, y))
     gap, total = (a - b).square().sum(1, True), (a + b).square().sum(1, True)
-    gap = gap.masked_fill(gap < 16 * torch.finfo(x.dtype).eps ** 2, 0)  # Rounding has no direction.
-    half = safe.sqrt(gap).atan2(safe.sqrt(total).masked_fill(dark, 1))
-    return torch.cat([2 * half, u.detach() * 0 + 1], 1).masked_fill(dark, 0)
+    same = gap < 16 * torch.finfo(x.dtype).eps ** 2  # Rounding has no direction.
+    half = safe.sqrt(gap.masked_fill(same, 0)).atan2(safe.sqrt(total).masked_fill(same, 1))
+    return torch.cat([2 * half * _weight(y), _weight(y)], 1) if weighted else 2 * half
 
 
-_fused = on_pixels(_angle_and_count)
+_fused = on_pixels(_angle_and_weight)
 
 
 @register("sam")
 class SAM(Map):
     """The angle in radians between two pixels' vectors of channels. It ignores their brightness.
 
-    A pixel that is black in either image has no angle, and is left out.
+    Black has no angle. A pixel that only the distorted image has black counts as π/2. One that is
+    black in the reference is left out, unless all are.
     """
 
     higher_is_better = False
@@ -51,22 +58,21 @@ class SAM(Map):
                 "sam compares colours or spectra, so it is 0 for any two grey images."
             )
         if x.data.shape[1] <= _MOST_COMPILED:
-            return _fused(x, y, loss=loss, summed=summed)
-        found = _angle_and_count(x.levels(), y.levels(), loss)
+            return _fused(x, y, loss=loss, weighted=summed, summed=summed)
+        found = _angle_and_weight(x.levels(), y.levels(), loss, summed)
         return found.sum((2, 3)) if summed else found
 
     def values(self, pair: Pair, factor: int) -> Tensor:
-        return self._both(pair, factor, False)[:, :1]
+        return self._both(pair, factor, False)
 
     def _loss_values(self, pair: Pair, factor: int) -> Tensor:
-        return self._both(pair, factor, True)[:, :1]
+        return self._both(pair, factor, True)
 
     def _locate(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
-        u, v = (t.detach().square().sum(1, True) for t in pair.planes(factor))
-        return super()._locate(values, pair, factor).weighted((u.minimum(v) >= _DARK[False]).to(u))
+        return super()._locate(values, pair, factor).weighted(_weight(pair.planes(factor)[1]))
 
     def _direct_mean(self, pair: Pair, loss: bool) -> Tensor | None:
         if pair.mask is not None:
             return None
         total, count = self._both(pair, self._shrink_factor(pair), loss, True).unbind(1)
-        return total / count.clamp(min=1)
+        return total / count

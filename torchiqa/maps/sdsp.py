@@ -12,6 +12,8 @@ from torchiqa.transforms import color, frequency, selection
 from torchiqa.transforms.resize import resize_each
 
 SIDE = 256
+_LEAST_CONTRAST = 1e-3
+"""In CIELAB. Less is rounding noise, which on a flat image would be stretched to [0, 1]."""
 
 
 @cached
@@ -26,7 +28,7 @@ def _priors(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
 @on_pixels
 def _product(lab: Tensor, passed: Tensor, centre: Tensor, low: Tensor, high: Tensor) -> Tensor:
     gain = selection.unit_gain(low, high)
-    contrast = safe.sqrt(passed.square().sum(1, keepdim=True))
+    contrast = safe.denoised(safe.sqrt(passed.square().sum(1, keepdim=True)), _LEAST_CONTRAST)
     # exp is slow far below 0, where it is 0 in any case.
     warmth = (((lab[:, 1:] - low) * gain).square().sum(1, keepdim=True) / 0.001**2).clamp(max=40)
     return contrast * centre * (1 - (-warmth).exp())

@@ -21,6 +21,8 @@ SENSITIVITY = (
     (0.0456734100, 0.0456734100, 0.0313127351),
 )
 """Of each level's bands: Watson's thresholds for 1080 lines, seen from three picture heights."""
+_NOISE = 8 * safe.NOISE
+"""Each level of the wavelet doubles the values, and their rounding errors."""
 _ALIGNED = math.cos(math.radians(1)) ** 2
 
 
@@ -46,6 +48,7 @@ def information(d: Tensor, r: Tensor, window: filters.Stencil, limit: float, los
 @on_pixels
 def detail(t: Tensor, o: Tensor, gains: Tensor, counted: Tensor, limit: float) -> Tensor:
     """The cubes of each band's visible restored detail, and then of the reference's."""
+    t, o = safe.denoised(t, _NOISE), safe.denoised(o, _NOISE)
     size, signed = o.abs(), torch.where(o < 0, -t, t).relu()
     kept = torch.where(signed > size, size, signed)
     if limit != 1:

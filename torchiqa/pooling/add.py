@@ -57,7 +57,7 @@ def _blurred(x: Tensor) -> Tensor:
 
 @on_sums
 def _adjustment(distorted: Tensor, reference: Tensor, given: Tensor) -> Tensor:
-    z = distorted - reference
+    z = safe.denoised(distorted - reference, 1e-8)
     return z.sign() * safe.power(z.abs(), given[:, :1]) * given[:, 1:]
 
 

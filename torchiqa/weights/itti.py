@@ -121,7 +121,9 @@ def _conspicuity(rgb: Tensor) -> Tensor:
     maps = torch.stack([(levels[c] - levels[s]).abs() for c, s in _CONTRASTS], 2)
     maps = maps * _fade(size[0], border, x)[:, None] * _fade(size[1], border, x)
     span = maps.amax((-2, -1), keepdim=True) - maps.amin((-2, -1), keepdim=True)
-    pyramids = _compete(_compete(torch.where(span < 1e-12, 5.0, 10 * safe.unit(maps))).sum(2))
+    pyramids = _compete(
+        _compete(torch.where(span < safe.NOISE / PEAK, 5.0, 10 * safe.unit(maps))).sum(2)
+    )
     hue, orientation = (
         _compete(p.sum(1, keepdim=True)) for p in (pyramids[:, 1:3], pyramids[:, 3:])
     )

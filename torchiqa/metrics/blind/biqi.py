@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchiqa.core import safe
 from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.metric import About
 from torchiqa.models import regressors
@@ -32,7 +33,7 @@ class BIQI(Learned):
     $$\sum_k p_k q_k$$
 
     p is each kind's probability, and q its own regressor's score. The authors' model scores JPEG by
-    a formula. A model from ``torchiqa fit`` learns that too.
+    a formula. A model from ``torchiqa fit`` learns that too. A blank image scores NaN.
 
     >>> BIQI().features(torch.rand(1, 3, 32, 32)).shape
     torch.Size([1, 18])
@@ -65,5 +66,13 @@ class BIQI(Learned):
         return torch.cat([powers, shapes], 1)
 
     def score(self, pair: Pair) -> Tensor:
-        jpeg = _jpeg_score(pair.grey(pair.distorted))
-        return regressors.two_stage(self.loaded(), self.describe(pair), jpeg)
+        """A blank image has no shapes to fit, and the model would take it for a good one."""
+        features, scores = self._predicted(pair)
+        return scores.masked_fill(features[:, :9].amax(1) < safe.NOISE**2, torch.nan)
+
+    def loss(self, pair: Pair) -> Tensor:
+        return self._predicted(pair)[1]
+
+    def _predicted(self, pair: Pair) -> tuple[Tensor, Tensor]:
+        features, jpeg = self.describe(pair), _jpeg_score(pair.grey(pair.distorted))
+        return features, regressors.two_stage(self.loaded(), features, jpeg)

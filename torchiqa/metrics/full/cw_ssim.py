@@ -35,6 +35,7 @@ def _shortfall(x: Tensor, y: Tensor, weight: Tensor, loss: bool) -> Tensor:
     terms = torch.cat([error, energy, (b - d) * c - (a - c) * d], 1)
     error, energy, imaginary = filters.correlate(terms, _WINDOW).split(1, 1)
     size = safe.sqrt((energy - error).square() + 4 * imaginary.square())
+    size = size.masked_fill(size < 16 * torch.finfo(x.dtype).eps * energy, 0)  # It has cancelled.
     return (energy - size) / (energy + _CONSTANT[loss]) * weight
 
 

@@ -22,6 +22,8 @@ _KEPT = [k for k, weight in enumerate(_ALL) if weight >= 0.01]
 _WEIGHTS = tuple(_ALL[k] / sum(_ALL[j] for j in _KEPT) for k in _KEPT)
 _WINDOW = filters.separable(filters.gaussian(3, 1.5))
 _WORST, _DC, _AC = 0.05, 1000.0, 300.0
+_FLAT = (8 * safe.NOISE) ** 2
+"""A smaller variance of a coefficient is rounding noise."""
 
 
 def _variance(x: Tensor) -> Tensor:
@@ -29,10 +31,14 @@ def _variance(x: Tensor) -> Tensor:
     return power - mean.square()
 
 
+def _deviation(x: Tensor) -> Tensor:
+    return safe.sqrt(safe.denoised(_variance(x), _FLAT))
+
+
 @on_pixels
 def _of_means(x: Tensor, y: Tensor) -> Tensor:
     """The shortfall in their structure, and in their contrast."""
-    a, b = safe.sqrt(_variance(x)), safe.sqrt(_variance(y))
+    a, b = _deviation(x), _deviation(y)
     structure = (_variance(x - y) - (a - b).square()) / 2 / (a * b + _DC)
     return torch.cat([structure, (a - b).square() / (a.square() + b.square() + _DC)], 1)
 
@@ -40,9 +46,7 @@ def _of_means(x: Tensor, y: Tensor) -> Tensor:
 @on_pixels
 def _of_waves(x: Tensor, y: Tensor) -> Tensor:
     """The shortfall in the contrast of each other frequency that counts."""
-    a, b = (
-        safe.sqrt(_variance(torch.cat([t[:, k : k + 1] for k in _KEPT[1:]], 1))) for t in (x, y)
-    )
+    a, b = (_deviation(torch.cat([t[:, k : k + 1] for k in _KEPT[1:]], 1)) for t in (x, y))
     return (a - b).square() / (a.square() + b.square() + _AC)
 
 

@@ -16,16 +16,17 @@ from torchiqa.transforms import color
 from torchiqa.transforms.wavelet import HaarBank, haar_bands
 
 _C, _ALPHA = 30.0, 4.2
+_BOX = filters.separable(filters.box(2))
 _BEST = 1 / (1 + math.exp(-_ALPHA))
 
 
 def _responses(rgb: Tensor, bank: Callable) -> tuple[Tensor, Tensor, Tensor]:
     """The two that are compared, each down and across and then for a colour; and the weights."""
     yiq = color.mix(rgb, color.YIQ)
-    first, second, weight = bank(yiq[:, :1])
+    first, second, weight = map(safe.denoised, bank(yiq[:, :1]))
     if rgb.shape[1] == 1:
         return first, second, weight.abs()
-    i, q = correlate(yiq[:, 1:], filters.separable(filters.box(2)), "zeros").split(1, 1)
+    i, q = safe.denoised(correlate(yiq[:, 1:], _BOX, "zeros")).split(1, 1)
     return torch.cat([first, i], 1), torch.cat([second, q], 1), weight.abs()
 
 

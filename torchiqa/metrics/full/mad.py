@@ -54,7 +54,7 @@ def _shape(*cells: Tensor) -> Tensor:
     m2 = (c2 + gap * gap).mean(1, keepdim=True)
     m3 = (c3 + gap * (3 * c2 + gap * gap)).mean(1, keepdim=True)
     m4 = (c4 + gap * (4 * c3 + gap * (6 * c2 + gap * gap))).mean(1, keepdim=True)
-    flat = m2 <= 1e-16 * (means[:, :1].square() + 1)  # There the shape is rounding noise.
+    flat = m2 <= 1e-16 * means[:, :1].square() + 1e-10  # There the shape is rounding noise.
     held = m2.masked_fill(flat, 1)
     shape = torch.cat([2 * m3 / (held * held.sqrt()), m4 / held.square()], 1).masked_fill(flat, 0)
     return torch.cat([safe.sqrt(m2 * (256 / 255)), shape], 1)

@@ -77,7 +77,9 @@ class NQM(Metric):
             (identity(self.pyramid), "nqm"), lambda p: self.pyramid(pair.grey(p).to(place).double())
         )
         sums = _powers(theirs, ours.expand_as(theirs), angle=self.angle, summed=True)
-        return safe.decibels(*sums.to(dtype).to(device).unbind(1))
+        signal, noise = sums.to(dtype).to(device).unbind(1)
+        are_equal = torch.eq(*pair.planes()).flatten(1).all(1)
+        return safe.signal_to_noise(signal, noise, safe.NOISE**2, are_equal)
 
     def loss(self, pair: Pair) -> Tensor:
         x, y = pair.planes()

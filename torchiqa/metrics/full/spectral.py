@@ -21,7 +21,8 @@ class SAM(Pooled):
 
     $$\operatorname{mean} \arccos \frac{x \cdot y}{\lVert x \rVert\, \lVert y \rVert}$$
 
-    It takes any number of bands. Pixels that are black in either image are left out.
+    It takes any number of bands. Black has no angle: the reference's black pixels are left out,
+    and one that only the distorted image has counts as π/2.
     """
 
     name = "sam"

@@ -15,6 +15,8 @@ BLOCK = 128
 _LEAST_GAP = 1e-7
 """Squared singular values that are closer than this stop adding to the gradient."""
 _LOSS_FLOOR = 0.1
+_NULL = 4e-6
+"""What float32's rounding of the pixels can add to a singular value."""
 
 
 def _blocks(pair: Pair, picture: Picture) -> Tensor:
@@ -77,7 +79,10 @@ class SVDQ(Learned):
     def describe(self, pair: Pair) -> Tensor:
         (u, s, v), (u0, s0, v0) = pair.each("svd", lambda p: _decomposed(_blocks(pair, p)))
         kept = ((u * u0).sum(-2).abs() + (v * v0).sum(-2).abs()) / 2
-        changed = (s - s0).square()
+        # The vectors of a singular value that is 0 could be any.
+        ours, theirs = s < _NULL, s0 < _NULL
+        kept = torch.where(ours | theirs, (ours & theirs).to(kept), kept)
+        changed = safe.denoised(s - s0, _NULL).square()
         largest = changed.amax(-1, keepdim=True)
         return torch.cat([kept, safe.divide(changed, largest)], -1).mean(1)
 

@@ -16,8 +16,9 @@ from torchiqa.transforms import mixture
 from torchiqa.transforms.mixture_fit import fit_all_blocks
 from torchiqa.transforms.pyramids import FilterPyramid, SteerablePyramid
 
-NO_INFORMATION = 1e-6
-"""Added to the reference's information, in nats, so that a blank reference scores 1."""
+_TRACE = 1e-12
+"""Nats that every position is taken to send. A blank reference has no others, so its score is the
+limit for a fading one: 1 for a blank image, and near 0 for any visible pattern."""
 _PIXEL_WINDOWS = [filters.separable(filters.gaussian(side, side / 5)) for side in (17, 9, 5, 3)]
 
 
@@ -30,9 +31,11 @@ def _inner(band: Tensor, margin: int) -> Tensor:
 @on_pixels
 def _wavelet_nats(means: Tensor, multiplier: Tensor, spectrum: Tensor, loss: bool) -> Tensor:
     """At each block, the information that passes and that which is sent."""
-    gain, noise, _ = mixture.channel(means, 1e-15, loss)
-    signals = (multiplier * gain.relu().square() / (noise + 0.4), multiplier / 0.4)
-    return torch.cat([mixture.information(signal, spectrum) for signal in signals], 1)
+    gain, noise, variance = mixture.channel(means, loss)
+    multiplier = multiplier.masked_fill(variance <= 0, 0)
+    passed = mixture.information(multiplier * gain.relu().square() / (noise + 0.4), spectrum)
+    sent = mixture.information(multiplier / 0.4, spectrum)
+    return torch.cat([passed + _TRACE * 0.4 / (noise + 0.4), sent + _TRACE], 1)
 
 
 @on_pixels
@@ -41,14 +44,15 @@ def _pixel_nats(
 ) -> Tensor:
     """Centring on a pixel keeps float32 variances accurate, and exactly 0 on a blank image."""
     means = correlate(mixture.terms(x - first_x, y - first_y), window)
-    gain, noise, variance = mixture.channel(means, 1e-10, loss)
-    return torch.cat([variance * gain.relu().square() / (noise + 2), variance / 2], 1).log1p()
+    gain, noise, variance = mixture.channel(means, loss)
+    passed, sent = (variance * gain.relu().square() / (noise + 2)).log1p(), (variance / 2).log1p()
+    return torch.cat([passed + _TRACE * 2 / (noise + 2), sent + _TRACE], 1)
 
 
 @on_sums
 def _fidelity(*bands: Tensor, loss: bool) -> Tensor:
     passed, sent = functools.reduce(torch.add, bands).split(1, 1)
-    shortfall = (sent - passed) / (sent + NO_INFORMATION)
+    shortfall = (sent - passed) / sent
     return shortfall.relu() if loss else 1 - shortfall
 
 

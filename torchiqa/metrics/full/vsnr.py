@@ -18,6 +18,8 @@ _DISPLAY_GAIN, _GAMMA = 0.02874, 2.2
 _PIXELS_PER_DEGREE = 96 * 19.1 * math.tan(math.radians(1))  # 96 dpi, seen from 19.1 inches.
 _ALPHA = 0.04
 _BISECTIONS = 32
+_FLAT = 1e-6
+"""A smaller contrast is rounding noise."""
 
 
 def _padded(x: Tensor) -> Tensor:
@@ -138,16 +140,15 @@ class VSNR(Metric):
             _preferred(ours, _visibility(ours.detach(), contrast.detach())) - theirs
         )
         distance = _ALPHA * contrast + (1 - _ALPHA) * disruption / math.sqrt(2)
-        visible = safe.decibels((deviation / mean).square(), distance.square())
+        are_equal = (x == y).flatten(1).all(1)
+        visible = safe.signal_to_noise((deviation / mean) ** 2, distance**2, _FLAT**2, are_equal)
         shift = (error_mean - mean).abs() / mean
         unseen = (20 * (1 / shift.clamp(min=0.01) - math.log10(1.5))).masked_fill(
             shift < 0.01, math.inf
         )
         hidden = contrast <= _length(_preferred(ours, torch.zeros_like(contrast))) + 1e-12
         # The program's rounding can make a dark image differ from itself.
-        return torch.where(hidden, unseen, visible).masked_fill(
-            (x == y).flatten(1).all(1), math.inf
-        )
+        return torch.where(hidden, unseen, visible).masked_fill(are_equal, math.inf)
 
     def loss(self, pair: Pair) -> Tensor:
         x, y = (_padded(picture.levels()) for picture in pair.pictures())

@@ -36,7 +36,8 @@ class WSNR(Metric):
 
     def score(self, pair: Pair) -> Tensor:
         signal = pair.grey(pair.reference).square().mean((1, 2, 3))
-        return safe.decibels(signal, self._noise(pair))
+        noise = self._noise(pair)
+        return safe.signal_to_noise(signal, noise, safe.NOISE**2, noise == 0)
 
     def loss(self, pair: Pair) -> Tensor:
         return safe.decibel_loss(self._noise(pair) / PEAK**2)

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchiqa.core import filters
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels, quotient
 from torchiqa.core.inputs.pair import Pair, Picture
@@ -19,6 +20,8 @@ _NOISE = 0.1
 
 @on_pixels
 def _entropies(multiplier: Tensor, eigenvalues: Tensor) -> Tensor:
+    # Multipliers are relative, so a blank band's would be those of its rounding noise.
+    multiplier = multiplier.masked_fill(eigenvalues.mean(1, keepdim=True) < mixture.FLAT, 0)
     # The mix of bases, and the missing half, are the authors'.
     bits = mixture.information(multiplier / _NOISE, eigenvalues) / math.log(2)
     entropy = bits + 9 * (math.log2(_NOISE) + math.log(2 * math.pi * math.e))
@@ -59,7 +62,7 @@ class RRED(ReducedReference):
         return 72
 
     def describe(self, pair: Pair, picture: Picture) -> Tensor:
-        band = self.pyramid(pair.grey(picture))[1][0]
+        band = self.pyramid(*filters.centred([pair.grey(picture)]))[1][0]
         return _entropies(*fit_blocks(band)).squeeze(1)
 
     def compare(self, pair: Pair, features: Tensor) -> Tensor:
