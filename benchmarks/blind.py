@@ -16,10 +16,10 @@ SPECS = {
     "`piqe`": "piqe",
     "`niqe`": f"niqe:model={peers.MODELS / 'niqe'}",
     "`niqe:model=builtin`": "niqe:model=builtin",
-    "`il_niqe:model=builtin`": "il_niqe",
+    "`il_niqe:model=builtin`": "il_niqe:model=builtin",
     "`brisque`": peers.BRISQUE,
-    "`lpsi`": "lpsi",
-    "`qac`": "qac",
+    "`lpsi:model=builtin`": "lpsi:model=builtin",
+    "`qac:model=builtin`": "qac:model=builtin",
 }
 LEARNED = ("brisque", "biqi", "bliinds2", "diivine", "cornia", "m3", "nferm", "tclt", "svd_q")
 

@@ -34,4 +34,4 @@ def options(spec):
         return {"model": toy_vmaf()}
     if name in NETWORKS:
         return {"pretrained": False}
-    return {"model": "builtin"} if name == "niqe" else {}
+    return {"model": "builtin"} if name in ("niqe", "il_niqe", "lpsi", "qac") else {}

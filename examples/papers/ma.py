@@ -18,7 +18,7 @@ from torchiqa.report import figures
 from torchiqa.report.progress import progress_bar
 
 REFERENCED = ("psnr", "ssim", "ms_ssim", "fsim", "vif", "gmsd", "rred")
-BLIND = ("niqe:model=builtin", "lpsi", "qac")
+BLIND = ("niqe:model=builtin", "lpsi:model=builtin", "qac:model=builtin")
 PAPER = {
     "Exploration": {
         "pairs": "over 10⁹",
@@ -61,7 +61,7 @@ def bars(found):
     figure = figures.new_figure(3.2 * len(charts) + 1, 3.2)
     panels = figure.subplots(1, len(charts), sharey=True, squeeze=False)[0]
     for axes, (title, values) in zip(panels, charts.items(), strict=True):
-        axes.barh([column.name.partition(":")[0] for column in found.columns], values)
+        axes.barh([column.name for column in found.columns], values)
         axes.set(title=title, xlim=(0, 1))
     return figures.plot("tests-chart", "The three tests", figure)
 

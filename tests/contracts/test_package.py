@@ -63,7 +63,9 @@ def test_the_wheel_gives_the_authors_numbers_outside_the_checkout(shared, tmp_pa
     site = tmp_path / "site"
     python("-m", "pip", "install", "--no-deps", "--no-index", "-t", site, *tmp_path.glob("*.whl"))
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    check = "import torchiqa; torchiqa.create('qac').prepare(); print(torchiqa.__file__)"
+    check = (
+        "import torchiqa; torchiqa.create('qac:model=builtin').prepare(); print(torchiqa.__file__)"
+    )
     assert python("-c", check, **outside).stdout.startswith(str(site))
     assert (site / "torchiqa/report/page.html").exists()
     folders = [shared / "reference/tid2013-pairs" / side for side in ("distorted", "reference")]

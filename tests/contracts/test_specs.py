@@ -17,7 +17,7 @@ from torchiqa import create, maps, pooling
         ("GMS+DD: Alpha=0.25", "gms+dd:alpha=0.25"),
         ("ssim:data-range=(-1, 1)", "ssim:data_range=(-1,1)"),
         ("ssim:preset=paper,downsample=1", "ssim:preset=paper,downsample=1"),
-        ("il_niqe", "il_niqe:model=builtin"),
+        ("qac:model=builtin", "qac:model=builtin"),
     ],
 )
 def test_a_spec_has_one_spelling(typed, spec):

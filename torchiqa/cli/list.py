@@ -20,5 +20,7 @@ def list_command() -> None:
     common.show(aligned(lines, left=5))
     common.show(f"\nmaps: {', '.join(MAPS)}\npoolings: {', '.join(POOLINGS)}\n")
     common.show(
+        "Their papers leave constants open, which we chose, in: add, rw, percentile, w, iw and "
+        "minkowski.\n"
         "Join a map and a pooling with +, and add options after a colon: gms+dd:alpha=0.3\n"
     )

@@ -1,6 +1,6 @@
 """The absolute error, and Charbonnier's smooth form of it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -30,6 +30,7 @@ class AE(Map):
     colors = COLORS
     has_kernel = takes_volumes = spreads_nan = pointwise = True
     neutral = None
+    presets: ClassVar = {"paper": {"color": "luma8"}}
 
     def knee(self) -> Any:
         """The error, as a share of the range, below which the map bends toward a square."""

@@ -1,5 +1,7 @@
 """The squared error."""
 
+from typing import ClassVar
+
 from torch import Tensor
 
 from torchiqa.core.fusion import fusable
@@ -36,6 +38,7 @@ class SE(Map):
     colors = COLORS
     has_kernel = takes_volumes = spreads_nan = pointwise = True
     neutral = None
+    presets: ClassVar = {"paper": {"color": "luma8"}}
 
     def values(self, pair: Pair, factor: int) -> Tensor:
         x, y = pair.planes(factor)

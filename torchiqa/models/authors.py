@@ -98,18 +98,21 @@ def _nferm(files: _Files) -> Parts:
 class _Release(NamedTuple):
     read: Callable[[_Files], Parts]
     main_file: str
+    copy: str
+    """A repository that holds it."""
     regressor: str = ""
 
 
+_TOOLBOX = "dsoellinger/blind_image_quality_toolbox"
 RELEASES = {
-    "brisque": _Release(_brisque, "allmodel", "svr"),
-    "niqe": _Release(_niqe, "modelparameters.mat"),
-    "il_niqe": _Release(_il_niqe, "templateModel.mat"),
-    "m3": _Release(_m3, "Learned_SVR_model_on_LIVE.mat", "svr"),
-    "biqi": _Release(_biqi, "model_89", "two_stage"),
-    "bliinds2": _Release(_bliinds2, "parameters_from_training.mat", "linear"),
-    "diivine": _Release(_diivine, "data_live_trained.mat", "two_stage"),
-    "nferm": _Release(_nferm, "model", "svr"),
+    "brisque": _Release(_brisque, "allmodel", "utlive/BRISQUE", "svr"),
+    "niqe": _Release(_niqe, "modelparameters.mat", "utlive/niqe"),
+    "il_niqe": _Release(_il_niqe, "templateModel.mat", "milestonesvn/ILNIQE"),
+    "m3": _Release(_m3, "Learned_SVR_model_on_LIVE.mat", "NTIA/NRMetricFramework", "svr"),
+    "biqi": _Release(_biqi, "model_89", _TOOLBOX, "two_stage"),
+    "bliinds2": _Release(_bliinds2, "parameters_from_training.mat", _TOOLBOX, "linear"),
+    "diivine": _Release(_diivine, "data_live_trained.mat", _TOOLBOX, "two_stage"),
+    "nferm": _Release(_nferm, "model", "sunuo-guan/color_image_RCE", "svr"),
 }
 
 

@@ -78,8 +78,15 @@ class ModelSource(Stored):
         return model
 
     def _how_to_get_one(self) -> str:
-        name = self.metric
-        theirs = ", or give model= the folder of the authors' files" * (name in authors.RELEASES)
-        return (
-            f"Run torchiqa fit {name} DATA -o {name}.npz and use {name}:model={name}.npz{theirs}."
-        )
+        name, ways = self.metric, []
+        if release := authors.RELEASES.get(name):
+            ways.append(
+                f"For the published numbers, give model= the folder with the authors' "
+                f"{release.main_file}, which github.com/{release.copy} has."
+            )
+        else:
+            ways.append("The authors' own is not public, so their numbers cannot be had.")
+        if (data.MODELS / f"{name}.npz").exists():
+            ways.append(f"{name}:model=builtin is a stand-in of ours, with other numbers.")
+        fit = f"To fit one, run torchiqa fit {name} DATA -o {name}.npz"
+        return " ".join([*ways, f"{fit} and use {name}:model={name}.npz."])

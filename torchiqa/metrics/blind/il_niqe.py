@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import devices, filters, safe
-from torchiqa.core.configured import describe
 from torchiqa.core.filters import correlate
 from torchiqa.core.fusion import on_pixels
 from torchiqa.core.inputs.pair import PEAK, Pair
@@ -14,7 +13,6 @@ from torchiqa.core.metric import About
 from torchiqa.core.options import Option, whole
 from torchiqa.maps.scene import niqe_features, shape_and_scale
 from torchiqa.metrics.blind import niqe
-from torchiqa.models.source import BUILTIN, MODEL
 from torchiqa.transforms import color, distributions, frequency, scene
 from torchiqa.transforms.pyramids import FilterPyramid
 from torchiqa.transforms.resize import Axis, resize_axis
@@ -95,8 +93,8 @@ class ILNIQE(niqe.NIQE):
     $$
 
     v holds the 468 features of an 84×84 block, after the image is resized to ``size`` squared as
-    8-bit data. The default model is our own fit, and the spec always says so; give the authors'
-    templateModel.mat for their numbers.
+    8-bit data. Give ``model=`` the authors' templateModel.mat for their numbers. ``model=builtin``
+    is our own fit, which is far weaker.
     """
 
     name = "il_niqe"
@@ -104,21 +102,14 @@ class ILNIQE(niqe.NIQE):
     colors = ("channels",)
     fitted_options = ("size",)
     about = About(
-        "Zhang et al. 2015", "0 up", verified="authors' values", caveat="the default model is ours"
+        "Zhang et al. 2015", "0 up", verified="authors' values", caveat="needs the authors' model"
     )
     citation = "doi:10.1109/TIP.2015.2426416"
 
-    model = MODEL.but(default=BUILTIN)
-    size = Option(524, whole(BLOCK), "The side to which the image is resized.")
+    size = Option(524, whole(BLOCK, 2048), "The side to which the image is resized.")
 
     def _build_children(self) -> None:
         self.pyramid = FilterPyramid([_LOWPASS], "replicate")
-
-    @property
-    def spec(self) -> str:
-        return describe(
-            self._label or self.name, self.options(), {**self._defaults(), "model": None}, None, {}
-        )
 
     def min_size(self) -> int:
         return 16

@@ -7,7 +7,6 @@ from torchiqa.core import safe
 from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.metric import About
 from torchiqa.models.learned import Modelled
-from torchiqa.models.source import BUILTIN, MODEL
 from torchiqa.transforms import mixture
 
 
@@ -33,18 +32,19 @@ class LPSI(Modelled):
     this follows a recalled description. The 3×3 window is our choice, and the variance's floor and
     α are our fit.
 
-    >>> LPSI()(torch.zeros(1, 3, 16, 16))
+    >>> LPSI(model="builtin")(torch.zeros(1, 3, 16, 16))
     tensor([0.])
     """
 
     name = "lpsi"
     higher_is_better = True
     about = About(
-        "Wu et al. 2015", "0 to 1", verified="properties only", caveat="unverified reading"
+        "Wu et al. 2015",
+        "0 to 1",
+        verified="properties only",
+        caveat="unverified reading; needs model=builtin, which is ours",
     )
     citation = "A highly efficient method for blind image quality assessment"
-
-    model = MODEL.but(default=BUILTIN)
 
     def min_size(self) -> int:
         return 3

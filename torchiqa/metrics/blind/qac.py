@@ -13,7 +13,6 @@ from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About
 from torchiqa.models.learned import Modelled
 from torchiqa.models.regressors import squared_distances
-from torchiqa.models.source import BUILTIN, MODEL
 
 PATCH, STRIDE = 8, 4
 _BLURS = [filters.separable(filters.gaussian(2 * math.ceil(3 * s) + 1, s)) for s in (0.5, 2, 4)]
@@ -46,11 +45,12 @@ class QAC(Modelled):
     name = "qac"
     higher_is_better = True
     about = About(
-        "Xue et al. 2013", "0.1 to 1", verified="properties only", caveat="unverified reading"
+        "Xue et al. 2013",
+        "0.1 to 1",
+        verified="properties only",
+        caveat="unverified reading; needs model=builtin, which is ours",
     )
     citation = "Learning without Human Scores for Blind Image Quality Assessment"
-
-    model = MODEL.but(default=BUILTIN)
 
     def min_size(self) -> int:
         return PATCH

@@ -74,7 +74,12 @@ class MSSSIM(Metric):
         "pytorch-msssim": {"odd": "zeros"},
         "piq": {"odd": "replicate"},
     }
-    about = About("Wang et al. 2003", "0 to 1", verified="authors' values")
+    about = About(
+        "Wang et al. 2003",
+        "0 to 1",
+        verified="authors' values",
+        caveat="on each channel; preset=paper gives the authors' grey",
+    )
     citation = "doi:10.1109/ACSSC.2003.1292216"
 
     scales = pyramids.AveragePyramid.levels.of("pyramid").but(check=whole(1, 5))

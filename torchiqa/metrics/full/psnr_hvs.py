@@ -60,14 +60,17 @@ class PSNRHVS(Metric):
     $$10 \log_{10} \frac{L^2}{\operatorname{mean}\,(C u)^2}$$
 
     u is the error of each DCT coefficient, and C its visibility. The map is each block's squared
-    error, and the loss is as PSNR's. libvmaf's metric of this name is another number.
+    error, and the loss is as PSNR's. Images become studio-range luma, as in the authors' figures.
+    For a plane that is that already, set ``color=luma``. libvmaf's metric of this name is another
+    number.
 
-    >>> PSNRHVS()(torch.full((8, 8), 0.1), torch.zeros(8, 8)).round(decimals=2)
+    >>> PSNRHVS(color="luma")(torch.full((8, 8), 0.1), torch.zeros(8, 8)).round(decimals=2)
     tensor([15.8700])
     """
 
     name = "psnr_hvs"
     _in_decibels = True
+    default_color = "y601"
     has_kernel = spreads_nan = True
     presets: ClassVar = {"paper": {"color": "y601_8"}}
     about = About("Egiazarian et al. 2006", "dB, up to ∞", verified="authors' values")

@@ -28,7 +28,12 @@ class SSIM(Pooled):
 
     name = "ssim"
     parts = (maps.SSIM, pooling.Mean)
-    about = About("Wang et al. 2004", "-1 to 1", verified="authors' values")
+    about = About(
+        "Wang et al. 2004",
+        "-1 to 1",
+        verified="authors' values",
+        caveat="on each channel; preset=paper gives the authors' grey",
+    )
     citation = "doi:10.1109/TIP.2003.819861"
 
     def _on_frames(self, planes: Planes) -> OnFrames:
