@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torchiqa import data
+from torchiqa.core.checks import canonical
 from torchiqa.core.inputs.pair import Reusable
 from torchiqa.core.metric import Metric
 from torchiqa.core.placement import pick_device
 from torchiqa.core.registry import MAPS, METRICS, POOLINGS
 from torchiqa.core.spec import split_spec
-from torchiqa.factory import MetricLike, create, resolve
+from torchiqa.factory import MetricLike, create, load, resolve
 from torchiqa.io.images import read_image
 from torchiqa.maps import SSIM, Map
 from torchiqa.pooling import Mean, Pooling
@@ -131,6 +132,17 @@ _CONTRACTS: tuple[Callable[..., None], ...] = (
 )
 
 
+def _whole_spec(spec: str) -> str:
+    """With the other part, if it names only a map or a pooling."""
+    (name, *others), options = split_spec(spec)
+    known = (table[canonical(name)] for table in (MAPS, POOLINGS) if canonical(name) in table)
+    if others or canonical(name) in METRICS:
+        return spec
+    role = getattr(load(name) if ":" in name else next(known, None), "_role", None)
+    whole = {"map": f"{name}+mean", "pooling": f"ssim+{name}"}.get(str(role), name)
+    return f"{whole}:{options}" if options else whole
+
+
 def check(metric: MetricLike | Map | Pooling, device: str = "cpu") -> None:
     """Raise an ``AssertionError`` that lists each contract which ``metric`` breaks.
 
@@ -139,11 +151,13 @@ def check(metric: MetricLike | Map | Pooling, device: str = "cpu") -> None:
     pooling over SSIM.
 
     Args:
-        metric: A spec, a metric, a map or a pooling.
+        metric: A metric, a map or a pooling, or the spec of one.
         device: Where to run it.
 
     >>> check("gms+dd")
     """
+    if isinstance(metric, str):
+        metric = _whole_spec(metric)
     if isinstance(metric, Map | Pooling):
         metric = Pooled(metric, Mean()) if isinstance(metric, Map) else Pooled(SSIM(), metric)
     built, failures = resolve(metric), []

@@ -116,6 +116,7 @@ class Pooled(Metric):
     _overrides: Mapping[str, tuple[Any, Any]] = {}
     """The only options that it stores itself, each as an ``_Override``."""
     _homes: Mapping[str, _Home] = {}
+    _direction: bool | None = None
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -177,7 +178,8 @@ class Pooled(Metric):
         self.has_kernel, self.takes_mask = source.has_kernel, pooling.takes_mask
         self.takes_volumes = source.takes_volumes and pooling.takes_volumes
         self.spreads_nan = source.spreads_nan and pooling.spreads_nan
-        self.higher_is_better, self._takes_light = pooling._points_up(source), source._takes_light
+        told, self._takes_light = self._told_direction(), source._takes_light
+        self.higher_is_better = pooling._points_up(source) if told is None else told
         is_mean = type(pooling) is Mean and not is_overridden(pooling, "forward")
         is_mean &= not is_overridden(self, "score")
         self.pointwise = is_mean and source.pointwise and source.downsample == 1
@@ -185,6 +187,14 @@ class Pooled(Metric):
         super()._configure()
         if reason := pooling.incompatibility(source):
             raise ValueError(f"{self.name} is meaningless: {reason}")
+
+    def _told_direction(self) -> bool | None:
+        """The ``higher_is_better`` that a user has set on this metric, or on its class."""
+        classes = (
+            kind for kind in type(self).__mro__ if not kind.__module__.startswith("torchiqa.")
+        )
+        declared = (vars(kind).get("higher_is_better") for kind in classes)
+        return next((v for v in (self._direction, *declared) if isinstance(v, bool)), None)
 
     def _is_named(self) -> bool:
         return self.parts == (type(self.local_map), type(self.pooling))
@@ -232,6 +242,8 @@ class Pooled(Metric):
     def __setattr__(self, key: str, value: Any) -> None:
         for factory in self._factories:
             factory.refuse(key)
+        if key == "higher_is_better" and not self._deriving:
+            vars(self)["_direction"] = checks.require_flag(key, value)
         for part in self.children() if self._is_listening() and key not in self._homes else ():
             if key in vars(part) and key in inspect.signature(type(part)).parameters:
                 raise unknown_option(self.name, key, self._homes, type(part))
