@@ -29,8 +29,8 @@ class MeanScore(Metric):
     """The mean of the images' scores, the same for any batch split and number of processes.
 
     Identical images count as the most decibels that differing ones could score. ``compute`` warns
-    of those, and of any NaN that it leaves out. In a ``MetricCollection`` made from a list, the
-    spec is its key.
+    of those, and of images with an empty mask or range, which it leaves out. Any other NaN makes
+    the mean NaN. In a ``MetricCollection`` made from a list, the spec is its key.
 
     Args:
         metric: A spec or a metric.
@@ -47,7 +47,7 @@ class MeanScore(Metric):
     total: Tensor
     count: Tensor
     left_out: Tensor
-    """How many scores were NaN, infinite, and negatively infinite."""
+    """How many scores were left out, infinite, and negatively infinite."""
 
     def __init__(self, metric: MetricLike, **options: Any) -> None:
         super().__init__(**{key: options.pop(key) for key in _THEIR_OPTIONS if key in options})
@@ -93,14 +93,18 @@ class MeanScore(Metric):
         ranged = {} if data_range is None else {"data_range": data_range}
         with torch.no_grad():
             scores = self.metric(preds, target, mask, **ranged).flatten().to(self.total.device)
-        others = torch.stack([scores.isnan(), scores.isposinf(), scores.isneginf()])
+        blank = torch.zeros_like(scores, dtype=torch.bool)
+        if (mask is not None or ranged or self.metric.data_range) and scores.isnan().any():
+            found = self.metric._read_inputs(preds, target, mask, data_range).blanks()
+            blank = blank if found is None else blank | found.to(blank.device)
+        others = torch.stack([blank, scores.isposinf(), scores.isneginf()])
         if self.metric._in_decibels:
             given = unwrapped(preds if target is None else target)
             is_whole = given.dtype in (torch.uint8, torch.uint16)
             samples = unwrapped(preds).numel() // max(len(scores), 1)
             scores = scores.clamp(max=summaries.ceiling(samples, 8 * given.itemsize * is_whole))
-        self.total = self.total + scores.nansum(dtype=torch.float64)
-        self.count = self.count + (~scores.isnan()).sum()
+        self.total = self.total + scores.masked_fill(blank, 0).sum(dtype=torch.float64)
+        self.count = self.count + (~blank).sum()
         self.left_out = self.left_out + others.sum(1)
 
     def compute(self) -> Tensor:
@@ -115,8 +119,7 @@ class MeanScore(Metric):
             )
         if nan:
             warnings.warn(
-                f"The mean of {spec} leaves out {nan} NaN score(s), from an empty mask or range or "
-                "a NaN pixel.",
+                f"The mean of {spec} leaves out {nan} NaN score(s), from an empty mask or range.",
                 stacklevel=2,
             )
         return mean

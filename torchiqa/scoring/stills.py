@@ -157,13 +157,13 @@ class StillJob(Job):
                 for image, way in zip(images[:count], ways, strict=False):
                     if way:
                         meeting.require_within_reach(metric, image.numpy())
+                if metric._policy.has_top and not (metric._takes_light and any(ways[:count])):
+                    extents = extents or list(map(range_warnings.extent, images))
+                    self._check_range(spec, metric, extents[:count], frames)
             except ValueError as error:
                 self._refuse(spec, error)
                 continue
             calls[spec] = Call(metric, metric.needs_reference)
-            if metric._policy.has_top and not (metric._takes_light and any(ways[:count])):
-                extents = extents or list(map(range_warnings.extent, images))
-                self._check_range(spec, metric, extents[:count], frames)
         return calls
 
     def _check_range(
@@ -171,6 +171,10 @@ class StillJob(Job):
     ) -> None:
         stated = [metric._value_range(extent.dtype) for extent in extents]
         if found := range_warnings.doubt(extents, stated, metric.data_range):
+            # Linear light has its white at 1, and no top.
+            is_guess = metric.data_range is None and not frames[len(extents) - 1].coding.space
+            if is_guess and range_warnings.is_unscorable(extents[-1], stated[-1], len(extents) > 1):
+                raise ValueError(f"{spec} got {found.text}")
             self._tell(found.culprit, f"has {found.text}", spec=spec)
         elif metric.data_range is None and all(
             e.dtype == torch.uint16 and 4096 <= e.high < _DEEPEST_UNTOLD and not frame.coding.space

@@ -26,7 +26,7 @@ def prepare(
     x, y = unwrapped(distorted), unwrapped(reference)
     span = policy.data_range if span is None else data_range.require("data_range", span)
     plan = plan_for(policy, kind_of(x, y), x, y, span)
-    return _apply(plan, policy, distorted, reference, x, y, mask, span)
+    return _apply(plan, policy, distorted, reference, x, y, mask, span, True)
 
 
 def prepare_each(
@@ -59,7 +59,7 @@ def prepare_each(
             if key in keys:
                 pairs[k] = pairs[keys.index(key)].sibling(policy.color)
             else:
-                pairs[k] = _apply(plan, policy, distorted, given, x, other, mask, own_span)
+                pairs[k] = _apply(plan, policy, distorted, given, x, other, mask, own_span, False)
                 keys[k] = key
     return pairs
 
@@ -73,6 +73,7 @@ def _apply(
     y: Any,
     mask: Tensor | None,
     span: Any,
+    for_score: bool,
 ) -> Pair:
     """``x`` and ``y`` are the tensors of ``distorted`` and ``reference``."""
     if plan.reshapes:
@@ -96,7 +97,7 @@ def _apply(
         low, width = span.of(x, plan.batch, dtype)
         x, y = sources = tuple(data_range.on_unit_range(t, low, width) for t in (x, y))  # type: ignore[assignment]
         unit = unit if policy.encoding else width / PEAK
-    if range_warnings.look(policy, plan, sources, x, y, mask, width):
+    if range_warnings.look(policy, plan, sources, x, y, mask, width, for_score):
         dtype = torch.float64
     if plan.takes_differences:
         x, y = sources = _error_sizes(x, y, dtype)

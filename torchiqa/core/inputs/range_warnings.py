@@ -98,6 +98,14 @@ def doubt(
     return None
 
 
+def is_unscorable(found: Extent, stated: tuple[float, float], paired: bool) -> bool:
+    """Whether the range that the dtype implies is plainly not that of this image.
+
+    A reference is sound by definition. An image alone may be a network's, and overshoot.
+    """
+    return overshoot(found, stated) > (MARGIN if paired else REMOTE)
+
+
 def _fills_little(found: Extent, stated: tuple[float, float], given: object) -> bool:
     if found.dtype == torch.uint16 and given is None:  # Of 12 bits or fewer; or clipped at 14.
         return (found.high < 4096 and not found.widened) or found.high in (8191, 16383)
@@ -112,8 +120,11 @@ def look(
     y: Tensor,
     mask: Tensor | None,
     width: Tensor | None,
+    for_score: bool,
 ) -> bool:
     """Warn of values that do not fit the range. Returns whether they need float64.
+
+    A score is refused if its reference shows that the default range is wrong.
 
     A GPU would have to be waited for, so it is looked at once for each dtype, and only for the
     warning. A CPU shows a few pixels on every call, and those alone lead to float64. So the answer
@@ -140,7 +151,7 @@ def look(
     )
     if on_host and plan.is_used and not is_suspect:
         return False
-    is_remote = _check_in_full(policy, plan, sources, images, mask, width is not None)
+    is_remote = _check_in_full(policy, plan, sources, images, mask, width is not None, for_score)
     plan.is_used = True
     if not on_host:
         policy.memory.checked_dtypes.add(plan.dtypes)
@@ -166,6 +177,7 @@ def _check_in_full(
     images: Sequence[Tensor],
     mask: Tensor | None,
     is_per_image: bool,
+    for_score: bool,
 ) -> bool:
     """Returns whether any value is ``REMOTE``."""
     if mask is not None and not bool(((mask >= 0) & (mask < torch.inf)).all()):
@@ -176,6 +188,9 @@ def _check_in_full(
         for source, data, (low, _) in zip(sources, images, stated, strict=False)
     ]
     if not state.told and (found := doubt(extents, stated, plan.span)):
+        is_refused = for_score and plan.span is None and not is_per_image
+        if is_refused and is_unscorable(extents[-1], stated[-1], policy.needs_reference):
+            raise ValueError(f"{policy.name} got {found.text}")
         scaled = ", as shares of each image's data_range," if is_per_image else ""
         policy.warn(f"{policy.name} got{scaled} {found.text}")
     return max(map(overshoot, extents, stated)) > REMOTE
