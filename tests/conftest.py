@@ -1,4 +1,7 @@
-from contextlib import suppress
+import threading
+from contextlib import ExitStack, suppress
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
@@ -54,6 +57,30 @@ def isolated(tmp_path, monkeypatch, compiled_code):
     for table, names in before:  # Whatever the test registered.
         for name in table.keys() - names:
             del table[name]
+
+
+@pytest.fixture
+def serve(monkeypatch):
+    """Start a local server with a handler of requests, and aim the downloads at it."""
+    with ExitStack() as stack:
+
+        def start(handler):
+            server = stack.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), handler))
+            threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+            stack.callback(server.shutdown)
+            monkeypatch.setenv("TORCHIQA_MIRROR", url := f"http://127.0.0.1:{server.server_port}")
+            monkeypatch.setenv("no_proxy", "127.0.0.1")
+            return url
+
+        yield start
+
+
+@pytest.fixture
+def mirror(serve, tmp_path):
+    """The folder that the downloads come from."""
+    (folder := tmp_path / "served").mkdir()
+    serve(partial(SimpleHTTPRequestHandler, directory=folder))
+    return folder
 
 
 @pytest.fixture

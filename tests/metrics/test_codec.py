@@ -124,15 +124,13 @@ def test_added_contrast_earns_vmaf_but_not_its_loss(shared, pair):
     )
 
 
-def test_vmafs_model_is_downloaded_checked_and_refused_by_name(tmp_path, monkeypatch, pair):
+def test_vmafs_model_is_downloaded_checked_and_refused_by_name(mirror, tmp_path, monkeypatch, pair):
     with pytest.raises(
         ValueError, match=r"Put \S+/model/vmaf_v0.6.1.json in \S+, or give model=PATH"
     ):
         create("vmaf")(*pair)
     pinned, content = downloads.VMAF["vmaf_v0.6.1"], Path(offline.toy_vmaf()).read_bytes()
-    (served := tmp_path / "no-mirror" / pinned.repository / pinned.commit / "model").mkdir(
-        parents=True
-    )
+    (served := mirror / pinned.repository / pinned.commit / "model").mkdir(parents=True)
     (served / "vmaf_v0.6.1.json").write_bytes(content)
     with pytest.raises(ValueError, match="wrong SHA-256"):
         create("vmaf")(*pair)

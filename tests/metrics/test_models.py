@@ -1,10 +1,7 @@
 """Model files, downloads from a local server, and fitting."""
 
 import copy
-import functools
-import http.server
 import shutil
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -83,20 +80,14 @@ def test_a_wrong_model_is_explained(tmp_path):
 
 
 @pytest.fixture
-def mirror(shared, tmp_path, monkeypatch):
-    """A local server with the authors' files at their pinned paths."""
+def mirror(mirror, shared):
+    """With the authors' files at their pinned paths."""
     for metric, pinned in downloads.PINNED.items():
         for name in pinned.digests:
-            target = tmp_path / "served" / pinned.repository / pinned.commit / name
+            target = mirror / pinned.repository / pinned.commit / name
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(shared / "reference/models" / metric / target.name, target)
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "served")
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        monkeypatch.setenv("TORCHIQA_MIRROR", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        yield tmp_path / "served"
-        server.shutdown()
+    return mirror
 
 
 @pytest.mark.parametrize("name", downloads.PINNED)

@@ -13,6 +13,7 @@ from torch import nn
 
 import torchiqa
 from torchiqa import create, maps, pooling
+from torchiqa.models import transfer
 from torchiqa.pooling.pooled import Pooled
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -51,7 +52,7 @@ def offline(monkeypatch):
     def refuse(*_, **__):
         raise OSError("offline")
 
-    monkeypatch.setattr(torch.hub, "download_url_to_file", refuse)
+    monkeypatch.setattr(transfer, "retrieve", refuse)
     for name in ("alexnet", "vgg16"):
         monkeypatch.setattr(
             torchvision.models,

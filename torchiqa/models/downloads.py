@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import torch
 
-from torchiqa.io.atomic import output_folder, write_atomically
+from torchiqa.io.atomic import write_atomically
+from torchiqa.models.transfer import Limits, retrieve
 
 HOST = "https://raw.githubusercontent.com"
-_TIMEOUT, _MOST_BYTES = 20, 2**24
+MODEL_LIMITS = Limits(seconds=60, size=2**24)
 _NOTICE = (
     "The {metric} model is copyright The University of Texas at Austin. It may be used, copied, "
     "changed and distributed for any purpose, free of charge and with no warranty, if its whole "
@@ -65,38 +66,22 @@ def fetch(metric: str) -> Path:
     pinned, folder = (PINNED | VMAF)[metric], Path(torch.hub.get_dir()) / "torchiqa" / metric
     host = os.environ.get("TORCHIQA_MIRROR", HOST).rstrip("/")
     urls = {name: f"{host}/{pinned.repository}/{pinned.commit}/{name}" for name in pinned.digests}
-    fetched = False
-    for name, digest in pinned.digests.items():
-        path = folder / PurePosixPath(name).name
-        if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == digest:
-            continue
+    paths = {name: folder / PurePosixPath(name).name for name in urls}
+    lacking = [name for name, path in paths.items() if not _holds(path, pinned.digests[name])]
+    for name in lacking:
         try:
-            content = _download(urls[name], digest)
+            retrieve(urls[name], paths[name], pinned.digests[name], MODEL_LIMITS)
         except OSError as error:
-            other = "model=builtin or model=PATH" if metric == "niqe" else "model=PATH"
             raise ValueError(
                 f"Cannot download the authors' {metric} model ({error}). Put "
-                f"{' and '.join(urls.values())} in {folder}, or give {other}."
+                f"{' and '.join(urls.values())} in {folder}, or give model=PATH."
             ) from error
-        output_folder(folder)
-        write_atomically(path, content)
-        fetched = True
-    if fetched:
+    if lacking:
         notice = pinned.notice.format(metric=metric.upper(), repository=pinned.repository)
         write_atomically(folder / "NOTICE", notice + "\n")
         print(notice, file=sys.stderr)
     return folder
 
 
-def _download(url: str, digest: str) -> bytes:
-    from http.client import HTTPException
-    from urllib.request import urlopen
-
-    try:
-        with urlopen(url, timeout=_TIMEOUT) as response:
-            content = response.read(_MOST_BYTES)
-    except HTTPException as error:
-        raise OSError("the transfer broke off") from error
-    if hashlib.sha256(content).hexdigest() != digest:
-        raise OSError("what arrived has the wrong SHA-256")
-    return content
+def _holds(path: Path, digest: str) -> bool:
+    return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == digest

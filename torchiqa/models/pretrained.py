@@ -14,8 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from torchiqa.core import checks
+from torchiqa.models import transfer
 
 TIMM = "timm/"
+_LIMITS = transfer.Limits(seconds=1800, size=2**32)
 STACKS = ("alexnet", "vgg", "squeezenet")
 """Of these, only the plain sequence ``features`` is kept."""
 
@@ -70,17 +72,15 @@ def _torchvision_state(name: str) -> dict[str, Tensor]:
     known = models.get_model_weights(name)
     url = getattr(known, "IMAGENET1K_V1", known.DEFAULT).url
     folder = Path(torch.hub.get_dir()) / "checkpoints"
-    if (path := folder / url.rpartition("/")[2]).is_file():
-        return read(path)
-    try:
-        return torch.hub.load_state_dict_from_url(
-            url, map_location="cpu", check_hash=True, weights_only=True
-        )
-    except (OSError, RuntimeError) as error:
-        raise ValueError(
-            f"Cannot download torchvision's {name} ({error}). Put {url} in {folder}, or give "
-            "weights= its path."
-        ) from error
+    if not (path := folder / url.rpartition("/")[2]).is_file():
+        try:  # The file's name ends in the start of its hash.
+            transfer.retrieve(url, path, "".join(re.findall(r"-([a-f0-9]+)\.", path.name)), _LIMITS)
+        except OSError as error:
+            raise ValueError(
+                f"Cannot download torchvision's {name} ({error}). Put {url} in {folder}, or give "
+                "weights= its path."
+            ) from error
+    return read(path)
 
 
 def _filled(network: nn.Module, state: dict[str, Tensor], name: str, source: str) -> nn.Module:
