@@ -14,7 +14,7 @@ from torchiqa.core.external import ExternalFactory, wrap
 from torchiqa.core.image_module import ImageModule
 from torchiqa.core.metric import Metric
 from torchiqa.core.registry import MAPS, METRICS, POOLINGS, register
-from torchiqa.core.spec import names_code, parse_options, split_spec
+from torchiqa.core.spec import names_code, names_hub, parse_options, split_spec
 from torchiqa.maps import Map
 from torchiqa.models import fitted
 from torchiqa.pooling.pooled import Pooled
@@ -72,11 +72,13 @@ def create(spec: str, **options: Any) -> Metric:
     options = {**parse_options(text), **options}
     if "model" not in options or (model := fitted.find(given := options["model"])) is None:
         return _created(names, options)
-    stored, text = split_spec(model.provenance["spec"])
+    stored, text = split_spec(str(model.provenance.get("spec")))
     if list(map(canonical, stored)) != list(map(canonical, names)):
         raise ValueError(
             f"{given} is a model for {'+'.join(stored)}, not {'+'.join(names)}. Use that name."
         )
+    if names_hub(text) and "backbone" not in options:
+        raise ValueError(f"{given} names a network to fetch. If you trust it, add its backbone=.")
     del options["model"]
     metric = _created(names, {**parse_options(text), **options})
     fitted.load_state(metric, model, given)

@@ -38,7 +38,9 @@ def gate(text: str, under: bool, metrics: "list[Metric]", preset: str | None) ->
     try:
         limit = float(number)
     except ValueError:
-        raise ValueError(f"{option} takes a number, or SPEC=number, not {text!r}.") from None
+        limit = math.nan
+    if math.isnan(limit):
+        raise ValueError(f"{option} takes a number, or SPEC=number, not {text!r}.")
     matches = metrics
     if name:
         spec = common.build_metrics([name], preset)[0].spec

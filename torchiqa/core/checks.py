@@ -2,9 +2,14 @@
 
 import difflib
 import math
+import sys
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
+
+_LARGEST_FLOAT = sys.float_info.max
+MODERATE = 1e12
+"""The limit on an option's size, and on its inverse. float32 must hold its square."""
 
 
 def canonical(name: str) -> str:
@@ -29,7 +34,7 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> str:
 
 
 def require_between(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= _LARGEST_FLOAT:  # type: ignore[operator]
         raise ValueError(f"{name} must be a finite number, not {value!r}.")
     if not low <= float(value) <= high:
         limits = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
@@ -47,6 +52,14 @@ def require_integer(name: str, value: Any, low: int = 0, high: float = math.inf)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise ValueError(f"{name} must be a whole number, not {value!r}.")
     return int(require_between(name, value, low, high))
+
+
+def require_moderate(name: str, value: Any, most: float) -> Any:
+    """For a number, or a tuple of them. 0 passes, and so does anything else."""
+    for number in value if isinstance(value, tuple) else (value,):
+        if isinstance(number, int | float) and number and not 1 / most <= abs(number) <= most:
+            raise ValueError(f"{name} is {number}, past the limits of {1 / most:g} to {most:g}.")
+    return value
 
 
 def require_flag(name: str, value: object) -> bool:

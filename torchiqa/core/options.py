@@ -14,6 +14,8 @@ from torchiqa.core.tracing import can_read
 Check = Callable[[str, Any], Any]
 """From an option's name and a value to that value's canonical form, or a ``ValueError``."""
 
+WIDEST_WINDOW = 255
+
 positive: Check = checks.require_positive
 flag: Check = checks.require_flag
 
@@ -52,7 +54,7 @@ def for_axes(check: Check, each: Check | None = None) -> Check:
 
 
 def odd(name: str, value: Any, least: int = 3) -> int:
-    if checks.require_integer(name, value, least) % 2 == 0:
+    if checks.require_integer(name, value, least, WIDEST_WINDOW) % 2 == 0:
         raise ValueError(f"{name} must be odd, so that it has a centre. Use {value + 1}.")
     return int(value)
 
@@ -84,6 +86,7 @@ class Option:
         self.default, self.learnable, self.__doc__ = default, learnable, doc
         self.check = check or _BY_TYPE.get(type(default), lambda name, value: value)
         self.name = ""
+        self.is_moderate = False
         self.load: Callable[[Any], Any] | None = None
         self.store: Callable[[Any, Any], None] | None = None
         self.child: str | None = None
@@ -92,6 +95,8 @@ class Option:
     def __set_name__(self, owner: type, name: str) -> None:
         # A leading underscore leaves the plain name to a child module.
         self.name = name.removeprefix("_")
+        # A user's own formula may want any number, and so may the range of scientific data.
+        self.is_moderate = owner.__module__.startswith("torchiqa.") and name != "data_range"
 
     def __get__(self, module: Any, owner: type | None = None) -> Any:
         """A plain value lies in the module's own ``__dict__``, and never gets here."""
@@ -120,7 +125,12 @@ class Option:
 
     def checked(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
-            return self.check(self.name, value)
+            kept = self.check(self.name, value)
+            return (
+                checks.require_moderate(self.name, kept, checks.MODERATE)
+                if self.is_moderate
+                else kept
+            )
         if not self.learnable:
             raise ValueError(f"{self.name} cannot be learned. Give it as a plain value.")
         if not value.is_floating_point():

@@ -34,7 +34,12 @@ def names_code(spec: str) -> bool:
     A spec that comes from a data file must not.
     """
     names, text = split_spec(spec)
-    return any(":" in name for name in [*names, str(parse_options(text).get("backbone"))])
+    return any(":" in name for name in names) or names_hub(text)
+
+
+def names_hub(options: str) -> bool:
+    """Whether they name anyone's repository, as in ``backbone=timm/hf-hub:owner/name``."""
+    return ":" in str(parse_options(options).get("backbone"))
 
 
 def parse_options(text: str) -> dict[str, Any]:

@@ -6,6 +6,7 @@ The file is a NumPy ``.npz``. Its entry ``header`` is JSON text with ``format`` 
 import io
 import json
 import zipfile
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,10 @@ from typing import Any
 import numpy as np
 
 from torchiqa.io.atomic import PathLike, write_atomically
+from torchiqa.io.documents import parse_json
+
+MOST_BYTES = 2**32
+_DAMAGE = (ValueError, TypeError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
 
 def save_arrays(
@@ -26,13 +31,20 @@ def save_arrays(
 
 def load_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the arrays of a file of this ``kind``, written in ``version`` or before."""
+    content = io.BytesIO(Path(path).read_bytes())
+    damaged = ValueError(f"{path} is damaged, or is not a {kind} file. Save it again.")
     try:
-        with np.load(io.BytesIO(Path(path).read_bytes()), allow_pickle=False) as file:
-            arrays = dict(file)
-        header = json.loads(str(arrays.pop("header")))
-        found = header["format"], header["version"]
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is damaged, or is not a {kind} file. Save it again.") from error
+        with np.load(content, allow_pickle=False) as file:
+            size = sum(entry.file_size for entry in file.zip.infolist())
+            arrays = dict(file) if size <= MOST_BYTES else None
+    except (*_DAMAGE, MemoryError, AttributeError) as error:
+        raise damaged from error
+    if arrays is None:
+        raise ValueError(f"{path} unpacks to over {MOST_BYTES >> 30} GB, which is the limit.")
+    header = parse_json(str(arrays.pop("header", "null")), path)
+    if not isinstance(header, dict) or not isinstance(header.get("version"), int):
+        raise damaged
+    found = header.get("format"), header["version"]
     if found[0] != kind:
         raise ValueError(f"{path} is a {found[0]} file, but a {kind} file is needed.")
     if found[1] > version:

@@ -29,7 +29,7 @@ def _factor(name: str, value: Any) -> int | str:
     return (
         "auto"
         if str(value).lower() == "auto"
-        else checks.require_integer(f"{name} (or auto)", value, 1)
+        else checks.require_integer(f"{name} (or auto)", value, 1, 256)
     )
 
 

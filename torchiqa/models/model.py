@@ -53,6 +53,8 @@ class Model(Stored):
         eager = is_eager()
         if eager and (name, device) in self._tensors:
             return self._tensors[name, device]
+        if name not in self.parts:
+            raise ValueError(f"This model of {self.metric} is damaged: it has no {name}.")
         with torch.inference_mode(False):
             tensors = {
                 key: torch.tensor(np.asarray(array, float)).to(device)
@@ -92,9 +94,10 @@ class Model(Stored):
         for key, array in arrays.items():
             part, _, name = key.partition("/")
             parts.setdefault(part, {})[name] = array
-        return cls(
-            header["metric"], parts, header["regressor"], header["options"], header["provenance"]
-        )
+        kinds = {"metric": str, "regressor": str, "options": dict, "provenance": dict}
+        if lacking := [key for key, kind in kinds.items() if not isinstance(header.get(key), kind)]:
+            raise ValueError(f"{path} is damaged: it has no {lacking[0]}. Fit it again.")
+        return cls(parts=parts, **{key: header[key] for key in kinds})
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return {

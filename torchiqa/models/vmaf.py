@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import json
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torchiqa.core.cache import constant
 from torchiqa.core.part import stored
-from torchiqa.io.tables import read_text
+from torchiqa.io.documents import read_json
 from torchiqa.models import downloads, libsvm, pretrained
 
 FEATURES = ("adm2", "motion2", "vif_scale0", "vif_scale1", "vif_scale2", "vif_scale3")
@@ -56,17 +55,17 @@ def load(metric: str, given: str | None) -> Machine:
 
 @functools.lru_cache(8)
 def _read(path: str, *_: int) -> Machine:
-    text = read_text(Path(path))
+    document = read_json(path)
     try:
-        model = json.loads(text)["model_dict"]
+        model = document["model_dict"]
         names = [
             re.sub(r"^VMAF_(integer_)?feature_|_score$", "", n) for n in model["feature_names"]
         ]
         options = {k: v for each in model.get("feature_opts_dicts", ()) for k, v in each.items()}
         limits = [float(options.pop(f"{k}_enhn_gain_limit", _NO_LIMIT)) for k in ("adm", "vif")]
         if tuple(names) == FEATURES and not options:
-            return _machine(model, limits, hashlib.sha256(text.encode()).hexdigest())
-    except (ValueError, KeyError, TypeError, IndexError) as error:
+            return _machine(model, limits, hashlib.sha256(Path(path).read_bytes()).hexdigest())
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise ValueError(
             f"{path} is not a VMAF model ({error!r}). Give a JSON file from the folder model of "
             "Netflix's vmaf, such as vmaf_v0.6.1.json."

@@ -13,7 +13,7 @@ from torchiqa.core.configured import Configured
 from torchiqa.core.fusion import each, on_pixels, on_sums, together
 from torchiqa.core.inputs.pair import Pair
 from torchiqa.core.local import LocalMap
-from torchiqa.core.options import Option, at_least, plain, positive, whole
+from torchiqa.core.options import Option, at_least, between, plain, positive, whole
 from torchiqa.core.part import can_skip
 from torchiqa.core.registry import register
 from torchiqa.maps import GSIM, SSIM, Map
@@ -105,7 +105,7 @@ class EntropyGain(Configured):
 
     printed = Option(False, doc="The inverse, as the paper prints it, which rewards lost entropy.")
     offset = Option(9, positive, "Bits added to both entropies in the gain.", learnable=True)
-    power = Option(0.05, at_least(0), "The entropy gain's exponent.", learnable=True)
+    power = Option(0.05, between(0, 16), "The entropy gain's exponent.", learnable=True)
 
     def forward(self, pair: Pair) -> Tensor:
         factor = filters.automatic_factor(*pair.distorted.data.shape[-2:])

@@ -16,6 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from torchiqa.io.documents import parse_json
 from torchiqa.scoring.rows import Item, Notice, Row
 
 VERSION = 3
@@ -38,7 +39,7 @@ def dated_key_of(item: Item) -> str:
 def _entries(path: Path) -> Iterator[dict[str, Any]]:
     for line in path.read_bytes().splitlines():
         with suppress(ValueError):  # The line that a kill cut short.
-            yield json.loads(line)
+            yield parse_json(line, path)
 
 
 class Journal:

@@ -61,7 +61,7 @@ class AveragePyramid(Configured):
     [21, 11, 6]
     """
 
-    levels = Option(5, whole(1), "How many scales there are. Fewer suit small images.")
+    levels = Option(5, whole(1, 16), "How many scales there are. Fewer suit small images.")
     odd = Option(
         "mirror",
         one_of("mirror", "zeros", "zeros_after", "replicate"),
@@ -159,7 +159,7 @@ class FilterPyramid(Part):
 class LaplacianPyramid(Configured):
     """``levels`` bands, finest first, then the remainder. The gain is 2 per level."""
 
-    levels = Option(4, whole(0), "How many bands there are.")
+    levels = Option(4, whole(0, 16), "How many bands there are.")
 
     def forward(self, x: Tensor) -> list[Tensor]:
         lows = [x]
@@ -176,7 +176,7 @@ class LaplacianPyramid(Configured):
 class SteerablePyramid(Configured):
     """The derivative down, then across, at each of ``levels``: the bands of VIF and RRED."""
 
-    levels = Option(4, whole(1), "How many scales there are.")
+    levels = Option(4, whole(1, 16), "How many scales there are.")
 
     def forward(self, x: Tensor) -> list[list[Tensor]]:
         lows = [filters.correlate(x, _FIRST_LOWPASS, "reflect")]

@@ -62,8 +62,8 @@ def _filters(
 class FrequencySteerablePyramid(Configured):
     """For (N, 1, H, W): the high-pass band, and each level's (N, orientations, h, w)."""
 
-    levels = Option(3, whole(1), "How many scales there are.")
-    orientations = Option(4, whole(1), "How many bands each has.")
+    levels = Option(3, whole(1, 16), "How many scales there are.")
+    orientations = Option(4, whole(1, 16), "How many bands each has.")
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         high, *oriented = _filters(

@@ -82,7 +82,7 @@ class DWT(_Wavelet):
     ((1, 1, 5, 4), (1, 1, 3, 10, 7))
     """
 
-    J = Option(4, whole(1), "How many levels there are.")
+    J = Option(4, whole(1, 16), "How many levels there are.")
     wave = Option("db2", _wave, "Any of PyWavelets' discrete wavelets, such as haar or bior2.2.")
     mode = Option("periodization", one_of(*_MODES, "mixed"), "PyWavelets' border rule, or VMAF's.")
 
@@ -165,7 +165,7 @@ def _cdf_details(x: Tensor) -> Tensor:
 class CDFPyramid(Configured):
     """The three detail bands at each level of that 9/7 wavelet, with reflected borders."""
 
-    levels = Option(5, whole(1), "How many levels there are.")
+    levels = Option(5, whole(1, 16), "How many levels there are.")
 
     def forward(self, x: Tensor) -> list[list[Tensor]]:
         found = []
@@ -189,7 +189,7 @@ def haar_bands(x: Tensor, levels: int = 3) -> list[Tensor]:
 class HaarBank(Configured):
     """Haar responses of (N, 1, H, W) at each level, down and across, with no shrinking."""
 
-    levels = Option(3, whole(1), "How many levels there are.")
+    levels = Option(3, whole(1, 16), "How many levels there are.")
 
     def forward(self, x: Tensor) -> list[Tensor]:
         return haar_bands(x, self.levels)

@@ -11,6 +11,8 @@ from torchiqa.core.options import Option
 from torchiqa.core.part import Stored
 from torchiqa.core.tracing import can_read
 
+_WIDEST = 1e30
+
 
 class PerImage(Stored):
     """Ends of a range, at least one of them a tensor. They are constants, and take no gradient."""
@@ -72,7 +74,7 @@ def require(name: str, value: Any) -> Span:
     if isinstance(value, Tensor):
         return PerImage(0, value)
     if not isinstance(value, tuple | list):
-        return checks.require_positive(name, value)
+        return checks.require_moderate(name, checks.require_positive(name, value), _WIDEST)
     if len(value) == 2 and any(isinstance(end, Tensor) for end in value):
         return PerImage(*value)
     ends = [checks.require_between(name, end) for end in value]
@@ -81,6 +83,7 @@ def require(name: str, value: Any) -> Span:
             f"data_range must be a number or (low, high) with low < high: {value!r}. A range for "
             "each image goes in a tensor."
         )
+    checks.require_moderate(f"The width of {name}", ends[1] - ends[0], _WIDEST)
     return ends[1] if ends[0] == 0 else (ends[0], ends[1])
 
 

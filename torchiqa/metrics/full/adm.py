@@ -17,7 +17,7 @@ from torchiqa.core.inputs import masks
 from torchiqa.core.inputs.pair import PEAK, Images, Pair
 from torchiqa.core.local import LocalMap
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.options import Option, at_least, positive
+from torchiqa.core.options import Option, at_least, between, positive
 from torchiqa.core.part import can_skip, identity
 from torchiqa.maps import decoupling
 from torchiqa.maps.decoupling import ContrastMasking, Decoupling
@@ -189,8 +189,10 @@ class ADM(Metric):
     wavelet = Option(
         None, doc="A name such as haar, or a module like pytorch-wavelets' DWTForward."
     ).but(child="dwt", load=_load_wavelet, store=_store_wavelet)
-    spatial_order = Option(3, at_least(1), "The norm over a band: the paper's βs.", learnable=True)
-    band_order = Option(1, at_least(1), "The norm over the bands: its βf.", learnable=True)
+    spatial_order = Option(
+        3, between(1, 12), "The norm over a band: the paper's βs.", learnable=True
+    )
+    band_order = Option(1, between(1, 12), "The norm over the bands: its βf.", learnable=True)
     aim_weight = Option(0.815, at_least(0), "What additions can cost: its -α1.", learnable=True)
     aim_slope = Option(1375, positive, "How soon that cost saturates: its α2.", learnable=True)
 

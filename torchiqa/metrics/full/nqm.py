@@ -10,7 +10,7 @@ from torchiqa.core import devices, safe
 from torchiqa.core.fusion import on_pixels
 from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.core.metric import About, Metric
-from torchiqa.core.options import Option, positive
+from torchiqa.core.options import Option, between
 from torchiqa.core.part import identity
 from torchiqa.transforms import frequency
 
@@ -61,7 +61,7 @@ class NQM(Metric):
 
     _recipe_form = "weaker on large images"
 
-    angle = Option(180 / (3.5 * math.pi), positive, "The image's size in degrees.")
+    angle = Option(180 / (3.5 * math.pi), between(0.01, 360), "The image's size in degrees.")
 
     def _build_children(self) -> None:
         self.pyramid = frequency.Octaves()

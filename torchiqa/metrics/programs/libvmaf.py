@@ -59,8 +59,7 @@ def _ssim_means(x: Tensor, y: Tensor) -> Tensor:
 def _shrunk(x: Tensor, factor: int) -> Tensor:
     """Its even boxes lean back where MATLAB's lean forward, and only an odd side rounds up."""
     before = factor // 2
-    added = [(before, max((n // factor + n % 2) * factor - before - n, 0)) for n in x.shape[2:]]
-    padded = filters.pad(x, *added, "symmetric")  # type: ignore[call-arg]
+    padded = filters.pad(x, (before, factor), (before, factor), "symmetric")
     height, width = (n // factor + n % 2 for n in x.shape[2:])
     box = filters.separable(filters.box(factor))
     return filters.correlate(padded, box, "valid", factor)[..., :height, :width]
