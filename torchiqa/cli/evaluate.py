@@ -63,6 +63,12 @@ def evaluate(
     layout: common.Layout = None,
     high_is: common.HighIs = None,
     column: common.Columns = None,
+    images: Annotated[
+        Path | None, typer.Option(help="The folder of the rated images, if not the ratings' own.")
+    ] = None,
+    references: Annotated[
+        Path | None, typer.Option(help="The folder of their references, if it is another.")
+    ] = None,
     higher: common.Higher = None,
     lower: common.Lower = None,
     cache: common.Cache = True,
@@ -73,7 +79,7 @@ def evaluate(
 ) -> None:
     """Measure how well metrics agree with human ratings."""
     from torchiqa.core.checks import require_choice
-    from torchiqa.evaluation import comparisons, reporting, study
+    from torchiqa.evaluation import comparisons, load_database, reporting, study
     from torchiqa.evaluation import sweep as sweeping
     from torchiqa.io.atomic import output_folder
     from torchiqa.report.page import Table
@@ -97,7 +103,18 @@ def evaluate(
         metrics += common.build_metrics(baseline or [], preset)
     labels, kinds = common.assignments("--label", label), (*comparisons.CORRELATIONS, "rmse")
     shown = list(dict.fromkeys(require_choice("figure", f, kinds) for f in figures.split(",")))
-    loaded = [common.open_database(path, layout, high_is, column) for path in databases]
+    loaded = [
+        load_database(
+            path,
+            layout,
+            images=False,
+            higher_is_better=None if high_is is None else high_is == common.Direction.good,
+            columns=common.assignments("--column", column),
+            image_folder=images,
+            reference_folder=references,
+        )
+        for path in databases
+    ]
     for database in loaded if votes else []:
         database.entries = [
             e._replace(votes=votes or 0) if math.isnan(e.votes) else e for e in database.entries

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torchiqa.evaluation.database import Choices, Database, Entry, Folder
+from torchiqa.evaluation.database import Choices, Database, Entry
+from torchiqa.evaluation.download import Download
 from torchiqa.evaluation.readers import classic, recent
 from torchiqa.evaluation.readers.files import MissingFile as MissingFile
 
@@ -13,16 +14,29 @@ class Layout(NamedTuple):
     """``marks`` are patterns of file names, any of which identifies the database.
 
     ``ratings`` is 0 if any number will do. ``votes`` is how many lie behind each deviation.
+    ``part`` names the part that some entries are, if it is one that is published alone.
     """
 
     title: str
-    read: Callable[[Folder], list[Entry]]
+    read: Callable[[Download], list[Entry]]
     higher_is_better: bool
     ratings: int
     source: str
     marks: tuple[str, ...]
     votes: float = math.nan
     kind: type[Database] = Database
+    part: Callable[[list[Entry]], str | None] = lambda entries: None
+
+
+def _part_of_live_md(entries: list[Entry]) -> str | None:
+    if len(entries) != 225:
+        return None
+    return "Part 1" if entries[0].name.startswith("blurjpeg") else "Part 2"
+
+
+def _part_of_pipal(entries: list[Entry]) -> str | None:
+    """The sets of the NTIRE challenges: 40 or 66 images for each of 25 references."""
+    return {1000: "validation", 1650: "validation or test"}.get(len(entries))
 
 
 _MMSP, _UTEXAS = "database.mmsp-kn.de", "live.ece.utexas.edu/research"
@@ -59,6 +73,7 @@ LAYOUTS = {
     "live_md": Layout(
         "LIVE-MD", recent.live_md, False, 450,
         f"{_UTEXAS}/quality/live_multidistortedimage.html", ("imagelists.mat",),
+        part=_part_of_live_md,
     ),
     "live_challenge": Layout(
         "LIVE Challenge", recent.live_challenge, True, 1162, f"{_UTEXAS}/ChallengeDB",
@@ -69,11 +84,14 @@ LAYOUTS = {
         ("koniq10k_*.csv",),
     ),
     "pipal": Layout(
-        "PIPAL", recent.pipal, True, 23200, "github.com/HaomingCai/PIPAL-dataset",
-        ("a0001.txt", "a0001_00_00.bmp"),
+        "PIPAL", recent.pipal, True, recent.PIPAL_TRAINING, "github.com/HaomingCai/PIPAL-dataset",
+        ("a0[0-9][0-9][0-9].txt", "a0[0-9][0-9][0-9]_[0-9][0-9]_*.bmp"), part=_part_of_pipal,
     ),
     "bapps": Layout(
         "BAPPS", recent.bapps, True, 0, "github.com/richzhang/PerceptualSimilarity",
         ("000000.npy",), kind=Choices,
+    ),
+    "bapps_jnd": Layout(
+        "BAPPS JND", recent.bapps_jnd, True, 0, "github.com/richzhang/PerceptualSimilarity", (),
     ),
 }  # fmt: skip

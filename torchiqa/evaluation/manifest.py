@@ -1,138 +1,215 @@
 """Ratings in any CSV or spreadsheet."""
 
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from torchiqa.core.checks import require_choice
 from torchiqa.evaluation.database import Choices, Database, Entry
-from torchiqa.io.folders import name_key
-from torchiqa.io.tables import Table, heading_key, is_missing, is_number, read_table
-from torchiqa.scoring.files import NAME_COLUMNS, REFERENCE_COLUMNS
+from torchiqa.evaluation.familiar import Familiar, familiar
+from torchiqa.evaluation.locating import Ambiguous, Place, require_apart
+from torchiqa.evaluation.roles import read_roles
+from torchiqa.io.tables import Table, heading_key, is_missing, is_number
 
-DEVIATIONS = ("deviation", "std", "mos_std", "dmos_std", "sd")
-_ROLES = {
-    "distorted": NAME_COLUMNS,
-    "reference": REFERENCE_COLUMNS,
-    "score": ("score", "mos", "dmos", "rating"),
-    "type": ("type", "dst_type", "distortion", "distortion_type"),
-    "level": ("level", "dst_lev"),
-    "deviation": DEVIATIONS,
-    "votes": ("votes", "observers"),
-    "first": ("first", "p0"),
-    "second": ("second", "p1"),
-    "share": ("share", "judge"),
-}
-_RATED, _CHOSEN = ("distorted", "score"), ("reference", "first", "second", "share")
-_DIRECTIONS = {"mos": True, "dmos": False}
+_DIRECTIONS = {"dmos": False} | dict.fromkeys(
+    ("mos", "qmos", "mos_quality", "mos_score", "mean_opinion_score", "elo", "elo_score"), True
+)
 
 
-class _Paths:
-    """Resolves a manifest's paths, including those typed on Windows or on another machine."""
+@dataclass
+class Manifest(Database):
+    """What is wrong with its images is told only to those who need them.
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self._listings: dict[Path, dict[str, Path]] = {}
+    ``doubt`` says why no file is taken for them, and ``advice`` why some may be missing.
+    """
 
-    def find(self, name: str | None) -> Path | None:
-        if not name:
-            return None
-        if (self.folder / name).is_file():
-            return self.folder / name
-        parts = [part for part in re.split(r"[\\/]+", name) if part not in ("", ".")]
-        absolute = re.match(r"[A-Za-z]:|[\\/]", name)
-        candidates = (self._walk(parts[start:]) for start in range(len(parts) if absolute else 1))
-        return next((path for path in candidates if path and path.is_file()), None)
+    doubt: str = ""
+    advice: str = ""
 
-    def _walk(self, parts: list[str]) -> Path | None:
-        path: Path | None = self.folder
-        for part in parts:
-            if path is None or not path.is_dir():
-                return None
-            if path not in self._listings:
-                self._listings[path] = {name_key(p.name): p for p in path.iterdir()}
-            path = (
-                path / part if (path / part).exists() else self._listings[path].get(name_key(part))
-            )
-        return path
+    def with_images(self, partial: bool = False) -> Database:
+        if self.doubt:
+            raise ValueError(self.doubt)
+        try:
+            return super().with_images(partial)
+        except ValueError as error:
+            raise ValueError(f"{error} {self.advice}".strip()) from None
 
 
-def _headings(columns: Mapping[str, str]) -> dict[str, tuple[str, ...]]:
-    """For each role, the headings to look for."""
-    named = {require_choice("column's role", role, _ROLES): h for role, h in columns.items()}
-    taken = {heading_key(heading) for heading in named.values()}
-    usual = {role: tuple(n for n in names if n not in taken) for role, names in _ROLES.items()}
-    return usual | {role: (heading_key(heading),) for role, heading in named.items()}
+class ChoicesManifest(Manifest, Choices):
+    pass
 
 
-def _read_choices(path: Path, table: Table, places: dict[str, Any]) -> Choices:
-    roles = ("first", "second", "reference")
-    *images, references = (table.texts(places[role]) for role in roles)
-    shares, paths, entries = table.numbers(places["share"]), _Paths(path.parent), []
-    kinds = [""] * len(shares) if places["type"] is None else table.texts(places["type"])
-    rows = zip(table.rows, *images, references, shares, kinds, strict=True)
-    for (line, _), first, second, reference, share, kind in rows:
-        if not (first and second and reference and 0 <= share <= 1):
-            raise ValueError(
-                f"{path}, line {line}: needs three file names and a share from 0 to 1."
-            )
-        entries += [
-            Entry(name, reference, own, kind, math.nan, paths.find(name), paths.find(reference))
-            for name, own in ((first, 1 - share), (second, share))
-        ]
-    return Choices(f"{path.absolute().parent.name}/{path.stem}", entries, True)
-
-
-def read_manifest(path: Path, columns: Mapping[str, str] | None = None) -> Database:
+def read_manifest(
+    path: Path,
+    columns: Mapping[str, str] | None = None,
+    higher_is_better: bool | None = None,
+    images: Path | None = None,
+    references: Path | None = None,
+) -> Database:
     """Columns: distorted, score, and optionally reference, type, level, deviation and votes.
 
     A score column called ``mos`` means that high is good, and ``dmos`` that high is bad. Choices
     have the columns reference, first, second and share. ``columns`` gives a role another heading.
+    ``images`` and ``references`` are the files' folders, if that is not the manifest's own.
     """
-    headings, given = _headings(columns or {}), [heading_key(h) for h in (columns or {}).values()]
-
-    def has(keys: Sequence[str], roles: Sequence[str]) -> bool:
-        return all(set(headings[role]) & set(keys) for role in roles) and set(given) <= set(keys)
-
-    table = read_table(
-        path,
-        lambda keys: has(keys, _RATED) or has(keys, _CHOSEN),
-        "the columns distorted and score (and reference, type and deviation, if there are any)"
-        + "".join(f", and {heading}" for heading in (columns or {}).values())
-        + " (--column ROLE=HEADING names others)",
-    )
-    places: dict[str, Any] = {role: table.find(names) for role, names in headings.items()}
-    if not has([heading_key(cell) for cell in table.header], _RATED):
-        return _read_choices(path, table, places)
-    name, reference, score, kind = (
-        places[role] for role in ("distorted", "reference", "score", "type")
-    )
-    count, paths, scores = len(table.rows), _Paths(path.parent), table.numbers(score)
-    for (line, row), value in zip(table.rows, scores, strict=True):
-        if (
-            not row[name]
-            or not math.isfinite(value)
-            or (reference is not None and not row[reference])
-        ):
-            raise ValueError(
-                f"{path}, line {line}: a file name or a finite score is missing. Fill it in."
+    table, places = read_roles(path, columns or {})
+    name, known = f"{path.absolute().parent.name}/{path.stem}", None
+    if "score" in places:
+        known = familiar(table.texts(places["distorted"]))
+        if higher_is_better is None:
+            higher_is_better = _direction(table, places["score"], known)
+        database = Manifest(name, _ratings(table, places, columns or {}), higher_is_better)
+        repeats = Counter((entry.name, entry.reference_name) for entry in database.entries)
+        if repeated := [image for (image, _), count in repeats.items() if count > 1]:
+            database.notes.append(
+                f"{name} lists {len(repeated)} image(s) more than once, such as {repeated[0]}. "
+                "Each row counts as an image's mean rating."
             )
-    kinds = [""] * count if kind is None else table.texts(kind)
-    spellings = {text.casefold(): text for text in reversed(kinds)}  # The first one stands.
+    else:
+        database = ChoicesManifest(name, _choices(table, places), True)
+    try:
+        _locate(database, table, None if "reference" in places else known, images, references)
+    except Ambiguous as error:
+        database.doubt = f"{path}: {error}"
+    return database
+
+
+def read_ratings(path: Path) -> list[Entry]:
+    """A manifest's entries, with no files."""
+    table, places = read_roles(path, {})
+    if "score" not in places:
+        raise ValueError(f"{path}: has choices, where ratings are needed.")
+    return _ratings(table, places, {})
+
+
+def _direction(table: Table, score: int, known: Familiar | None) -> bool | None:
+    """Tables in circulation call LIVE's DMOS ``mos``, and KADID-10k calls its MOS ``dmos``."""
+    headed = _DIRECTIONS.get(heading_key(table.header[score]))
+    if known and headed not in (None, known.higher_is_better):
+        words = {True: "good", False: "bad"}
+        raise ValueError(
+            f"{table.path}: the heading {table.header[score]} says that high is "
+            f"{words[bool(headed)]}, but these are the images of {known.title}, where high is "
+            f"{words[known.higher_is_better]}. If the ratings are its own, add --high-is "
+            f"{words[known.higher_is_better]}; if they were turned round, {words[bool(headed)]}."
+        )
+    return headed
+
+
+def _ratings(table: Table, places: Mapping[str, int], asked: Mapping[str, str]) -> list[Entry]:
+    count = len(table.rows)
+
+    def texts(role: str) -> list:
+        return table.texts(places[role]) if role in places else [None] * count
 
     def numbers(role: str) -> list[float]:
-        at = places[role]
-        words = at is None or not all(is_number(c) or is_missing(c) for c in table.texts(at))
+        if role not in places:
+            return [math.nan] * count
         # A column that was not asked for may hold words, such as the levels low and high.
-        unasked = role != "deviation" and not set(headings[role]) & set(given)
-        return [math.nan] * count if at is None or (words and unasked) else table.numbers(at, False)
+        words = not all(is_number(cell) or is_missing(cell) for cell in set(texts(role)))
+        if words and role != "deviation" and role not in asked:
+            return [math.nan] * count
+        return table.numbers(places[role], required=False)
 
-    references = [None] * count if reference is None else table.texts(reference)
-    types = [spellings[text.casefold()] for text in kinds]
-    rest = map(numbers, ("deviation", "level", "votes"))
-    rows = zip(table.texts(name), references, scores, types, *rest, strict=True)
-    entries = [Entry._make((*row[:5], *map(paths.find, row[:2]), *row[5:])) for row in rows]
-    direction = _DIRECTIONS.get(heading_key(table.header[score]))
-    return Database(f"{path.absolute().parent.name}/{path.stem}", entries, direction)
+    names, references, scores = (
+        texts("distorted"),
+        texts("reference"),
+        table.numbers(places["score"]),
+    )
+    for (line, _), name, reference, score in zip(
+        table.rows, names, references, scores, strict=True
+    ):
+        if not name or reference == "" or not math.isfinite(score):
+            raise ValueError(
+                f"{table.path}, line {line}: a file name or a finite score is missing. Fill it in."
+            )
+    kinds = [kind or "" for kind in texts("type")]
+    spellings = {kind.casefold(): kind for kind in reversed(kinds)}  # The first one stands.
+    # KonIQ-10k's tables give a MOS out of 100 beside the deviation of votes from c1 to c5.
+    out_of_five = len(table.find_all(["c1", "c5", "c_total"])) == 3 and not table.find_all(["c6"])
+    rescaled = out_of_five and max(scores) > 5 and "deviation" not in asked
+    deviations = [math.nan] * count if rescaled else numbers("deviation")
+    rows = zip(
+        names,
+        references,
+        scores,
+        kinds,
+        deviations,
+        numbers("level"),
+        numbers("votes"),
+        strict=True,
+    )
+    return [
+        Entry(
+            name, reference, score, spellings[kind.casefold()], deviation, level=level, votes=votes
+        )
+        for name, reference, score, kind, deviation, level, votes in rows
+    ]
+
+
+def _choices(table: Table, places: Mapping[str, int]) -> list[Entry]:
+    names = (table.texts(places[role]) for role in ("first", "second", "reference"))
+    shares, entries = table.numbers(places["share"]), []
+    kinds = table.texts(places["type"]) if "type" in places else [""] * len(shares)
+    for (line, _), first, second, reference, share, kind in zip(
+        table.rows, *names, shares, kinds, strict=True
+    ):
+        if not (first and second and reference and 0 <= share <= 1):
+            raise ValueError(
+                f"{table.path}, line {line}: needs three file names and a share from 0 to 1."
+            )
+        entries += [Entry(first, reference, 1 - share, kind), Entry(second, reference, share, kind)]
+    return entries
+
+
+def _locate(
+    database: Manifest,
+    table: Table,
+    known: Familiar | None,
+    images: Path | None,
+    references: Path | None,
+) -> None:
+    """Give the entries their files. With ``known``, the references follow from the names."""
+    home = Place(table.path.parent, given=False)
+    own = Place(images, given=True) if images else home
+    entries = database.entries
+    found = own.locate((entry.name for entry in entries), "--images")
+    if known and known.reference:
+        entries = [e._replace(reference_name=known.reference_of(e.name)) for e in entries]
+    elif references and not any(entry.reference_name for entry in entries):
+        raise Ambiguous("--references is given, but no column names them. Head one reference.")
+    wanted = [entry.reference_name for entry in entries if entry.reference_name]
+    if references:
+        partners = Place(references, given=True).locate(wanted, "--references")
+    else:
+        partners = home.direct(wanted) or own.locate(wanted, "--references")
+    if known and wanted and found and not partners and not references:
+        entries = database.entries
+        database.notes.append(
+            f"The references of {known.title}, such as {wanted[0]}, are not in {own.folder}, so "
+            "each image counts as a photograph of its own. Give their folder with --references."
+        )
+    elif known and not wanted:
+        database.notes.append(
+            f"{database.name} names no references, so each image of {known.title} counts as a "
+            "photograph of its own. Add a column reference."
+        )
+    require_apart(found, partners)
+    located = [
+        e._replace(distorted=found.get(e.name), reference=partners.get(e.reference_name or ""))
+        for e in entries
+    ]
+    present = [entry for entry in located if entry.distorted]
+    if present and all(entry.distorted == entry.reference for entry in present):
+        raise Ambiguous(
+            "each image is its own reference. Give their folders with --images and --references."
+        )
+    database.entries = located
+    missing = (entry.missing() or "" for entry in located)
+    if garbled := next(filter(table.may_be_garbled, missing), None):
+        raise Ambiguous(table.garbled(garbled))
+    if not found:
+        database.advice = "If they are in another folder, give it with --images."
+    elif wanted and not partners:
+        database.advice = "If the references are in another folder, give it with --references."

@@ -1,5 +1,6 @@
 """Finding images in folders."""
 
+import math
 import os
 import unicodedata
 import warnings
@@ -25,15 +26,16 @@ def name_key(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def find_files(folder: Path) -> list[Path]:
-    """All files below ``folder``, sorted, without hidden ones."""
+def find_files(folder: Path, depth: float = math.inf) -> list[Path]:
+    """All files up to ``depth`` folders below ``folder``, sorted, without hidden ones."""
     found, seen = [], set()
     for parent, folders, files in os.walk(folder, followlinks=True):
         seen.add(os.path.realpath(parent))
+        deeper = len(Path(parent).parts) - len(folder.parts) < depth
         folders[:] = sorted(
             name
             for name in folders
-            if name[0] != "." and name not in ("__MACOSX", "@eaDir")
+            if deeper and name[0] != "." and name not in ("__MACOSX", "@eaDir")
             if os.path.realpath(os.path.join(parent, name)) not in seen
         )
         found += [Path(parent, name) for name in sorted(files) if name[0] != "."]

@@ -9,20 +9,18 @@ CSV is.
 import json
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torchiqa.core import summaries
 from torchiqa.core.metric import Metric
 from torchiqa.io import tables
+from torchiqa.io.documents import read_json
+from torchiqa.scoring.name_columns import NAME_COLUMNS, name_columns
 from torchiqa.scoring.rows import Row
 
 FORMAT, VERSION = "torchiqa-scores", 1
-_NO_IMAGE = ("", "mean", "average", "total")
-"""In the column of names, these mark a row of units or a summary."""
-NAME_COLUMNS = ("distorted", "dist_img", "dist", "image", "name", "file", "filename", "file_name")
-REFERENCE_COLUMNS = ("reference", "ref_img", "ref", "original", "source")
 
 
 def means(rows: Sequence[Row], metrics: Sequence[Metric]) -> dict[str, float]:
@@ -110,50 +108,68 @@ class ScoreFile:
     names: list[str] | None
     """``None`` for a bare list of numbers, which follows a database's own order."""
     columns: dict[str, list[float]]
+    table: tables.Table | None = None
+    worded: dict[str, int] = field(default_factory=dict)
+    """The table's columns that are empty or mostly words, with their places."""
 
 
 def read_scores(path: Path) -> ScoreFile:
     """A file from ``torchiqa score``, any table with a name column, or one number per line."""
     if path.suffix.lower() == ".json":
         return _read_json(path)
-    if path.suffix.lower() not in (".xlsx", ".xls"):
-        try:
-            lines = [line for line in tables.read_text(path).splitlines() if line.strip()]
-            if numbers := [float(line.replace(",", ".")) for line in lines]:
-                return ScoreFile(path, None, {path.stem: numbers})
-        except ValueError:
-            pass  # It has a header.
     table = tables.read_table(
         path,
         lambda keys: sum(map(bool, keys)) > 1 and any(name in keys for name in NAME_COLUMNS),
         "a column distorted and one per metric",
+        by_content=True,
     )
-    names, columns = table.find(NAME_COLUMNS) or 0, {}
-    table.rows[:] = [
-        row for row in table.rows if row[1][names].lower().rstrip(":") not in _NO_IMAGE
+    if len(table.header) == 1:
+        heading = table.header[0] if table.headed else path.stem
+        return ScoreFile(path, None, {heading: table.numbers(0, required=False)})
+    names, references = name_columns(table)
+    if names is None:
+        raise ValueError(f"{path}: it is unclear which column names the images. Head it distorted.")
+    table.rows = [(line, row) for line, row in table.rows if row[names]]  # Such as a row of units.
+    table.drop_summaries(names)
+    others = [
+        at
+        for at in range(len(table.header))
+        if at not in (names, references) and not table.counts_rows(at)
     ]
-    for index, heading in enumerate(table.header):
-        if index != names and heading and tables.heading_key(heading) not in REFERENCE_COLUMNS:
-            filled = [cell for cell in table.texts(index) if not tables.is_missing(cell)]
-            if sum(map(tables.is_number, filled)) > len(filled) / 2:
-                columns[heading] = table.numbers(index, required=False)
-    if not columns:
+    found = ScoreFile(path, table.texts(names), {}, table)
+    numeric = [at for at in others if table.holds_numbers(at)]
+    for at in others:
+        heading = table.header[at]
+        if not table.headed:
+            heading = path.stem if numeric == [at] else f"{path.stem}_{at + 1}"
+        if heading in found.columns or (at in numeric and heading in found.worded):
+            raise ValueError(f"{path}: two columns are called {heading}. Rename one.")
+        if at not in numeric:
+            found.worded[heading] = at
+        elif heading:
+            found.columns[heading] = table.numbers(at, required=False)
+        elif at:  # The first, with no heading, is the index that pandas and R write.
+            raise ValueError(f"{path}: column {at + 1} has numbers but no heading. Give it one.")
+    if not found.columns:
+        for at in others:
+            if any(map(tables.is_number, table.texts(at))):
+                table.numbers(at, required=False)  # It names the first cell that is none.
         raise ValueError(f"{path}: has no column of numbers. Add one per metric.")
-    return ScoreFile(path, table.texts(names), columns)
+    return found
 
 
 def _read_json(path: Path) -> ScoreFile:
+    document = read_json(path)
     try:
-        document = json.loads(tables.read_text(path))
         if document["version"] > VERSION:
             raise NotImplementedError
         rows = document["rows"]
         columns = {
-            spec: [math.nan if row[spec] is None else float(row[spec]) for row in rows]
+            str(spec): [math.nan if row[spec] is None else float(row[spec]) for row in rows]
             for spec in document["metrics"]
         }
-        return ScoreFile(path, [row["distorted"] for row in rows], columns)
+        return ScoreFile(path, [str(row["distorted"]) for row in rows], columns)
     except NotImplementedError:
         raise ValueError(f"{path} is from a newer torchiqa. Upgrade to read it.") from None
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, LookupError, TypeError, OverflowError) as error:
         raise ValueError(f"{path} is not a score file from torchiqa score. Use CSV.") from error

@@ -5,9 +5,17 @@ import re
 
 import numpy as np
 
-from torchiqa.evaluation.database import Entry, Folder
-from torchiqa.evaluation.manifest import read_manifest
-from torchiqa.evaluation.readers.files import MissingFile, matrices, need, rated_names
+from torchiqa.evaluation.database import Entry
+from torchiqa.evaluation.download import Download
+from torchiqa.evaluation.manifest import read_ratings
+from torchiqa.evaluation.readers.files import (
+    MissingFile,
+    matrices,
+    names_and_scores,
+    need,
+    rated_names,
+    rows_of,
+)
 from torchiqa.io import tables
 
 _LIVE_TYPES = {"jp2k": 227, "jpeg": 233, "wn": 174, "gblur": 174, "fastfading": 174}
@@ -40,7 +48,7 @@ _TID_TYPES = [
 _CSIQ_TYPES = {"noise": "AWGN", "jpeg": "JPEG", "jpeg 2000": "jpeg2000", "blur": "BLUR"}
 
 
-def _live_levels(folder: Folder) -> dict[str, float]:
+def _live_levels(folder: Download) -> dict[str, float]:
     """From each folder's info.txt. A bit rate or a signal-to-noise ratio falls as damage grows."""
     levels = {}
     for path in folder.files:
@@ -51,14 +59,14 @@ def _live_levels(folder: Folder) -> dict[str, float]:
     return levels
 
 
-def live(folder: Folder) -> list[Entry]:
+def live(folder: Download) -> list[Entry]:
     if folder.file("dmos_realigned*.mat") is None:  # dmos.mat would give other correlations.
         raise MissingFile("dmos_realigned.mat, a separate download (release2/dmos_realigned.mat)")
     realigned = need(folder, "dmos_realigned.mat", "dmos_realigned*.mat")
     scores, deviations, copies = matrices(realigned, "dmos_new", "dmos_std", "orgs")
     (references,) = matrices(need(folder, "refnames_all.mat"), "refnames_all")
     names = [(kind, f"{kind}/img{i + 1}.bmp") for kind, n in _LIVE_TYPES.items() for i in range(n)]
-    rows = zip(names, references, scores, deviations, copies, strict=True)
+    rows = rows_of(names, references, scores, deviations, copies)
     levels = _live_levels(folder)
     entries = (
         Entry(name, f"refimgs/{r}", float(s), kind, float(d), level=levels.get(name, math.nan))
@@ -68,25 +76,26 @@ def live(folder: Folder) -> list[Entry]:
     return folder.located(entries, whole=True)
 
 
-def tid(folder: Folder) -> list[Entry]:
-    path, spreads = need(folder, "mos_with_names.txt"), folder.file("mos_std.txt")
-    rows = re.findall(r"^\s*([\d.]+)\s+((i\d\d)_(\d\d)_\d\S*)", tables.read_text(path), re.I | re.M)
-    deviations = tables.read_text(spreads).split() if spreads else []
-    deviations = deviations if len(deviations) == len(rows) else ["nan"] * len(rows)
-    return folder.located(
-        Entry(
-            name,
-            f"{reference.upper()}.BMP",
-            float(score),
-            f"{kind} {_TID_TYPES[int(kind) - 1]}",
-            float(deviation),
-            level=math.nan if kind in ("16", "17") else int(name[7]),  # Those two alternate.
+def tid(folder: Download) -> list[Entry]:
+    path, entries = need(folder, "mos_with_names.txt"), []
+    for name, score in names_and_scores(path):
+        match = re.match(r"(i\d\d)_(0[1-9]|1\d|2[0-4])_(\d)", name, re.I)
+        if match is None:
+            raise MissingFile(f"its own names in {path.name}, which has {name}")
+        reference, kind, level = match.groups()
+        entry = Entry(
+            name, f"{reference.upper()}.BMP", score, f"{kind} {_TID_TYPES[int(kind) - 1]}"
         )
-        for (score, name, reference, kind), deviation in zip(rows, deviations, strict=True)
-    )
+        # The levels of those two alternate in direction.
+        entries.append(entry if kind in ("16", "17") else entry._replace(level=int(level)))
+    if spreads := folder.file("mos_std.txt"):
+        table = tables.read_table(spreads, lambda keys: False, "deviations", by_content=True)
+        rows = rows_of(entries, table.numbers(len(table.header) - 1))
+        entries = [entry._replace(deviation=deviation) for entry, deviation in rows]
+    return folder.located(entries)
 
 
-def csiq(folder: Folder) -> list[Entry]:
+def csiq(folder: Download) -> list[Entry]:
     path = need(folder, "csiq.dmos.xlsx", "csiq*.xls*")
     columns = ("image", "dst_type", "dst_lev", "dmos", "dmos_std")
     table = tables.read_table(
@@ -105,12 +114,13 @@ def csiq(folder: Folder) -> list[Entry]:
     )
 
 
-def kadid(folder: Folder) -> list[Entry]:
+def kadid(folder: Download) -> list[Entry]:
     # Despite their names, "dmos" is high for good images and "var" is a standard deviation.
-    table = tables.read_table(need(folder, "dmos.csv"), lambda keys: "dist_img" in keys, "dist_img")
-    name, reference, score, deviation = (
-        table.find([n]) or 0 for n in ("dist_img", "ref_img", "dmos", "var")
-    )
+    path, columns = need(folder, "dmos.csv"), ("dist_img", "ref_img", "dmos", "var")
+    table = tables.read_table(path, lambda keys: set(columns) <= set(keys), ", ".join(columns))
+    name, reference, score, deviation = (table.find([column]) or 0 for column in columns)
+    if not all(re.match(r"I\d\d_\d\d_\d\d", cell, re.I) for cell in table.texts(name)):
+        raise MissingFile("its own names in dmos.csv")
     rows = zip(
         table.texts(name),
         table.texts(reference),
@@ -125,7 +135,7 @@ def kadid(folder: Folder) -> list[Entry]:
     )
 
 
-def ivc(folder: Folder) -> list[Entry]:
+def ivc(folder: Download) -> list[Entry]:
     pattern = r"(?<!monochrome[/\\])\b([a-z]{4,5})_(j2000|jpeg_lumichr|jpeg|lar|flou)_[rf]\d"
     entries: dict[str, Entry] = {}
     for match, score, deviation in rated_names(folder, pattern):
@@ -136,7 +146,7 @@ def ivc(folder: Folder) -> list[Entry]:
     return folder.located(entries.values())
 
 
-def toyama(folder: Folder) -> list[Entry]:
+def toyama(folder: Download) -> list[Entry]:
     rated = rated_names(folder, r"(kp\d\d)_(?!00)(\d+)_(jpg|jp2)")
     return folder.located(
         Entry(f"{m[0]}.bmp", f"{m[1]}.bmp", score, m[3].lower(), deviation)._replace(
@@ -146,7 +156,7 @@ def toyama(folder: Folder) -> list[Entry]:
     )
 
 
-def ccid(folder: Folder) -> list[Entry]:
+def ccid(folder: Download) -> list[Entry]:
     for path in folder.files:
         for matrix in matrices(path) if path.suffix.lower() == ".mat" else []:
             if np.ndim(matrix) == 2 and matrix.shape[0] == 655 and matrix.shape[1] >= 3:
@@ -154,10 +164,10 @@ def ccid(folder: Folder) -> list[Entry]:
                 return folder.located(
                     Entry(f"img{n:03.0f}.png", f"org{r:03.0f}.png", s) for s, n, r in rows
                 )
-    return folder.located(read_manifest(need(folder, "*.csv", "*.xls*")).entries)
+    return folder.located(read_ratings(need(folder, "*.csv", "*.xls*")))
 
 
-def a57(folder: Folder) -> list[Entry]:
+def a57(folder: Download) -> list[Entry]:
     pattern = r"(horse|harbour|baby)[/\\]([abc])[/\\]\1\.(flt|jpg|jp2|dcq|blr|noz)"
     return folder.located(
         Entry(
