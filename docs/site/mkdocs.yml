@@ -29,6 +29,7 @@ nav:
   - Test a metric:
       - testing.md
       - evaluation.md
+      - tables.md
       - exploration.md
       - competition.md
       - fitting.md

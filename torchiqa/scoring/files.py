@@ -129,7 +129,7 @@ def read_scores(path: Path) -> ScoreFile:
     names, references = name_columns(table)
     if names is None:
         raise ValueError(f"{path}: it is unclear which column names the images. Head it distorted.")
-    table.rows = [(line, row) for line, row in table.rows if row[names]]  # Such as a row of units.
+    table.rows = [(line, row) for line, row in table.rows if row[names]]
     table.drop_summaries(names)
     others = [
         at

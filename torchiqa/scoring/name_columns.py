@@ -15,6 +15,8 @@ def _headings(*words: str) -> tuple[str, ...]:
 
 NAME_COLUMNS = (*_headings("distorted", "dist", "dis", "dst", "lq"), *_FILE, "image_id", "img_id")
 REFERENCE_COLUMNS = _headings("reference", "ref", "original", "source", "src", "hq", "gt")
+_ONLY_OVER_IMAGES = ("dis", "dst", "lq", "src", "hq", "gt", "path")
+"""These often head something else, as gt does the ratings."""
 
 
 def name_columns(
@@ -51,7 +53,8 @@ def name_columns(
 
 def _headed(table: Table, headings: tuple[str, ...], taken: int | None) -> int | None:
     """The first of ``headings`` is our own, and leaves no doubt. The others may mean much else."""
-    found = [at for at in table.find_all(headings) if at != taken]
+    others = [at for at in table.find_all(_ONLY_OVER_IMAGES) if not table.holds_images(at)]
+    found = [at for at in table.find_all(headings) if at not in (taken, *others)]
     if found and heading_key(table.header[found[0]]) == headings[0]:
         return table.find(headings[:1])
     found = [at for at in found if table.holds_images(at)] or found

@@ -23,19 +23,25 @@ _FOR_FLOAT = {
 }
 
 
+def _narrow(cell: str) -> str:
+    """East Asian keyboards type wide signs. ``float`` takes wide digits as they are."""
+    return cell if cell.isascii() else cell.translate(str.maketrans("．，＋－", ".,+-"))
+
+
 def decimal_marks(cell: str) -> str:
     """The marks under which the cell is a number: "." for 1.5, ".," for 1,234, "" for a word."""
-    return "".join(point for point, spelling in _SPELLINGS.items() if spelling.fullmatch(cell))
+    plain = _narrow(cell)
+    return "".join(point for point, spelling in _SPELLINGS.items() if spelling.fullmatch(plain))
 
 
 def to_number(cell: str, point: str) -> float:
     """``point`` is one of the cell's ``decimal_marks``."""
-    return float("".join(cell.translate(_FOR_FLOAT[point]).split()))
+    return float("".join(_narrow(cell).translate(_FOR_FLOAT[point]).split()))
 
 
 def is_number(cell: str) -> bool:
     """Whether it looks like one, infinity included."""
-    return bool(_SPELLINGS["."].fullmatch(cell) or _SPELLINGS[","].fullmatch(cell))
+    return bool(decimal_marks(cell))
 
 
 def is_missing(cell: str) -> bool:

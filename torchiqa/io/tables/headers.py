@@ -50,6 +50,8 @@ def read_table(
     for grid in grids:
         if grid.separator == ",":
             list(islice(grid.lines(), _TOP))  # An open quote may have swallowed the header.
+    if not any(top for _, top in tops):
+        raise ValueError(f"{path} is empty: no header row names {wanted}.")
     raise ValueError(f"{path}: no header row names {wanted}. Add one.")
 
 
@@ -158,6 +160,8 @@ def _below(path: Path, grid: Grid, start: _Start) -> Table:
 
 def _is_note(row: Sequence[str]) -> bool:
     """A comment among the rows. A name may start with a number sign too."""
+    if len(row) == 1 and row[0].startswith("```"):  # It was copied from a page.
+        return True
     if not row[0].startswith("#") or is_missing(row[0]):
         return False
     return len(row) == 1 or (row[0].startswith("# ") and not any(map(is_number, row)))

@@ -68,12 +68,15 @@ class Table:
         return all(row[0] == str(k) for k, (_, row) in enumerate(self.rows, int(first)))
 
     def drop_summaries(self, names: int) -> None:
-        """Drop the rows, such as a mean, that the column ``names`` shows to be of no image."""
-        self.rows = [
-            (line, row)
-            for line, row in self.rows
-            if not cells.is_summary(row[names] or next(filter(None, row)))
-        ]
+        """Drop the rows that the column ``names`` shows to be of no image: means and units."""
+
+        def of_an_image(row: list[str]) -> bool:
+            if row[names]:
+                return not cells.is_summary(row[names])
+            filled = any(cells.is_number(cell) or cells.is_image(cell) for cell in row)
+            return filled and not any(map(cells.is_summary, row))
+
+        self.rows = [(line, row) for line, row in self.rows if of_an_image(row)]
         if not self.rows:
             raise ValueError(f"{self.path}: has a header but no rows.")
 
@@ -117,9 +120,10 @@ class Table:
             return None
         (mark,) = doubtful
         sure = {own for own in marks.values() if len(own) == 1}
-        if not sure and self.separator:  # The other columns show how its writer spells numbers.
+        if not sure:  # The other columns show how its writer spells numbers.
             others = (text for at in range(len(self.header)) for text in self.sample(at))
             sure = {own for own in map(cells.decimal_marks, others) if len(own) == 1}
+            sure = sure if len(sure) == 1 else set()
         if sure == {mark}:
             return mark
         if sure:
