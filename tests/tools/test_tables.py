@@ -233,6 +233,7 @@ def test_limits_under_a_cap_on_memory_and_time(tmp_path):
     saved(tmp_path, "mos\n" + "1\n" * grids.MOST_ROWS, "long.csv")
     saved(tmp_path, "mos\n" + "," * grids.MOST_CELLS, "cells.csv")
     saved(tmp_path, "mos" + ",a" * 10_000 + "\n" + "1\n" * 10_000, "ragged.csv")
+    saved(tmp_path, "mos\n" + "1 " * grids.MOST_IN_LINE, "line.csv")
     with (tmp_path / "vast.csv").open("wb") as file:
         file.truncate(2**32)
     expected = {
@@ -243,6 +244,7 @@ def test_limits_under_a_cap_on_memory_and_time(tmp_path):
         "long.csv": "limit of 2,000,000 rows",
         "cells.csv": "limit of 20,000,000 cells",
         "ragged.csv": "limit of 20,000,000 cells",
+        "line.csv": "limit of 1,000,000 characters",
         "vast.csv": "limit of 256 MB",
     }
     command = [sys.executable, "-c", CAPPED, *(str(tmp_path / name) for name in expected)]

@@ -14,7 +14,7 @@ import charset_normalizer
 
 from torchiqa.io.tables.writing import restored
 
-MOST_BYTES, MOST_ROWS, MOST_CELLS = 2**28, 2_000_000, 20_000_000
+MOST_BYTES, MOST_ROWS, MOST_CELLS, MOST_IN_LINE = 2**28, 2_000_000, 20_000_000, 1_000_000
 MOST_PACKING = 100
 """How many times smaller a large workbook may be than its content. Real ones reach about 20."""
 
@@ -90,6 +90,8 @@ def read_grids(path: Path) -> list[Grid]:
     count = max(text.count("\n"), text.count("\r"))
     require_size(path, count, count + max(map(text.count, _SEPARATORS.strip(" "))))
     lines = io.StringIO(text, newline="").readlines()
+    if max(map(len, lines), default=0) > MOST_IN_LINE:
+        raise TooLarge(path, f"{MOST_IN_LINE:,} characters for a line")
     return [
         Grid(partial(_split, path, lines, mark), separator=mark, encoding=decoded.encoding)
         for mark in _SEPARATORS
