@@ -167,6 +167,11 @@ def test_a_column_of_words_with_some_numbers_is_named(tmp_path):
     assert column.name == "psnr"
 
 
+def test_a_long_column_with_few_scores_is_kept(tmp_path):
+    rows = "".join(f"{k}.png,1,{'7' if k == 1 else ''}\n" for k in range(1000))
+    assert read_scores(saved(tmp_path, "name,a,b\n" + rows)).columns["b"][1] == 7
+
+
 def test_two_files_with_one_heading(tmp_path):
     paths = [saved(tmp_path, f"name,m\na.png,{k}\n", f"{k}.csv") for k in (1, 2)]
     with pytest.raises(ValueError, match="Two score files have a column m"):

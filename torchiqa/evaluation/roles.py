@@ -8,7 +8,16 @@ from torchiqa.io.tables import Table, heading_key, read_table
 from torchiqa.scoring.name_columns import NAME_COLUMNS, REFERENCE_COLUMNS, name_columns
 
 DEVIATIONS = ("deviation", "std", "mos_std", "dmos_std", "std_mos", "sd", "stdev", "stddev")
-_SCORES = ("score", "mos", "dmos", "rating", "qmos", "mos_quality", "elo", "elo_score")
+_SCORES: tuple[str, ...] = (
+    "score",
+    "mos",
+    "dmos",
+    "rating",
+    "qmos",
+    "mos_quality",
+    "elo",
+    "elo_score",
+)
 _SCORES += ("mos_score", "mean_opinion_score", "subjective_score", "quality_score")
 _HEADINGS = {
     "distorted": NAME_COLUMNS,

@@ -117,15 +117,15 @@ def _rows(file: ScoreFile, names: Sequence[str]) -> np.ndarray:
                 raise ValueError(f"{file.path}: {names[i]} has two different scores. Keep one.")
             if depth > depths[i]:
                 rows[i], depths[i] = row, depth
-    unscored = not all(names[i].isascii() for i in np.flatnonzero(rows < 0))
+    unscored = any(row < 0 and not name.isascii() for row, name in zip(rows, names, strict=True))
     if file.table and unscored and (name := next(filter(file.table.may_be_garbled, strays), "")):
         raise ValueError(f"{file.path}: {file.table.garbled(name)}")
     return rows
 
 
 def _differ(file: ScoreFile, row: int, other: int) -> bool:
-    scores = np.array([(column[row], column[other]) for column in file.columns.values()])
-    return not np.array_equal(*scores.reshape(-1, 2).T, equal_nan=True)
+    first, second = ([column[k] for column in file.columns.values()] for k in (row, other))
+    return not np.array_equal(first, second, equal_nan=True)
 
 
 def complete_columns(

@@ -4,7 +4,7 @@ from itertools import product
 
 from torchiqa.io.tables import Table, heading_key
 
-_FILE = ("img", "image", "name", "file", "filename", "path")
+_FILE: tuple[str, ...] = ("img", "image", "name", "file", "filename", "path")
 _FILE += tuple(f"{a}_{b}" for a, b in product(("img", "image", "file"), ("name", "path", "file")))
 _FILE += ("imagename", "imgname", "filepath", "image_filename")
 

@@ -21,7 +21,17 @@ MOST_PACKING = 100
 # Offered every encoding, the library takes most Western and Russian file names for others.
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "cp1251"]
 _ENCODINGS += ["cp932", "gb18030", "cp949", "cp950"]
-_OTHER_FORMATS = (".pkl", ".pickle", ".pt", ".pth", ".npy", ".npz", ".mat", ".h5", ".parquet")
+_OTHER_FORMATS: tuple[str, ...] = (
+    ".pkl",
+    ".pickle",
+    ".pt",
+    ".pth",
+    ".npy",
+    ".npz",
+    ".mat",
+    ".h5",
+    ".parquet",
+)
 _OTHER_FORMATS += (".ods", ".numbers", ".json", ".zip", ".gz")
 _SEPARATORS = "\t;|, "
 

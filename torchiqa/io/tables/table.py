@@ -50,8 +50,8 @@ class Table:
 
     def sample(self, column: int) -> list[str]:
         """Filled cells from all over a column."""
-        rows = self.rows[:: len(self.rows) // _SAMPLE + 1]
-        return [row[column] for _, row in rows if not cells.is_missing(row[column])]
+        filled = [row[column] for _, row in self.rows if not cells.is_missing(row[column])]
+        return filled[:: len(filled) // _SAMPLE + 1]
 
     def holds_images(self, column: int) -> bool:
         sample = self.sample(column)
