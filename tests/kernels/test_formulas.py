@@ -69,20 +69,15 @@ def test_the_prediction_of_igm(size):
     torch.testing.assert_close(cases.by_kernel(call, both), cases.by_formula(call, both))
 
 
-GAIN = torch.tensor(2.0)
-
-
 @pytest.mark.parametrize(
     "formula",
     [
-        lambda x: x * GAIN,
         lambda x: x.cos(),
         lambda x: x - x.mean((2, 3), keepdim=True),
         lambda x: x - x.sum(0, keepdim=True),
         lambda x: x[..., 1:] - x[..., :-1],
         lambda x: torch.cat([x, x], 2),
         lambda x: filters.correlate(filters.correlate(x, BOX), BOX),
-        lambda x: x / x.shape[-1],
     ],
 )
 def test_what_cannot_be_compiled_runs_as_it_is(formula):

@@ -5,6 +5,7 @@ formula. A formula knows no kernel: each has a ``Slot``, which ``torchiqa.kernel
 
 - ``fusable`` marks a formula that has a kernel written for it.
 - ``on_pixels`` and ``on_sums`` mark formulas from which a compiler makes the kernels.
+- ``fused`` marks a user's formula, for the same compiler.
 - ``together`` and ``each`` run several calls of marked formulas in the launches of one.
 """
 
@@ -15,8 +16,10 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.overrides import handle_torch_function
 
 from torchiqa.core import services
+from torchiqa.core.tracing import is_eager
 
 BACKENDS = ("auto", "portable", "fused")
 EACH, PARTS, TOTALS = range(3)
@@ -37,12 +40,15 @@ class Slot:
     function: Callable[..., Any] | None = None
 
 
-compiler, grouper = Slot(), Slot()
-"""``compiler`` makes the ``Job`` of a formula on pixels or sums. ``grouper`` runs ``together``."""
+compiler, grouper, runner = Slot(), Slot(), Slot()
+"""``compiler`` makes the ``Job`` of a formula on pixels or sums. ``grouper`` runs ``together``.
+``runner`` makes what runs a user's formula."""
 
 
 class _State(threading.local):
     backend = "auto"
+    watched = False
+    """Whether a user's formula is running, and its calls of torch are being noted."""
 
 
 state = _State()
@@ -59,7 +65,7 @@ def using(backend: str) -> Iterator[None]:
 
 
 def _job(slot: Slot, *arguments: Any) -> Job | None:
-    if slot.function is None or state.backend == "portable":
+    if slot.function is None or state.backend == "portable" or state.watched:
         return None
     return slot.function(*arguments)
 
@@ -82,6 +88,8 @@ def fusable(formula: Callable[..., Any], takes_pictures: bool = False) -> Callab
 
     @functools.wraps(formula)
     def call(*images: Any, **numbers: Any) -> Any:
+        if state.watched:  # It is noted as one call, as torch's own functions are.
+            return handle_torch_function(call, (), *images, **numbers)
         job = _job(slot, images, numbers)
         if job is not None and (result := job.plan.run(job.inputs)) is not None:
             return result
@@ -110,6 +118,10 @@ def _total(parts: Tensor) -> Tensor:
     return parts[..., 0, 0] if parts.shape[3] == 1 else parts.sum((2, 3))
 
 
+def _one_part(result: Tensor) -> Tensor:
+    return result.flatten(2).sum(2)[..., None, None]
+
+
 _AS_ASKED: dict[bool | str, Callable] = {False: _same, True: _total, "later": Sums}
 
 
@@ -134,7 +146,7 @@ def on_pixels(formula: Callable[..., Tensor]) -> Callable[..., Any]:
         job, finish = as_job(*inputs, summed=summed, **options)
         if job is None or (result := job.plan.run(job.inputs)) is None:
             result = formula(*_levels(inputs), **options)
-            result = result.flatten(2).sum(2)[..., None, None] if summed else result
+            result = _one_part(result) if summed else result
         return finish(result)
 
     vars(call)["as_job"] = as_job
@@ -144,12 +156,27 @@ def on_pixels(formula: Callable[..., Tensor]) -> Callable[..., Any]:
 def fused(formula: Callable[..., Tensor]) -> Callable[..., Any]:
     """Compile a formula and its gradient. Calling it with ``summed=True`` gives each channel's sum.
 
+    The result is what the formula gives in plain torch, to within rounding. What the compiler
+    cannot do runs as plain torch, with a warning that says why.
+
     Args:
         formula: A function of (N, C, H, W) tensors that gives each position's values from those
-            near it. Numbers come as keywords.
+            near it.
     """
     services.load_kernels()
-    return on_pixels(formula)
+    run: Any = runner.function and runner.function(formula)
+
+    @functools.wraps(formula, updated=())
+    def call(*args: Any, summed: bool | str = False, **kwargs: Any) -> Any:
+        if not is_eager() or state.backend == "portable" or state.watched:
+            result, has_parts = formula(*args, **kwargs), False
+        else:
+            result, has_parts = run(args, kwargs, bool(summed))
+        if summed and not (isinstance(result, Tensor) and result.dim() > 2):
+            raise TypeError("summed=True needs a formula that returns one (N, C, H, W) tensor.")
+        return _AS_ASKED[summed](_one_part(result) if summed and not has_parts else result)
+
+    return call
 
 
 def _scores(result: Tensor) -> Tensor:
@@ -188,7 +215,8 @@ def quotient(sums: Tensor, divisor: Tensor) -> Tensor:
 def together(calls: Iterable[functools.partial]) -> list:
     """The results of independent calls of marked formulas. On a GPU they share their launches."""
     listed = list(calls)
-    if len(listed) > 1 and state.backend != "portable" and grouper.function is not None:
+    is_plain = state.backend == "portable" or state.watched
+    if len(listed) > 1 and not is_plain and grouper.function is not None:
         results = grouper.function(listed)
         if results is not None:
             return results

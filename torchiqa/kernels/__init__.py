@@ -2,7 +2,7 @@
 
 A folder's ``__init__`` imports a formula and binds a ``Kernel`` to it. Its ``cpu.py`` (numba) and
 ``cuda.py`` (Triton) hold the code, which is imported on first use. ``runtime`` chooses and launches
-kernels, and ``jit`` compiles formulas on pixels.
+kernels, ``jit`` compiles formulas on pixels, and ``user`` brings it those of users.
 """
 
 from importlib import import_module
@@ -26,6 +26,7 @@ from torchiqa.kernels import (  # noqa: F401
     shrink,
     spectrum,
     ssim,
+    user,
     wavelet,
 )
 from torchiqa.kernels.runtime import groups, loading
@@ -39,3 +40,4 @@ def _code(kernel: Kernel, family: str) -> ModuleType:
 
 loading.import_code = _code
 fusion.compiler.function, fusion.grouper.function = jit.job, groups.together
+fusion.runner.function = user.Runner

@@ -34,6 +34,9 @@ class _Steps:
 
     def emit(self, name: str, *operands: Any) -> Any:
         b = self.b
+        if name == "exact_mul":
+            return b.fmul(*operands)
+        name = name.removeprefix("exact_")
         if name in ("add", "sub", "mul", "div"):
             return getattr(b, f"f{name}")(*operands, flags=_FUSE)
         if name in ("lt", "le"):

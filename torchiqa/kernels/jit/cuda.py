@@ -19,6 +19,7 @@ from torchiqa.kernels.jit.passes import Sizes
 from torchiqa.kernels.jit.plans import Plan, Window
 from torchiqa.kernels.jit.tape import Program
 from torchiqa.kernels.runtime import memory
+from torchiqa.kernels.runtime.cuda.exact import exact_div, exact_exp, exact_mul, exact_sqrt
 from torchiqa.kernels.runtime.cuda.indexing import divided, inside
 from torchiqa.kernels.runtime.cuda.launch import BLOCK, Entry, area, from_text, pieces
 from torchiqa.kernels.runtime.cuda.samples import load, load_if, store_if
@@ -36,9 +37,14 @@ _TEXTS = {
     "not": "{} == 0",
     "where": "tl.where({}, {}, {})",
     **{name: f"tl.{name}({{}})" for name in ("sqrt", "log", "exp", "abs")},
+    "exact_mul": "exact_mul({}, {})",
+    "exact_div": "exact_div({}, {})",
+    "exact_sqrt": "exact_sqrt({})",
+    "exact_exp": "exact_exp({})",
 }
 _AXES = ("image", "channel", "row", "step")
 _SCOPE = {f.__name__: f for f in (divided, inside, load, load_if, store_if)}
+_SCOPE |= {f.__name__: f for f in (exact_mul, exact_div, exact_sqrt, exact_exp)}
 _WALKERS = 128
 MOST_OPEN_SUMS = 120
 """Each takes a register. A plan that has more runs in stages."""

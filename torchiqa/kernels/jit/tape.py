@@ -17,7 +17,10 @@ from torchiqa.kernels.filter import WIDEST, is_too_wide
 
 Step = tuple
 """An operation and the numbers of the earlier steps that it reads; or ("number", value), or
-("input", tensor, channel)."""
+("input", tensor, channel). On a tape, the operation may also be a rule like those in ``_RULES``: the
+step then has its first operand's value, and that rule's gradients for the others."""
+EXACT = {name: f"exact_{name}" for name in ("mul", "div", "sqrt", "exp")}
+"""These round as torch's do. The plain ones may fuse with a sum, or be approximate on a GPU."""
 
 
 class Unsupported(Exception):
@@ -37,6 +40,8 @@ class _Tape:
         self.windows: list[tuple[tuple[int, ...], Stencil]] = []
         """The planes and stencil of each filter. That of index k gives the input tensor -1 - k."""
         self.padding = "zeros"
+        self.exact = False
+        """Whether its programs use the ``EXACT`` steps."""
 
     def add(self, *step: Any) -> int:
         if step not in self._numbers:
@@ -64,9 +69,12 @@ class _Tape:
             receive(number, Symbol(self, [gradient]))
         for number in reversed(range(max(results) + 1)):
             name, *operands = self.steps[number]
-            if number in found and name in _RULES:
+            rule, operands = (
+                (name, operands[1:]) if callable(name) else (_RULES.get(name), operands)
+            )
+            if number in found and rule is not None:
                 symbols = (Symbol(self, [n]) for n in (number, *operands))
-                for pair in zip(operands, _RULES[name](found[number], *symbols), strict=True):
+                for pair in zip(operands, rule(found[number], *symbols), strict=True):
                     receive(*pair)
         return {number: gradient.channels[0] for number, gradient in found.items()}
 
@@ -78,10 +86,11 @@ class _Tape:
         def place(number: int) -> int:
             if number not in places:
                 name, *operands = self.steps[number]
-                if name == "like":
+                if name == "like" or callable(name):
                     places[number] = place(operands[0])
                 else:
                     leaf = name in ("number", "input")
+                    name = EXACT.get(name, name) if self.exact else name
                     steps.append((name, *(operands if leaf else map(place, operands))))
                     places[number] = len(steps) - 1
             return places[number]
@@ -111,7 +120,7 @@ class Symbol:
         self.tape, self.channels = tape, list(channels)
         self.dtype, self.shape = tape.dtype, (None, len(self.channels), None, None)
 
-    def apply(self, name: str, *operands: Any) -> "Symbol":
+    def apply(self, name: str | Callable, *operands: Any) -> "Symbol":
         tape = self.tape
         if any(isinstance(operand, torch.Tensor) for operand in operands):
             raise Unsupported("it reads a tensor that is not among its arguments")
@@ -122,6 +131,10 @@ class Symbol:
         count = max(map(len, columns))
         rows = zip(*(c * count if len(c) == 1 else c for c in columns), strict=True)
         return Symbol(tape, [tape.add(name, *row) for row in rows])
+
+    def with_rule(self, rule: Callable[..., tuple], *operands: "Symbol") -> "Symbol":
+        """This value, whose gradient goes to the ``operands`` by ``rule``."""
+        return self.apply(rule, self, *operands)
 
     __add__ = __radd__ = _step("add")
     __mul__ = __rmul__ = mul = _step("mul")
@@ -157,7 +170,7 @@ class Symbol:
         if exponent == 0.5:
             return self.sqrt()
         if exponent not in range(1, 9):
-            raise Unsupported(f"it has the power {exponent}; use exp and log")
+            raise Unsupported(f"it has the power {exponent}")
         return functools.reduce(Symbol.__mul__, [self] * int(exponent))
 
     def levels(self) -> "Symbol":
