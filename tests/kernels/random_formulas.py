@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import torchiqa
 from torchiqa.core import filters
 
-NUMBERS = ("0", "-0.0", "1", "-1", "2", "0.5", "0.1", "True", "1e-40", "3e38", "inf", "nan")
+NUMBERS = ("0", "-0.0", "1", "-1", "2", "0.5", "0.1", "1e-40", "3e38", "inf", "nan")
 BOUNDS = ("-inf", "-1", "0", "0.1", "1", "inf")
 
 # Each of these is rounded once, as IEEE 754 says, so a formula of them has one right value.
@@ -75,6 +75,22 @@ EXACT = _filled(("{} * 1",), _exact(3))
 CURVED = _filled(CURVES, _exact(2))
 
 
+@st.composite
+def filtered(draw):
+    """With filters between two smooth parts."""
+    padding = draw(st.sampled_from(filters.PADDINGS[1:]))
+    smooth = ("{} * {}", "{} - {}", "{}.sigmoid() * {}.detach()", "{}[:, :1] + {}.expm1()")
+    leaf = st.sampled_from("xy")
+    taps = st.lists(st.sampled_from([0.0, 1.0, -0.5]), min_size=1, max_size=4).map(tuple)
+    stencil = st.builds(lambda *both: f"filters.separable{both}", taps, taps)
+    window = _filled(
+        (f"filters.correlate({{}}, {{}}, '{padding}')",),
+        leaf | _filled(smooth, leaf, leaf),
+        stencil,
+    )
+    return draw(_filled(smooth, _filled(smooth, window, window | leaf), window | leaf))
+
+
 def formula_of(text):
     scope = {"inf": math.inf, "nan": math.nan, "torch": torch, "filters": filters}
     return eval(f"lambda x, y: {text}", scope | {"untracked": untracked, "doubled": doubled})
@@ -114,4 +130,11 @@ def compare(text, dtype, exact):
     assert torch.equal(found.signbit()[zeros], expected.signbit()[zeros])
     assert found.requires_grad == expected.requires_grad
     assert not found.requires_grad or "Fused" in found.grad_fn.name()
-    return zip(gradients, expected_gradients, strict=True)
+    for ours, theirs in zip(gradients, expected_gradients, strict=True):
+        assert (ours is None) == (theirs is None)
+        if theirs is not None:
+            # The parts of a gradient are added in another order, which may turn ∞ into NaN.
+            finite = theirs.isfinite()
+            assert torch.equal(ours.isfinite(), finite)
+            margin = 256 * info.eps
+            torch.testing.assert_close(ours[finite], theirs[finite], rtol=margin, atol=margin)

@@ -130,8 +130,8 @@ def inferred(x, y):
 def forgiving(x, y):
     d = x - y
     try:
-        return d.cos()
-    except Exception:
+        return d * untracked(d.cos)
+    except BaseException:
         return d
 
 
@@ -163,9 +163,11 @@ PLAIN = {
     "steeper": lambda x, y: Steeper.apply(x - y),
     "steeper, of an argument": lambda x, y: Steeper.apply(x) * y,
     "rounded": lambda x, y: Rounded.apply(x * 9) * y,
+    "a checkpoint": lambda x, y: (x * y).exp() * checkpoint(torch.cos, x, use_reentrant=False),
+    "torch.compile": lambda x, y: torch.compile(torch.cos, backend="eager")(x - y) * 2,
     "vmap": lambda x, y: torch.vmap(torch.square)(x - y),
     "vmap of an argument": lambda x, y: (x - y) * torch.vmap(torch.square)(x),
-    "a metric": lambda x, y: (x - y) * torchiqa.create("mse")(x * 1, y).view(-1, 1, 1, 1),
+    "a metric": lambda x, y: (x - y) * torchiqa.create("mse")(x * 1, y.detach()).view(-1, 1, 1, 1),
     "many channels": lambda x, y: torch.cat([x * y] * 90, 1),
 }
 

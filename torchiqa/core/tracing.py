@@ -34,6 +34,15 @@ def is_eager() -> bool:
     return torch_internals.mode() == torch_internals.EAGER
 
 
+def hooks_saved_tensors() -> bool:
+    """Whether what autograd saves now goes through hooks, as in an activation checkpoint."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("There are hooks."):
+            return False
+    except RuntimeError:
+        return True
+
+
 def can_read(tensor: Tensor) -> bool:
     """Whether Python may look at the tensor's values now."""
     if not is_eager() or tensor.is_meta or type(tensor).__name__ == "FakeTensor":

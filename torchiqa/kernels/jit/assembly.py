@@ -34,11 +34,9 @@ class _Steps:
 
     def emit(self, name: str, *operands: Any) -> Any:
         b = self.b
-        if name == "exact_mul":
-            return b.fmul(*operands)
-        name = name.removeprefix("exact_")
+        flags, name = () if name.startswith("exact_") else _FUSE, name.removeprefix("exact_")
         if name in ("add", "sub", "mul", "div"):
-            return getattr(b, f"f{name}")(*operands, flags=_FUSE)
+            return getattr(b, f"f{name}")(*operands, flags=flags)
         if name in ("lt", "le"):
             return b.fcmp_ordered("<" if name == "lt" else "<=", *operands)
         if name in ("sqrt", "abs"):

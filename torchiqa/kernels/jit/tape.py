@@ -17,8 +17,8 @@ from torchiqa.kernels.filter import WIDEST, is_too_wide
 
 Step = tuple
 """An operation and the numbers of the earlier steps that it reads; or ("number", value), or
-("input", tensor, channel). On a tape, the operation may also be a rule like those in ``_RULES``: the
-step then has its first operand's value, and that rule's gradients for the others."""
+("input", tensor, channel). On a tape, the operation may also be a rule like those in ``_RULES``:
+the step then has its first operand's value, and that rule's gradients for the others."""
 EXACT = {name: f"exact_{name}" for name in ("mul", "div", "sqrt", "exp")}
 """These round as torch's do. The plain ones may fuse with a sum, or be approximate on a GPU."""
 
@@ -82,6 +82,7 @@ class _Tape:
         """Only the steps that the results need."""
         places: dict[int, int] = {}
         steps: list[Step] = []
+        seen: dict[Step, int] = {}
 
         def place(number: int) -> int:
             if number not in places:
@@ -91,8 +92,12 @@ class _Tape:
                 else:
                     leaf = name in ("number", "input")
                     name = EXACT.get(name, name) if self.exact else name
-                    steps.append((name, *(operands if leaf else map(place, operands))))
-                    places[number] = len(steps) - 1
+                    step = name, *(operands if leaf else map(place, operands))
+                    # Sharing a product would change which sums it fuses with.
+                    if not self.exact or step not in seen:
+                        seen[step] = len(steps)
+                        steps.append(step)
+                    places[number] = seen[step]
             return places[number]
 
         found = tuple(map(place, results))

@@ -10,7 +10,7 @@ from torchiqa.kernels.jit.tape import Unsupported
 from torchiqa.kernels.user.deferring import unrecorded
 
 _STRAYS = 1e-3
-"""The share of values that may differ further: rounding moves a few across a threshold or a pole."""
+"""The share of values that may differ more: rounding moves a few across a threshold or a pole."""
 
 
 def check(ours: Callable[..., Tensor], torchs: Callable, inputs: Sequence[Tensor]) -> None:
@@ -37,8 +37,8 @@ def check(ours: Callable[..., Tensor], torchs: Callable, inputs: Sequence[Tensor
                 gradients = (
                     torch.autograd.grad(out, sought, upstream) for out in (found, expected)
                 )
-                for pair in zip(*gradients, strict=True):
-                    _compare(*pair, "gradient")
+                for one, other in zip(*gradients, strict=True):
+                    _compare(one, other, "gradient")
 
 
 def _compare(found: Tensor, expected: Tensor, what: str) -> None:

@@ -1,8 +1,8 @@
 """Run a formula's Python, and put off its calls of torch.
 
-Each call that the compiler knows is noted, and gives a *stand-in*: a tensor on the meta device, with
-the right shape and dtype and no values. At any other call, torch *catches up*: it makes the noted
-calls, and each stand-in becomes the real tensor. The formula goes on as plain torch, unaware.
+Each call that the compiler knows is noted, and gives a *stand-in*: a tensor on the meta device,
+with the right shape and dtype and no values. At any other call, torch *catches up*: it makes the
+noted calls, and each stand-in becomes the real tensor. The formula goes on as plain torch.
 """
 
 import functools
@@ -10,7 +10,7 @@ import numbers
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchiqa.core import fusion, torch_internals
 from torchiqa.core.filters import Stencil
-from torchiqa.core.tracing import is_eager
+from torchiqa.core.tracing import hooks_saved_tensors, is_eager
 from torchiqa.kernels.jit.tape import Unsupported
 from torchiqa.kernels.user.operations import IN_PLACE, LOGICAL, MEANINGS, ON_IMAGES, VIEWS
 from torchiqa.kernels.user.trace import Noted, Place, Trace
@@ -37,7 +37,7 @@ _ABOUT_THE_DEVICE = _getters("device", "is_cuda", "is_cpu")
 
 
 class Abandoned(BaseException):
-    """Torch cannot catch up, so the formula must start again. The formula's ``except`` lets it by."""
+    """Torch cannot catch up, so the formula must start again, as plain torch."""
 
 
 class OtherInputs(Unsupported):
@@ -101,20 +101,26 @@ class Deferral(TorchFunctionMode):
         self._places: dict[int, int] = {}  # By id, which a new tensor may inherit from a dead one.
         self._shared: set[int] = set()
         self._tracking = torch.is_grad_enabled()
+        self._abandoned = False
 
     def run(self, formula: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
         try:
             with _watched(True), self:
-                return formula(*args, **kwargs)
+                result = formula(*args, **kwargs)
         except Exception as error:
-            if self.obstacle is None and self.calls:  # A stand-in may be to blame.
+            if self.calls or self._abandoned:  # A stand-in may be to blame.
                 raise Abandoned("it calls code that needs its tensors' values") from error
             raise
+        if self._abandoned:
+            raise Abandoned("it catches every exception")
+        return result
 
     def __torch_function__(
         self, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
         kwargs = kwargs or {}
+        if torch.compiler.is_compiling():
+            return function(*args, **kwargs)
         with _watched(False):
             if self.obstacle is None and not _is_harmless(function):
                 if function in _ABOUT_THE_DEVICE:
@@ -123,12 +129,22 @@ class Deferral(TorchFunctionMode):
                     return self._note(function, args, kwargs)
                 except Unsupported as error:
                     self.obstacle = error.with_traceback(None)
-                if self.calls and not (is_eager() and torch.is_grad_enabled() == self._tracking):
-                    # This may be the forward of an autograd.Function, whose inputs are stand-ins.
-                    if any(ref() is not None for ref in self._stand_ins.values()):
-                        raise Abandoned(str(self.obstacle))
+                if not self._can_catch_up():
+                    self._abandon(str(self.obstacle))
                 self.catch_up()
             return function(*args, **kwargs)
+
+    def _can_catch_up(self) -> bool:
+        """Not within an autograd.Function, a transform or a checkpoint, which keep stand-ins."""
+        if all(ref() is None for ref in self._stand_ins.values()):
+            return True
+        return (
+            is_eager() and torch.is_grad_enabled() == self._tracking and not hooks_saved_tensors()
+        )
+
+    def _abandon(self, reason: str) -> NoReturn:
+        self._abandoned = True
+        raise Abandoned(reason)
 
     @property
     def _first(self) -> Tensor:
@@ -152,7 +168,7 @@ class Deferral(TorchFunctionMode):
             if place in self.inputs or tensor.grad_fn is None:
                 return place
         if tensor.is_meta and self.calls:
-            raise Abandoned("it calls an autograd.Function, or code that is not Python")
+            self._abandon("it calls an autograd.Function, or code that is not Python")
         first = self._first if self.inputs else tensor
         if (
             torch_internals.mode(tensor) != torch_internals.EAGER
@@ -204,7 +220,7 @@ class Deferral(TorchFunctionMode):
         if function not in VIEWS and found[0].dtype != dtype:
             raise Unsupported(f"its {name} gives {found[0].dtype}")
         if function in ON_IMAGES and any(len(kind.shape) != 4 for kind in (*kinds, *found)):
-            raise Unsupported(f"its {name} takes or gives other than four dimensions")
+            raise Unsupported(f"its {name} does not take and give four dimensions")
         if function in IN_PLACE:
             if untracked or reads[0] in self.inputs or reads[0] in self._shared:
                 raise Unsupported("it changes an argument, a view or an untracked tensor in place")
@@ -258,8 +274,8 @@ class Deferral(TorchFunctionMode):
                 if found[place] is not result:
                     try:
                         torch.utils.swap_tensors(found[place], result)
-                    except RuntimeError as error:
-                        raise Abandoned("it hands a tensor to code that keeps it") from error
+                    except RuntimeError:
+                        self._abandon("it hands a tensor to code that keeps it")
             for place in call.reads:
                 if last_reader[place] is call:
                     found.pop(place, None)
@@ -272,4 +288,4 @@ def _is_harmless(function: Any) -> bool:
 def _constant(value: Any) -> Any:
     if value is None or isinstance(value, float | int | str | torch.dtype | numbers.Real):
         return value
-    raise Unsupported(f"it passes {type(value).__name__} where a number is needed")
+    raise Unsupported(f"it passes an argument of type {type(value).__name__}")

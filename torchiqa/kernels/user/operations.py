@@ -257,7 +257,10 @@ _NUMERIC: dict[str, Callable] = {
     "clone": lambda x: x,
 }
 _LOGICAL: dict[str, Callable] = {
-    **{f"{n} __{n}__": _comparison(getattr(operator, n)) for n in "lt le gt ge eq ne".split()},
+    **{
+        f"{n} __{n}__": _comparison(getattr(operator, n))
+        for n in ["lt", "le", "gt", "ge", "eq", "ne"]
+    },
     "__and__": _logic(operator.and_),
     "__or__": _logic(operator.or_),
     "__xor__": _logic(operator.xor),

@@ -16,7 +16,7 @@ from torchiqa.kernels.jit.calls import Call
 from torchiqa.kernels.jit.tape import Unsupported
 from torchiqa.kernels.runtime import loading
 from torchiqa.kernels.user.checking import check
-from torchiqa.kernels.user.deferring import Abandoned, Deferral, OtherInputs
+from torchiqa.kernels.user.deferring import Abandoned, Deferral, OtherInputs, unrecorded
 from torchiqa.kernels.user.trace import Trace
 
 MOST_TRACES = 16
@@ -41,7 +41,8 @@ class Runner:
                 return self._deferred(deferral, args, kwargs, summed)
             except Abandoned as error:
                 reason = str(error)
-            with contextlib.suppress(Abandoned, Exception):  # For those that the formula has kept.
+            # For any stand-in that the formula has kept.
+            with contextlib.suppress(Abandoned, Exception), unrecorded():
                 deferral.catch_up()
         result = self.formula(*args, **kwargs)
         self._abandoned = reason  # Not before: the formula may have had an error of its own.

@@ -27,9 +27,14 @@ def _filled(value: Any, tensors: Any) -> Any:
     return tensors[value.number] if isinstance(value, Place) else value
 
 
+def _apart(x: Symbol) -> Symbol:
+    """Keeps the tape from merging two equal calls, whose gradients torch takes one by one."""
+    return x.with_rule(lambda g, z, x: (g,), x)
+
+
 @dataclass(frozen=True)
 class Noted:
-    """One call. Its arguments are compared as ``text``, which tells 0.0 from -0.0 and 1 from True."""
+    """One call. Its arguments are compared as ``text``, which tells 0.0 from -0.0."""
 
     function: Callable
     text: str
@@ -73,8 +78,9 @@ class Trace:
                 raise Unsupported("it filters what it has filtered")
             if is_filter or follows:
                 filtered.update(call.gives)
+            given = found if is_filter else {place: _apart(found[place]) for place in call.reads}
             try:
-                results = call.results(MEANINGS[call.function], found)
+                results = call.results(MEANINGS[call.function], given)
             except TypeError as error:
                 raise Unsupported(
                     f"it calls {call.function.__name__} with other options"

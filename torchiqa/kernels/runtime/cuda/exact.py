@@ -24,7 +24,9 @@ def exact_mul(a, b):
 @triton.jit
 def exact_div(a, b):
     if a.dtype == tl.float64:
-        return a / b
+        return tl.inline_asm_elementwise(
+            "div.rn.f64 $0, $1, $2;", "=d,d,d", [a, b], tl.float64, True, 1
+        )
     else:
         return tl.inline_asm_elementwise(
             "div.rn.f32 $0, $1, $2;", "=f,f,f", [a, b], tl.float32, True, 1
