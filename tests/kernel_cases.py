@@ -189,7 +189,7 @@ def is_fused(node):
     )
 
 
-@torchiqa.fused
+@fusion.on_pixels
 def windowed(x, y, weight, padding):
     """Separable and other filters of several sizes, on planes and on inputs, with a direct path."""
     wide = RAMP if padding == "valid" else filters.separable((1.0, 4.0, 6.0, 3.0, -2.0), (2.0, 5.0))
