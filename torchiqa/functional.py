@@ -38,6 +38,7 @@ def _function(name: str) -> Callable[..., Tensor]:
         reference: Images | None = None,
         *,
         mask: Tensor | None = None,
+        weight: Tensor | None = None,
         **options: Any,
     ) -> Tensor:
         span = options.get("data_range")
@@ -47,9 +48,7 @@ def _function(name: str) -> Callable[..., Tensor]:
             metric = factory.create(name, **options)
         else:
             metric = _module(name, *options.items())
-        if each is None:
-            return metric(distorted, reference, mask)
-        return metric(distorted, reference, mask, data_range=each)
+        return metric(distorted, reference, mask, weight=weight, data_range=each)
 
     function.__name__ = function.__qualname__ = name
     function.__doc__ = (factory.metric_class(name).__doc__ or "").partition(">>>")[0]

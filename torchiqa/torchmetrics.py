@@ -89,20 +89,22 @@ class MeanScore(Metric):
         target: Tensor | None = None,
         mask: Tensor | None = None,
         data_range: Any = None,
+        weight: Tensor | None = None,
     ) -> None:
-        ranged = {} if data_range is None else {"data_range": data_range}
+        named = {"data_range": data_range, "weight": weight}
+        given = {key: value for key, value in named.items() if value is not None}
         with torch.no_grad():
-            scores = self.metric(preds, target, mask, **ranged).flatten().to(self.total.device)
+            scores = self.metric(preds, target, mask, **given).flatten().to(self.total.device)
         blank = torch.zeros_like(scores, dtype=torch.bool)
-        if (mask is not None or ranged or self.metric.data_range) and scores.isnan().any():
-            found = self.metric._read_inputs(preds, target, mask, data_range).blanks()
+        if (mask is not None or given or self.metric.data_range) and scores.isnan().any():
+            found = self.metric._read_inputs(preds, target, mask, data_range, weight).blanks()
             blank = blank if found is None else blank | found.to(blank.device)
         others = torch.stack([blank, scores.isposinf(), scores.isneginf()])
         if self.metric._in_decibels:
-            given = unwrapped(preds if target is None else target)
-            is_whole = given.dtype in (torch.uint8, torch.uint16)
+            images = unwrapped(preds if target is None else target)
+            is_whole = images.dtype in (torch.uint8, torch.uint16)
             samples = unwrapped(preds).numel() // max(len(scores), 1)
-            scores = scores.clamp(max=summaries.ceiling(samples, 8 * given.itemsize * is_whole))
+            scores = scores.clamp(max=summaries.ceiling(samples, 8 * images.itemsize * is_whole))
         self.total = self.total + scores.masked_fill(blank, 0).sum(dtype=torch.float64)
         self.count = self.count + (~blank).sum()
         self.left_out = self.left_out + others.sum(1)

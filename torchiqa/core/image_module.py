@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchiqa.core import checks, fusion, torch_internals
 from torchiqa.core.configured import Configured
-from torchiqa.core.inputs import hdr
+from torchiqa.core.inputs import hdr, masks
 from torchiqa.core.inputs.data_range import SpanOption, ends
 from torchiqa.core.inputs.pair import Images, Pair
 from torchiqa.core.inputs.policy import COLORS, Policy
@@ -187,7 +187,9 @@ class ImageModule(Configured):
         reference: Images | None = None,
         mask: Tensor | None = None,
         data_range: Any = None,
+        weight: Tensor | None = None,
     ) -> Pair:
+        mask = mask if weight is None else masks.joined(mask, weight)
         self._policy.require_arguments(reference, mask)
         return prepare(self._policy, distorted, reference, mask, data_range)
 

@@ -15,13 +15,16 @@ from torch import Tensor, nn
 
 from torchiqa.core import checks, torch_internals
 from torchiqa.core.image_module import run
+from torchiqa.core.inputs import masks
 from torchiqa.core.inputs.pair import PEAK, Images, Pair, unwrapped
 from torchiqa.core.inputs.prepare import prepare_each
 from torchiqa.core.local import LocalMap
 from torchiqa.core.part import Part, can_skip
+from torchiqa.core.schedule import Weights
 from torchiqa.core.tracing import is_transformed
 
-REDUCTIONS = ("mean", "sum", "none", "map")
+REDUCTIONS = ("mean", "sum", "none", "map", "pixels")
+_MEANS = ("mean", "pixels")
 
 
 _Value = tuple[Tensor, Any, float]
@@ -81,8 +84,9 @@ class Loss(_Arithmetic):
 
     Args:
         metric: Whose loss it is.
-        reduction: The ``mean`` or the ``sum`` over the images, ``none`` for each image's loss, or
-            ``map`` for each position's: (N, 1, h, w).
+        reduction: The ``mean`` or the ``sum`` over the images, ``none`` for each image's loss,
+            ``pixels`` for a mean in which each image counts by its valid pixels, or ``map`` for
+            each position's loss: (N, 1, h, w).
         l1: The share of the mean absolute error.
     """
 
@@ -107,6 +111,7 @@ class Loss(_Arithmetic):
         target: Images | None = None,
         mask: Tensor | None = None,
         *,
+        weight: Tensor | None = None,
         data_range: Any = None,
     ) -> Tensor:
         """The loss, reduced as ``reduction`` says.
@@ -114,9 +119,11 @@ class Loss(_Arithmetic):
         Args:
             prediction: (N, C, H, W).
             target: The same, or one for the whole batch.
-            mask: How much each pixel counts.
+            mask: How much each pixel counts. Those of 0 are hidden.
+            weight: How much each position of the map counts, while both images stay whole.
             data_range: The range for this call alone. A tensor gives each image its own.
         """
+        mask = mask if weight is None else masks.joined(mask, weight)
         total, _ = _weighted_sum([self], [1.0], [True], prediction, target, mask, data_range)
         if not self._colour_is_settled:
             self._warn_if_grey(prediction)
@@ -142,7 +149,8 @@ class LossSum(_Arithmetic):
 
     ``terms`` holds the losses, and ``weights`` is a list that you may change between steps. Terms
     read the images once, and share greys, pyramids and maps. L1 and SSIM take one pass together.
-    A term that needs no reference gets the prediction alone.
+    A term that needs no reference gets the prediction alone, and one of weight 0 is not computed.
+    Once a weight has changed, ``state_dict`` holds them all.
 
     Args:
         terms: Pairs of a weight and a ``Loss``.
@@ -159,7 +167,41 @@ class LossSum(_Arithmetic):
             )
         self.weights = [checks.require_between("A loss's weight", weight) for weight, _ in terms]
         self.terms: Any = nn.ModuleList(term for _, term in terms)
-        self._last: list[_Value] = []
+        self._last: list[_Value | None] = []
+
+    @property
+    def weights(self) -> list:
+        return self._weights
+
+    @weights.setter
+    def weights(self, values: Iterable) -> None:
+        if "_weights" in vars(self):
+            self._weights[:] = values
+        else:
+            self._weights = Weights(values)
+            self._as_tensors = self._weights.tensors
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {
+            k: v for k, v in super().__getstate__().items() if k not in ("_weights", "_as_tensors")
+        }
+        return state | {"weights": list(self._weights), "first_weights": self._weights.first}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        weights = vars(self).pop("weights")
+        self.weights = vars(self).pop("first_weights", weights)
+        self.weights = weights
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._weights.has_changed():
+            destination[f"{prefix}weights"] = self._weights.as_tensor()
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        if (saved := state_dict.pop(f"{prefix}weights", None)) is not None:
+            self._weights.restore(saved)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def forward(
         self,
@@ -167,6 +209,7 @@ class LossSum(_Arithmetic):
         target: Images | None = None,
         mask: Tensor | None = None,
         *,
+        weight: Tensor | None = None,
         data_range: Any = None,
     ) -> Tensor:
         """The weighted sum. ``last`` then has each term before its weight.
@@ -174,14 +217,15 @@ class LossSum(_Arithmetic):
         Args:
             prediction: (N, C, H, W).
             target: The same, or one for the whole batch.
-            mask: How much each pixel counts.
+            mask: How much each pixel counts. Those of 0 are hidden.
+            weight: How much each position of the map counts, while both images stay whole.
             data_range: The range for this call alone. A tensor gives each image its own.
         """
         terms = list(torch_internals.children(torch_internals.children(self)["terms"]).values())
         inline = [True] * len(terms) if can_skip(*terms) else [can_skip(term) for term in terms]
-        total, values = _weighted_sum(
-            terms, self.weights, inline, prediction, target, mask, data_range
-        )
+        mask = mask if weight is None else masks.joined(mask, weight)
+        weights = self._as_tensors if torch.compiler.is_compiling() else self._weights
+        total, values = _weighted_sum(terms, weights, inline, prediction, target, mask, data_range)
         if not is_transformed():
             self._last[:] = values
         if not self._colour_is_settled:
@@ -196,14 +240,16 @@ class LossSum(_Arithmetic):
     def last(self) -> dict[str, Tensor]:
         """Each term's value in the last call, before its weight, and reduced as the sum is.
 
-        They are detached, and stay on the device: nothing waits until you read one.
+        They are detached, and stay on the device: nothing waits until you read one. A term that
+        was not computed is NaN.
         """
         found: dict[str, Tensor] = {}
-        both = zip(self.terms, self._last, strict=False)
-        for k, (term, (losses, index, weight)) in enumerate(both, 1):
+        for k, (term, value) in enumerate(zip(self.terms, self._last, strict=False), 1):
             name = term._description(term.name)
             found[f"{name} ({k})" if name in found else name] = (
-                _reduced(losses[index], self.reduction) / weight
+                torch.tensor(torch.nan)
+                if value is None
+                else _reduced(value[0][value[1]], self.reduction) / value[2]
             )
         return found
 
@@ -223,13 +269,21 @@ def _weighted_sum(
     target: Images | None,
     mask: Tensor | None,
     data_range: Any,
-) -> tuple[Tensor, list[_Value]]:
+) -> tuple[Tensor, list[_Value | None]]:
     """The reduced sum, and each term's value.
 
     An ``inline`` term is evaluated here, and shares work with the others. The rest are called.
     """
     if len(weights) != len(terms):
         raise ValueError(f"There are {len(weights)} weights for {len(terms)} terms.")
+    if len(terms) > 1 and (idle := _idle(terms, weights)):
+        kept = [k for k in range(len(terms)) if k not in idle]
+        parts: Any = ([each[k] for k in kept] for each in (terms, weights, inline))
+        takes_target = any(terms[k].metric.needs_reference for k in kept)
+        total, found = _weighted_sum(
+            *parts, prediction, target if takes_target else None, mask, data_range
+        )  # type: ignore[call-arg]
+        return total, [found[kept.index(k)] if k in kept else None for k in range(len(terms))]
     reduction = terms[0].reduction
     metrics = [torch_internals.children(term)["metric"] for term in terms]
     pairs = _read(metrics, inline, prediction, target, mask, data_range)
@@ -237,7 +291,7 @@ def _weighted_sum(
     each = reduced = None  # The sum so far, of each image's losses and of those already reduced.
     if len(terms) > 1 and reduction != "map":
         both = _l1_in_one_pass(terms, metrics, weights, pairs, reduction, values)
-        each, reduced = (None, both) if reduction == "mean" else (both, None)
+        each, reduced = (None, both) if reduction in _MEANS else (both, None)
     for k, term in enumerate(terms):
         if values[k] is not None:
             continue
@@ -248,6 +302,8 @@ def _weighted_sum(
             losses = _through_forward(term, metric, pair, prediction, target, mask, data_range)
         else:
             losses = _losses(term, metric, pair)
+        if pair is not None and pair.mask is not None and reduction != "map":
+            losses = _by_valid_pixels(losses, pair, reduction)
         if pair is None or not losses.dim():
             reduced = _added(reduced, weights[k], losses, reduction)
         else:
@@ -258,13 +314,35 @@ def _weighted_sum(
     return reduced, values  # type: ignore[return-value]
 
 
+def _idle(terms: Sequence[Loss], weights: Sequence[Any]) -> list[int]:
+    """The terms of weight 0, but for one if all are, and for those that have parameters to train.
+
+    ``DistributedDataParallel`` expects a gradient for each of those.
+    """
+    idle = [k for k, weight in enumerate(weights) if not isinstance(weight, Tensor) and not weight]
+    idle = [k for k in idle if not any(p.requires_grad for p in terms[k].parameters())]
+    return idle[1:] if len(idle) == len(terms) else idle
+
+
+def _by_valid_pixels(losses: Tensor, pair: Pair, reduction: str) -> Tensor:
+    """An image with none counts 0. For ``pixels``, each counts by its share of the batch's."""
+    assert pair.mask is not None
+    if reduction != "pixels" and pair.holes is None:  # An empty mask has made the images equal.
+        return losses
+    counts = pair.for_caller(pair.mask.flatten(1).mean(1).expand(losses.numel()))
+    if reduction == "pixels":
+        return losses * (counts / counts.mean().masked_fill(~counts.any(), 1))
+    return losses * (counts > 0)
+
+
 def _by_calling(
     term: Loss, metric: Any, prediction: Images, target: Any, mask: Any, data_range: Any
 ) -> Tensor:
     if not torch.compiler.is_compiling():
         term._colour_is_settled = True  # The sum warns for its terms.
-    inputs = prediction, target if metric.needs_reference else None, mask
-    return term(*inputs) if data_range is None else term(*inputs, data_range=data_range)
+    given = {"mask": None} | masks.keywords(mask)
+    inputs = prediction, target if metric.needs_reference else None, given.pop("mask")
+    return term(*inputs, **given, **({} if data_range is None else {"data_range": data_range}))
 
 
 def _read(
@@ -316,7 +394,7 @@ def _through_forward(
 ) -> Tensor:
     """A user's ``forward`` gets only the arguments that were given."""
     images = (prediction, target) if metric.needs_reference else (prediction,)
-    named = {"mask": mask, "data_range": data_range}
+    named = masks.keywords(mask) | {"data_range": data_range}
     scores = metric(*images, **{key: value for key, value in named.items() if value is not None})
     if (blanks := pair.blanks()) is None:
         losses = metric._loss_of_scores(scores)
@@ -337,7 +415,7 @@ def _with_l1(
     """
     if pair.mask is not None or type(weight) not in (int, float) or type(l1) not in (int, float):
         return None
-    work = partial(metric._loss_with_l1, weight=weight, l1=l1, averaged=reduction == "mean")
+    work = partial(metric._loss_with_l1, weight=weight, l1=l1, averaged=reduction in _MEANS)
     both = run(work, pair) if weight and l1 else None
     return (pair.for_caller(both[0]), pair.for_caller(both[1])) if both else None
 
@@ -379,7 +457,7 @@ def _mean_absolute_error(pair: Pair) -> Tensor:
 def _added(total: Tensor | None, weight: float, losses: Tensor, reduction: str) -> Tensor:
     """``total + weight × losses``, in as few operations as that takes."""
     if isinstance(weight, Tensor):
-        losses, weight = losses * weight, 1.0
+        losses, weight = (losses * weight).to(losses.dtype), 1.0
     if total is None:
         return losses if weight == 1 else losses * weight
     if reduction == "map" and total.shape[-2:] != losses.shape[-2:]:
@@ -392,6 +470,6 @@ def _added(total: Tensor | None, weight: float, losses: Tensor, reduction: str) 
 
 
 def _reduced(losses: Tensor, reduction: str) -> Tensor:
-    if reduction == "mean":
+    if reduction in _MEANS:
         return losses.mean()
     return losses.sum() if reduction == "sum" else losses

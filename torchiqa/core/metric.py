@@ -76,6 +76,7 @@ class Metric(ImageModule):
         reference: Images | None = None,
         mask: Tensor | None = None,
         *,
+        weight: Tensor | None = None,
         data_range: Any = None,
     ) -> Tensor:
         """Scores of shape (N,), or (N, T) for video.
@@ -86,9 +87,10 @@ class Metric(ImageModule):
             distorted: (N, C, H, W), or one image without N.
             reference: The same, or one for the whole batch. None for a no-reference metric.
             mask: How much each pixel counts: (H, W), (N, 1, H, W) or (N, C, H, W).
+            weight: How much each position of the map counts, while both images stay whole.
             data_range: The range for this call alone. A tensor gives each image its own.
         """
-        pair = self._read_inputs(distorted, reference, mask, data_range)
+        pair = self._read_inputs(distorted, reference, mask, data_range, weight)
         return self._per_image(self.score, pair, marks_blanks=True)
 
     def map(
@@ -97,6 +99,7 @@ class Metric(ImageModule):
         reference: Images | None = None,
         mask: Tensor | None = None,
         *,
+        weight: Tensor | None = None,
         data_range: Any = None,
     ) -> Tensor:
         """Local quality of shape (N, 1, h, w), averaged over channels.
@@ -105,9 +108,10 @@ class Metric(ImageModule):
             distorted: (N, C, H, W), or one image without N.
             reference: The same, or one for the whole batch. None for a no-reference metric.
             mask: How much each pixel counts: (H, W), (N, 1, H, W) or (N, C, H, W).
+            weight: How much each position of the map counts, while both images stay whole.
             data_range: The range for this call alone. A tensor gives each image its own.
         """
-        pair = self._read_inputs(distorted, reference, mask, data_range)
+        pair = self._read_inputs(distorted, reference, mask, data_range, weight)
         values = run(self.local, pair.folded() if self._folds else pair).values
         values = pair.unfolded(values) if self._folds else values
         return pair.for_caller(values.mean(1, keepdim=True))

@@ -12,6 +12,7 @@ from torchiqa.core import fusion
 from torchiqa.kernels import (  # noqa: F401
     conversion,
     dct,
+    filling,
     filter,
     gms,
     histogram,

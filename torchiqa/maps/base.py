@@ -259,11 +259,12 @@ class Map(ImageModule):
         reference: Images | None = None,
         mask: Tensor | None = None,
         *,
+        weight: Tensor | None = None,
         data_range: Any = None,
     ) -> LocalMap:
         request = _state.request
         if request is None or request.source is not self:
-            pair = self._read_inputs(distorted, reference, mask, data_range)
+            pair = self._read_inputs(distorted, reference, mask, data_range, weight)
             return run(partial(self._local_map, False, None), pair)
         # A metric has read the images already. A hook or an override may have replaced them.
         self._policy.require_arguments(reference, None)

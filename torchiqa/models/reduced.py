@@ -62,10 +62,11 @@ class ReducedReference(Metric):
         mask: Tensor | None = None,
         features: Tensor | None = None,
         *,
+        weight: Tensor | None = None,
         data_range: Any = None,
     ) -> Tensor:
         if features is None:
-            return super().forward(distorted, reference, mask, data_range=data_range)
+            return super().forward(distorted, reference, mask, weight=weight, data_range=data_range)
         if reference is not None:
             raise TypeError("Give the reference or its features, not both.")
 
@@ -74,7 +75,7 @@ class ReducedReference(Metric):
                 pair, features.to(pair.distorted.data.device).to(pair.distorted.dtype)
             )
 
-        pair = self._read_inputs(distorted, distorted, mask, data_range)
+        pair = self._read_inputs(distorted, distorted, mask, data_range, weight)
         return self._per_image(work, pair, marks_blanks=True)
 
     def save_features(self, path: PathLike, features: Tensor) -> None:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchiqa.core import devices
 from torchiqa.core.fusion import each
 from torchiqa.core.inputs import color as colors
-from torchiqa.core.inputs import masks
+from torchiqa.core.inputs import filling, masks
 from torchiqa.core.part import Stored, stored
 
 PEAK = 255.0
@@ -38,7 +38,7 @@ class Picture(Stored):
         self.offset = offset
         self.reusable = False
         self.mask: Tensor | None = None
-        """Where it is 0, the pixels are copies of their neighbours."""
+        """Under a mask, the kind of each pixel: see ``filling.fill``."""
         self._done: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -88,7 +88,7 @@ class Picture(Stored):
         """What ``colors.shrunk`` is to read."""
         source = self
         if self.mask is not None and factor > 1:
-            source = Picture(masks.smoothed(self.levels(), self.mask), self.dtype)
+            source = Picture(filling.smoothed(self.levels(), self.mask), self.dtype)
         if color == "channels" or not colors.GREYS[color].rounded:
             return source
         # float32 would round some pixels the other way than MATLAB does.
@@ -137,7 +137,8 @@ class Pair(Stored):
 
     caller: Caller | None = None
     holes: Tensor | None = None
-    """Once the pair is shrunk, the share of each pixel's block that was masked out."""
+    """The share of each pixel that is masked out, where that is not just the zeros of ``mask``:
+    once the pair is shrunk, or if ``mask`` holds the call's ``weight``."""
     frames = 1
     """In a video, how many images in a row belong to one clip."""
     shared: dict[Hashable, Any] | None = None
@@ -175,7 +176,7 @@ class Pair(Stored):
         pair = Pair(
             self.distorted, self.reference, self.mask, color, self.backend, self.unit, self.caller
         )
-        pair.frames, pair.shared = self.frames, self.shared
+        pair.frames, pair.shared, pair.holes = self.frames, self.shared, self.holes
         return pair
 
     def for_caller(self, result: Tensor) -> Tensor:
@@ -244,7 +245,14 @@ class Pair(Stored):
         """The same for the valid windows of ``grey``, which needs every channel."""
         if self.mask is None:
             return None
-        return masks.map_weight(self.mask.amin(1, keepdim=True), factor, reach, reach)
+        holes = None if self.holes is None else self.holes.amax(1, keepdim=True)
+        return masks.map_weight(self.mask.amin(1, keepdim=True), factor, reach, reach, holes)
+
+    def strided_weights(self, size: Sequence[int], stride: int) -> list[Tensor]:
+        """``masks.strided_weight``, in a list that is empty without a mask."""
+        if self.mask is None:
+            return []
+        return [masks.strided_weight(self.mask.amin(1, keepdim=True), size, stride)]
 
     def pictures(self, factor: int = 1, padding: str = "symmetric") -> tuple[Picture, Picture]:
         """Both pictures in the pair's colour, smaller by ``factor``."""

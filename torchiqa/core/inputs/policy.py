@@ -81,8 +81,8 @@ class Policy:
             raise TypeError(f"{self.name} takes no reference: call it on the image alone.")
         if mask is not None and not self.takes_mask:
             raise ValueError(
-                f"{self.name} takes no mask. Crop the images, or use ms_ssim, adm, or a map "
-                "with a pooling that is a subclass of Pooling."
+                f"{self.name} takes no mask or weight. Crop the images, or use ms_ssim, adm, or a "
+                "map with a pooling that is a subclass of Pooling."
             )
 
     def require_size(self, size: Sequence[int]) -> None:

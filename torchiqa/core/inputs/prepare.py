@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchiqa.core import devices, fusion, safe
-from torchiqa.core.inputs import color, data_range, hdr, masks, range_warnings, shapes
+from torchiqa.core.inputs import color, data_range, filling, hdr, masks, range_warnings, shapes
 from torchiqa.core.inputs.data_range import PerImage
 from torchiqa.core.inputs.pair import PEAK, Images, Pair, Picture, Reusable, unwrapped
 from torchiqa.core.inputs.plan import Plan, as_batches, kind_of, plan_for
@@ -19,10 +19,13 @@ def prepare(
     policy: Policy,
     distorted: Images,
     reference: Images | None = None,
-    mask: Tensor | None = None,
+    mask: Any = None,
     span: Any = None,
 ) -> Pair:
-    """The checked images. ``span`` is a ``data_range`` for this call alone."""
+    """The checked images. ``span`` is a ``data_range`` for this call alone.
+
+    ``mask`` may also be a ``masks.Weighted``.
+    """
     x, y = unwrapped(distorted), unwrapped(reference)
     span = policy.data_range if span is None else data_range.require("data_range", span)
     plan = plan_for(policy, kind_of(x, y), x, y, span)
@@ -33,7 +36,7 @@ def prepare_each(
     policies: Sequence[Policy],
     distorted: Images,
     reference: Images | None,
-    mask: Tensor | None,
+    mask: Any,
     span: Any,
 ) -> list[Pair]:
     """``prepare`` for each policy, with no reference for one that takes none.
@@ -71,7 +74,7 @@ def _apply(
     reference: Images | None,
     x: Any,
     y: Any,
-    mask: Tensor | None,
+    mask: Any,
     span: Any,
     for_score: bool,
 ) -> Pair:
@@ -85,34 +88,82 @@ def _apply(
     unit: float | Tensor = plan.unit
     if plan.moves_to_host:
         policy.warn(f"{policy.name} needs float64, which {x.device} lacks. It runs on the CPU.")
-        x, y, mask = devices.moved((x, y, mask), devices.HOST)
-        sources = x, y
+        x, y = sources = devices.moved((x, y), devices.HOST)
+    weights = None
     if mask is not None:
-        mask = shapes.cropped(
-            shapes.as_channel_mask(mask, x, dtype, policy.video), policy.crop_border
-        )
+        mask, weights = _read_mask(policy, mask, x, dtype)
     if plan.takes_magnitudes:
         x, y = sources = x.abs() if x.is_complex() else x, y.abs() if y.is_complex() else y
     if isinstance(span, PerImage):
         low, width = span.of(x, plan.batch, dtype)
         x, y = sources = tuple(data_range.on_unit_range(t, low, width) for t in (x, y))  # type: ignore[assignment]
         unit = unit if policy.encoding else width / PEAK
-    if range_warnings.look(policy, plan, sources, x, y, mask, width, for_score):
+    if range_warnings.look(policy, plan, sources, x, y, mask, weights, width, for_score):
         dtype = torch.float64
     if plan.takes_differences:
         x, y = sources = _error_sizes(x, y, dtype)
-    nearest = None
-    if mask is not None:
-        # A plane that mixes the channels is valid where they all are.
-        mask = (mask if policy.separates_channels else mask.amin(1, keepdim=True)).to(dtype)
-        nearest = None if policy.pointwise else masks.nearest_valid(mask)
-    first = second = _picture(policy, plan, 0, sources[0], x, dtype, mask, nearest)
-    if reference is not None:
-        second = _picture(policy, plan, 1, sources[1], y, dtype, mask, nearest)
+    if mask is None:
+        first = second = _picture(policy, plan, 0, sources[0], x, dtype)
+        if reference is not None:
+            second = _picture(policy, plan, 1, sources[1], y, dtype)
+    else:
+        mask = mask.to(dtype)
+        first, second = _hidden(policy, plan, x, y, mask)
+        second = first if reference is None else second
     pair = Pair(first, second, mask, policy.color, policy.backend, unit, plan.caller)
+    if weights is not None:
+        pair.mask = weights.to(dtype)
+        pair.holes = (
+            torch.zeros_like(pair.mask)
+            if mask is None
+            else (mask == 0).to(dtype).expand_as(weights)
+        )
     if policy.video:
         pair.frames = plan.batch[1]
     return pair
+
+
+def _read_mask(
+    policy: Policy, given: Any, x: Tensor, dtype: torch.dtype
+) -> tuple[Tensor | None, Tensor | None]:
+    """The mask; and if the call has a ``weight``, the product of both."""
+    found = {}
+    for role, planes in masks.keywords(given).items():
+        planes = shapes.as_channel_mask(planes, x, dtype, policy.video, role)
+        planes = shapes.cropped(planes, policy.crop_border)
+        # A plane that mixes the channels is valid where they all are.
+        is_kept = policy.separates_channels or planes.shape[1] == 1
+        found[role] = planes if is_kept else planes.amin(1, keepdim=True)
+    mask, weight = found.get("mask"), found.get("weight")
+    return mask, weight if mask is None or weight is None else mask * weight
+
+
+def _hidden(policy: Policy, plan: Plan, x: Tensor, y: Tensor, mask: Tensor) -> list[Picture]:
+    """Both pictures, with nothing left of their masked pixels."""
+    dtype, both = mask.dtype, [shapes.cropped(t, policy.crop_border) for t in (x, y)]
+    if policy.pointwise:
+        greys = (sum(ends) / 2 for ends in plan.ranges)
+        both = [t.to(dtype).where(mask > 0, grey) for t, grey in zip(both, greys, strict=True)]
+        return [
+            _prepared(policy, Picture(t, dtype, *s)) for t, s in zip(both, plan.scales, strict=True)
+        ]
+    shape = both[0].shape
+    # Under a mask for each channel, each is filled as an image of its own.
+    planes = (-1, shape[1] // mask.shape[1], *shape[2:])
+    valid = mask.detach().expand(shape[0], *mask.shape[1:]).reshape(-1, 1, *shape[2:])
+    first, second = (
+        Picture(t.expand(shape).reshape(planes), dtype, *scale)
+        for t, scale in zip(both, plan.scales, strict=True)
+    )
+    with fusion.using(policy.backend):
+        if y.requires_grad:
+            *levels, kinds = filling.fill(first.levels(), second.levels(), valid)
+        else:
+            *levels, kinds = filling.filled(first, second, valid)
+    pictures = [_prepared(policy, Picture(t.view(shape), dtype)) for t in levels]
+    for picture in pictures:
+        picture.mask = kinds.view(shape[0], *mask.shape[1:])
+    return pictures
 
 
 def _error_sizes(x: Tensor, y: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -123,39 +174,31 @@ def _error_sizes(x: Tensor, y: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tens
 
 
 def _picture(
-    policy: Policy,
-    plan: Plan,
-    side: int,
-    source: Any,
-    data: Tensor,
-    dtype: torch.dtype,
-    mask: Tensor | None,
-    nearest: Tensor | None,
+    policy: Policy, plan: Plan, side: int, source: Any, data: Tensor, dtype: torch.dtype
 ) -> Picture:
-    """Of the distorted image (``side`` 0) or the reference (1). ``nearest`` fills masked pixels."""
-    if isinstance(source, Reusable) and mask is None and policy.converter is None and is_eager():
+    """Of the distorted image (``side`` 0) or the reference (1)."""
+    if isinstance(source, Reusable) and policy.converter is None and is_eager():
         options = policy.crop_border, policy.quantize, policy.backend, policy.encoding
         key = dtype, data.shape, plan.ranges[side], options, torch.is_inference_mode_enabled()
         if key not in source.pictures:
-            source.pictures[key] = _picture(policy, plan, side, data, data, dtype, None, None)
+            source.pictures[key] = _picture(policy, plan, side, data, data, dtype)
             source.pictures[key].reusable = True
         return source.pictures[key]
     if policy.crop_border:
         data = shapes.cropped(data, policy.crop_border)
-    if mask is not None:
-        data = masks.filled(data.to(dtype), mask, nearest, sum(plan.ranges[side]) / 2)
-    picture = Picture(data, dtype, *plan.scales[side])
+    return _prepared(policy, Picture(data, dtype, *plan.scales[side]))
+
+
+def _prepared(policy: Policy, picture: Picture) -> Picture:
+    """After the options ``quantize``, ``encoding`` and a module in ``color``."""
+    dtype = picture.dtype
     if policy.quantize:
         picture = Picture(safe.rounded(picture.levels().clamp(0, PEAK)), dtype)
     if policy.encoding:
         encoding, peak, grey = policy.encoding
         with fusion.using(policy.backend):
             picture = Picture(hdr.encoded(picture, encoding=encoding, peak=peak, grey=grey), dtype)
-    if policy.converter is not None:
-        picture = _converted(policy, picture)
-    if nearest is not None:
-        picture.mask = mask
-    return picture
+    return picture if policy.converter is None else _converted(policy, picture)
 
 
 def _converted(policy: Policy, picture: Picture) -> Picture:

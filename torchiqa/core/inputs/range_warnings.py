@@ -119,12 +119,14 @@ def look(
     x: Tensor,
     y: Tensor,
     mask: Tensor | None,
+    weights: Tensor | None,
     width: Tensor | None,
     for_score: bool,
 ) -> bool:
     """Warn of values that do not fit the range. Returns whether they need float64.
 
-    A score is refused if its reference shows that the default range is wrong.
+    A score is refused if its reference shows that the default range is wrong. A loss is judged by
+    its target alone, since a network's output may stray. ``weights`` are only checked.
 
     A GPU would have to be waited for, so it is looked at once for each dtype, and only for the
     warning. A CPU shows a few pixels on every call, and those alone lead to float64. So the answer
@@ -135,7 +137,16 @@ def look(
     on_host = x.is_cpu
     if not on_host and plan.dtypes in policy.memory.checked_dtypes:
         return False
-    if not policy.has_top or not can_read(x):
+    if not can_read(x):
+        return False
+    for role, given in () if mask is weights else (("mask", mask), ("weight", weights)):
+        ends = (0, 0) if given is None or not given.numel() else given.detach().aminmax()
+        if not (ends[0] >= 0 and ends[1] < torch.inf):
+            raise ValueError(
+                f"The {role} holds negative or NaN weights. Use finite ones of 0 or more."
+            )
+    if not policy.has_top:
+        policy.memory.checked_dtypes.add(plan.dtypes)
         return False
     if width is not None and not bool(width.all()):
         policy.warn(
@@ -143,11 +154,8 @@ def look(
             "and its loss is 0. To train on it, set a floor: data_range.clamp(min=...)."
         )
     images = (x,) if y is x else (x, y)
-    # What masked pixels hold must change nothing, so they may not be among the few.
     is_suspect = on_host and (
-        mask is not None
-        or plan.takes_differences
-        or (plan.can_stray and not all(map(_seems_within, images, plan.ranges)))
+        plan.takes_differences or (plan.can_stray and not _seem_within(images, plan, policy, mask))
     )
     if on_host and plan.is_used and not is_suspect:
         return False
@@ -158,16 +166,22 @@ def look(
     return is_suspect and is_remote and not policy.pointwise and devices.has_float64(x.device)
 
 
-def _seems_within(images: Tensor, stated: tuple[float, float]) -> bool:
-    """By nine pixels of each image."""
-    down, across = images.shape[-2] // 3 + 1, images.shape[-1] // 3 + 1
-    few = (slice(None), 0, ..., slice(down // 2, None, down), slice(across // 2, None, across))
-    if images.dtype in _NUMPY_FLOATS:  # numpy slices several times as fast as torch.
-        values = images.numpy(force=True)[few].ravel().tolist()
-    else:
-        values = images.detach()[few].float().flatten().tolist()
-    (low, high), slack = stated, MARGIN * (stated[1] - stated[0])
-    return not (values and (min(values) < low - slack or max(values) > high + slack))
+def _seem_within(images: Sequence[Tensor], plan: Plan, policy: Policy, mask: Tensor | None) -> bool:
+    """By nine pixels of each image. What masked pixels hold must change nothing."""
+    for data, (low, high) in zip(images, plan.ranges, strict=False):
+        data = data if mask is None else shapes.cropped(data, policy.crop_border)
+        down, across = data.shape[-2] // 3 + 1, data.shape[-1] // 3 + 1
+        few = (slice(None), 0, ..., slice(down // 2, None, down), slice(across // 2, None, across))
+        if mask is not None:
+            values = data.detach()[few].float().where(mask[few] > 0, low).flatten().tolist()
+        elif data.dtype in _NUMPY_FLOATS:  # numpy slices several times as fast as torch.
+            values = data.numpy(force=True)[few].ravel().tolist()
+        else:
+            values = data.detach()[few].float().flatten().tolist()
+        slack = MARGIN * (high - low)
+        if values and (min(values) < low - slack or max(values) > high + slack):
+            return False
+    return True
 
 
 def _check_in_full(
@@ -180,14 +194,18 @@ def _check_in_full(
     for_score: bool,
 ) -> bool:
     """Returns whether any value is ``REMOTE``."""
-    if mask is not None and not bool(((mask >= 0) & (mask < torch.inf)).all()):
-        raise ValueError("The mask holds negative or NaN weights. Use finite weights of 0 or more.")
     stated = plan.ranges[: len(images)]
     extents = [
         _extent(source, shapes.cropped(data, policy.crop_border), mask, low)
         for source, data, (low, _) in zip(sources, images, stated, strict=False)
     ]
-    if not state.told and (found := doubt(extents, stated, plan.span)):
+    judged = slice(None) if for_score else slice(-1, None)
+    is_judged = for_score or policy.needs_reference or overshoot(extents[0], stated[0]) > REMOTE
+    if (
+        is_judged
+        and not state.told
+        and (found := doubt(extents[judged], stated[judged], plan.span))
+    ):
         is_refused = for_score and plan.span is None and not is_per_image
         if is_refused and is_unscorable(extents[-1], stated[-1], policy.needs_reference):
             raise ValueError(f"{policy.name} got {found.text}")

@@ -91,7 +91,9 @@ def as_mask(mask: Tensor, images: Tensor, dtype: torch.dtype, role: str = "mask"
     return mask.reshape(-1, 1, *size).to(images.device, dtype)
 
 
-def as_channel_mask(mask: Tensor, images: Tensor, dtype: torch.dtype, video: bool) -> Tensor:
+def as_channel_mask(
+    mask: Tensor, images: Tensor, dtype: torch.dtype, video: bool, role: str
+) -> Tensor:
     """The same; or (N or 1, C, ...), for a mask that has the images' own shape."""
     each = images.shape[1:]
     if isinstance(mask, Tensor) and each[0] > 1 and mask.shape[-len(each) :] == each:
@@ -99,8 +101,8 @@ def as_channel_mask(mask: Tensor, images: Tensor, dtype: torch.dtype, video: boo
         whole = mask.dim() == images.dim() + video or (len(images) == 1 and mask.dim() == len(each))
         if whole and mask.numel() // each.numel() in (1, len(images)):
             planes = mask.reshape(-1, 1, *each[1:])
-            return as_mask(planes, planes, dtype).to(images.device).reshape(-1, *each)
-    return as_mask(mask, images, dtype)
+            return as_mask(planes, planes, dtype, role).to(images.device).reshape(-1, *each)
+    return as_mask(mask, images, dtype, role)
 
 
 def cropped(images: Tensor, border: int) -> Tensor:

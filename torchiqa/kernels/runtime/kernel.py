@@ -88,6 +88,10 @@ class Kernel:
         """Of the results; and with ``keep``, of what a forward pass keeps for the gradient."""
         raise NotImplementedError
 
+    def probe_weight(self, noise: Tensor) -> Tensor | None:
+        """The third input for the check on first use, if the formula needs one."""
+        return None
+
     def obstacle(self, x: Tensor, settings: Any) -> str | None:
         """Why the code cannot take this call, if it cannot."""
         return None

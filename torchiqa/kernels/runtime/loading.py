@@ -128,7 +128,7 @@ def _check(kernel: Kernel, code: Any, device: torch.device) -> None:
         options: dict[str, Any] = {"generator": generator, "device": "cpu", "dtype": torch.float32}
         x, noise = torch.rand(2, *kernel.probe_shape, **options).to(device)
         affine = (255.0, 0.0, 255.0, 0.0) if kernel.scales else (1.0, 0.0, 1.0, 0.0)
-        operands = Operands(x, (x + noise) / 2, None, affine, x.dtype)
+        operands = Operands(x, (x + noise) / 2, kernel.probe_weight(noise), affine, x.dtype)
         settings, count = kernel.Settings(**kernel.probe), kernel.results
         found = kernel.fused(code, operands, settings, keep=True)
         leaf = x.clone().requires_grad_()

@@ -42,6 +42,11 @@ def helper(function: Callable) -> Any:
     return numba.njit(**_HELPER)(function)
 
 
+def summing(function: Callable) -> Any:
+    """A helper whose sums may be reordered, and so run in vectors."""
+    return numba.njit(fastmath={"reassoc"}, **_HELPER)(function)
+
+
 def inline(function: Callable) -> Any:
     return numba.njit(forceinline=True, **_HELPER)(function)
 
