@@ -31,7 +31,7 @@ def _responses(rgb: Tensor, bank: Callable) -> tuple[Tensor, Tensor, Tensor]:
 
 
 @on_pixels
-def _weighted(x: Tensor, y: Tensor, bank: Callable, signed: bool) -> Tensor:
+def _weighted(x: Tensor, y: Tensor, *share: Tensor, bank: Callable, signed: bool) -> Tensor:
     """The weighted shortfall and the weight; then the plain shortfall and 1, for a blank pair."""
     (*ours, weight), (*theirs, other) = _responses(x, bank), _responses(y, bank)
     first, second = (
@@ -45,7 +45,8 @@ def _weighted(x: Tensor, y: Tensor, bank: Callable, signed: bool) -> Tensor:
     # Measured from the perfect value, so that identical images give exactly 1.
     lost = -(_ALPHA * (similar - 1)).expm1() * (-_ALPHA * similar).sigmoid() * _BEST
     parts = lost * weight, weight, lost, lost.detach() * 0 + 1
-    return torch.cat([part.sum(1, keepdim=True) for part in parts], 1)
+    sums = torch.cat([part.sum(1, keepdim=True) for part in parts], 1)
+    return sums * share[0] if share else sums
 
 
 @on_sums
@@ -75,7 +76,7 @@ class HaarPSI(Metric):
     """
 
     name = "haarpsi"
-    spreads_nan = True
+    spreads_nan = takes_mask = True
     default_color = "channels"
     colors = ("channels",)
     about = About("Reisenhofer et al. 2018", "0 to 1", verified="authors' values")
@@ -96,7 +97,8 @@ class HaarPSI(Metric):
     def _score(self, pair: Pair, signed: bool) -> Tensor:
         color.require_color(pair.distorted.data)
         x, y = pair.planes(2, "zeros")
+        inputs = x, y, *pair.strided_weights(x.shape[2:], 2)
         if can_skip(self.pyramid) and self.pyramid.levels == 3:
-            return _pooled(_weighted(x, y, bank=haar_bands, signed=signed, summed="later"))
-        local = _weighted.__wrapped__(x, y, self.pyramid, signed)  # type: ignore[attr-defined]
+            return _pooled(_weighted(*inputs, bank=haar_bands, signed=signed, summed="later"))
+        local = _weighted.__wrapped__(*inputs, bank=self.pyramid, signed=signed)  # type: ignore[attr-defined]
         return _pooled(local.sum((2, 3), keepdim=True))

@@ -53,7 +53,7 @@ def _xyb(rgb: Tensor) -> Tensor:
 
 
 @on_pixels
-def _errors(d: Tensor, r: Tensor) -> Tensor:
+def _errors(d: Tensor, r: Tensor, *weight: Tensor) -> Tensor:
     """Each channel's lost structure, ringing and blur; then their fourth powers."""
     terms = torch.cat([r, d - r, r.square() + d.square(), (d - r).square()], 1)
     mean, gap, power, error = filters.correlate(terms, _WINDOW, "zeros").split(3, 1)
@@ -62,7 +62,8 @@ def _errors(d: Tensor, r: Tensor) -> Tensor:
     detail = (r - mean).abs()
     edge = ((d - mean - gap).abs() - detail) / (1 + detail)
     errors = torch.cat([lost, edge, -edge], 1).relu()
-    return torch.cat([errors, errors.square().square()], 1)
+    errors = torch.cat([errors, errors.square().square()], 1)
+    return errors * weight[0] if weight else errors
 
 
 @on_sums
@@ -102,7 +103,7 @@ class SSIMULACRA2(Metric):
     name = "ssimulacra2"
     default_color = "channels"
     colors = ("channels",)
-    has_kernel = True
+    has_kernel = takes_mask = True
     _takes_light = "hdr"
     about = About("libjxl 0.11", "up to 100", verified="authors' values")
     citation = "https://github.com/cloudinary/ssimulacra2"
@@ -138,4 +139,7 @@ class SSIMULACRA2(Metric):
         xs, ys = pair.both((identity(self.pyramid), "xyb"), self._scales)
         counts = numbers(tuple(x.shape[2:].numel() for x in xs), xs[0])
         ys = [y.expand_as(x) for x, y in zip(xs, ys, strict=True)]
-        return _pooled(counts, *each(_errors, xs, ys, summed="later"), loss=loss)
+        weights = zip(
+            *(pair.strided_weights(x.shape[2:], 2**k) for k, x in enumerate(xs)), strict=True
+        )
+        return _pooled(counts, *each(_errors, xs, ys, *weights, summed="later"), loss=loss)

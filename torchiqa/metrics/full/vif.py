@@ -28,25 +28,38 @@ def _inner(band: Tensor, margin: int) -> Tensor:
     return band[..., margin:bottom, margin:right]
 
 
+def _weighted(passed: Tensor, sent: Tensor, *weight: Tensor) -> Tensor:
+    both = torch.cat([passed, sent], 1)
+    return both * weight[0] if weight else both
+
+
 @on_pixels
-def _wavelet_nats(means: Tensor, multiplier: Tensor, spectrum: Tensor, loss: bool) -> Tensor:
+def _wavelet_nats(
+    means: Tensor, multiplier: Tensor, spectrum: Tensor, *weight: Tensor, loss: bool
+) -> Tensor:
     """At each block, the information that passes and that which is sent."""
     gain, noise, variance = mixture.channel(means, loss)
     multiplier = multiplier.masked_fill(variance <= 0, 0)
     passed = mixture.information(multiplier * gain.relu().square() / (noise + 0.4), spectrum)
     sent = mixture.information(multiplier / 0.4, spectrum)
-    return torch.cat([passed + _TRACE * 0.4 / (noise + 0.4), sent + _TRACE], 1)
+    return _weighted(passed + _TRACE * 0.4 / (noise + 0.4), sent + _TRACE, *weight)
 
 
 @on_pixels
 def _pixel_nats(
-    x: Tensor, y: Tensor, first_x: Tensor, first_y: Tensor, window: filters.Stencil, loss: bool
+    x: Tensor,
+    y: Tensor,
+    first_x: Tensor,
+    first_y: Tensor,
+    *weight: Tensor,
+    window: filters.Stencil,
+    loss: bool,
 ) -> Tensor:
     """Centring on a pixel keeps float32 variances accurate, and exactly 0 on a blank image."""
     means = correlate(mixture.terms(x - first_x, y - first_y), window)
     gain, noise, variance = mixture.channel(means, loss)
     passed, sent = (variance * gain.relu().square() / (noise + 2)).log1p(), (variance / 2).log1p()
-    return torch.cat([passed + _TRACE * 2 / (noise + 2), sent + _TRACE], 1)
+    return _weighted(passed + _TRACE * 2 / (noise + 2), sent + _TRACE, *weight)
 
 
 @on_sums
@@ -76,6 +89,7 @@ class VIF(Metric):
     """
 
     name = "vif"
+    takes_mask = True
     presets: ClassVar = {"paper": {"color": "luma8"}}
     about = About(
         "Sheikh and Bovik 2006", "0 to 1, more with added contrast", verified="authors' values"
@@ -109,7 +123,13 @@ class VIF(Metric):
         means = filters.correlate_each(list(zip(terms, windows, strict=True)), stride=3)
         sizes = [filters.crop(fit[0], trim) for fit, (_, trim) in zip(fits, rules, strict=True)]
         sizes = [size.expand(len(a[0]), -1, -1, -1) for size in sizes]
-        return each(_wavelet_nats, means, sizes, [f[1] for f in fits], summed="later", loss=loss)
+        strides = [3 * 2 ** (k * len(self._WINDOWS) // len(y)) for k in range(len(y))]
+        weights = zip(
+            *map(pair.strided_weights, (m.shape[2:] for m in means), strides), strict=True
+        )
+        return each(
+            _wavelet_nats, means, sizes, [f[1] for f in fits], *weights, summed="later", loss=loss
+        )
 
     def _bands(self, greys: list[Tensor]) -> list[list[Tensor]]:
         return [
@@ -141,6 +161,8 @@ class VIFp(VIF):
         calls = []
         for window, x, y in zip(_PIXEL_WINDOWS, *map(self.pyramid, pair.greys()), strict=True):
             inputs = x, y.expand_as(x), *(t[..., :1, :1].detach() for t in (x, y))
+            size = [side - window.size[0] + 1 for side in x.shape[2:]]
+            inputs += (*pair.strided_weights(size, 2 ** len(calls)),)
             calls.append(
                 functools.partial(_pixel_nats, *inputs, window=window, summed="later", loss=loss)
             )
