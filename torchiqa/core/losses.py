@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import checks, torch_internals
+from torchiqa.core import checks, crops, torch_internals
 from torchiqa.core.image_module import run
 from torchiqa.core.inputs import masks
 from torchiqa.core.inputs.pair import PEAK, Images, Pair, unwrapped
@@ -92,8 +92,9 @@ class Loss(_Arithmetic):
 
     name = ""
     """What a sum's ``last`` calls it, if not by its metric's spec."""
-    _in_recipe = False
-    """Whether it takes the metric's form for recipes, with errors as shares of the range."""
+    _in_recipe = 0
+    """The edition of the recipe that it is in, if any. It then takes the metric's form for
+    recipes and small crops, with errors as shares of the range."""
 
     def __init__(self, metric: Any, reduction: str = "mean", l1: float = 0.0) -> None:
         super().__init__()
@@ -140,7 +141,8 @@ class Loss(_Arithmetic):
         name = name or self.metric.spec
         if self.l1:
             return f"{name} (l1={self.l1:g})"
-        form = self.metric._recipe_form if self._in_recipe and self.reduction != "map" else ""
+        has_form = self._in_recipe >= self.metric._recipe_since and self.reduction != "map"
+        form = self.metric._recipe_form if has_form else ""
         return f"{name} ({form})" if form else name
 
 
@@ -286,7 +288,7 @@ def _weighted_sum(
         return total, [found[kept.index(k)] if k in kept else None for k in range(len(terms))]
     reduction = terms[0].reduction
     metrics = [torch_internals.children(term)["metric"] for term in terms]
-    pairs = _read(metrics, inline, prediction, target, mask, data_range)
+    pairs = _read(terms, metrics, inline, prediction, target, mask, data_range)
     values: list[Any] = [None] * len(terms)
     each = reduced = None  # The sum so far, of each image's losses and of those already reduced.
     if len(terms) > 1 and reduction != "map":
@@ -346,6 +348,7 @@ def _by_calling(
 
 
 def _read(
+    terms: Sequence[Loss],
     metrics: Sequence[Any],
     inline: Sequence[bool],
     prediction: Images,
@@ -355,8 +358,10 @@ def _read(
 ) -> list[Pair | None]:
     """Each inline term's pair."""
     policies, takes_target = [], target is None
-    for metric, is_inline in zip(metrics, inline, strict=True):
-        takes_target |= (policy := metric._policy).needs_reference
+    for term, metric, is_inline in zip(terms, metrics, inline, strict=True):
+        is_lenient = term._in_recipe and not term.l1 and term.reduction != "map"
+        policy = metric._recipe_policy if is_lenient else metric._policy
+        takes_target |= policy.needs_reference
         if is_inline:
             policies.append(policy)
     if not takes_target:
@@ -379,10 +384,17 @@ def _losses(term: Loss, metric: Any, pair: Pair) -> Tensor:
             losses = _added((1 - term.l1) * losses, term.l1, error.mean(1, keepdim=True), "map")
         return pair.for_caller(losses)
     if not term.l1:
-        return metric._per_image(metric._recipe_loss if term._in_recipe else metric.loss, pair)
+        work = partial(_in_recipe, metric, term._in_recipe) if term._in_recipe else metric.loss
+        return metric._per_image(work, pair)
     if can_skip(metric) and (both := _with_l1(metric, pair, 1 - term.l1, term.l1, term.reduction)):
         return both[0]
     return metric._per_image(partial(_mixed, metric, term.l1), pair)
+
+
+def _in_recipe(metric: Any, edition: int, pair: Pair) -> Tensor:
+    if metric._recipe_policy is not metric._policy:
+        pair = crops.mirrored(pair, metric._recipe_size())
+    return metric._recipe_loss(pair) if edition >= metric._recipe_since else metric.loss(pair)
 
 
 def _mixed(metric: Any, l1: float, pair: Pair) -> Tensor:
