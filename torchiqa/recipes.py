@@ -1,8 +1,6 @@
 """``torchiqa.loss``: a loss that trains well, for any metric; or a sum, exactly as written."""
 
 import copy
-import functools
-import json
 import math
 import warnings
 from collections.abc import Mapping
@@ -19,11 +17,13 @@ from torchiqa.core.losses import Loss, LossSum
 from torchiqa.core.metric import Metric
 from torchiqa.factory import MetricLike, create, resolve
 from torchiqa.io.images import read_image
+from torchiqa.metrics.full.anchor import Anchor
+from torchiqa.metrics.full.l1 import L1
 from torchiqa.pooling import Mean, Weighted
 from torchiqa.pooling.pooled import Pooled
 
-FAILURES = data.FOLDER / "failed_trials.json"
-"""What went wrong, by the metric's name. ``python -m benchmarks.recipes`` writes it."""
+EDITION = 2
+"""A term keeps the edition that made it, so that a pickled recipe keeps its values."""
 NOISE, SIDE = 0.05, 256
 """The noise and the size of the photograph on which a recipe's gradient is measured."""
 _SHARED_OPTIONS = [key for key in ImageModule._declared if key != "color"]
@@ -34,8 +34,9 @@ def loss(
 ) -> LossSum:
     """A module to minimise.
 
-    A recipe adds L1 to the metric's loss, so that it sees colour, borders and the mean level. It is
-    scaled to have about the gradient of L1 on [0, 1], whatever the images' range.
+    A recipe adds L1 or RMSE to the metric's loss, so that it sees colour, borders and the mean
+    level. It is scaled to have about the gradient of L1 on [0, 1], whatever the images' range, and
+    takes crops down to 32 pixels.
 
     Args:
         spec: A spec or a metric, for its recipe; or ``{spec: weight}``, for exactly that sum.
@@ -61,16 +62,11 @@ def loss(
                 stacklevel=2,
             )
         return 1.0 * metric.as_loss(reduction)
-    if failure := _failures().get(metric.name):
-        warnings.warn(
-            f"The recipe for {metric.name} failed a trial: {failure}. Check what it trains against "
-            "plain L1, or choose a metric that passed in docs/recipes.md.",
-            stacklevel=2,
-        )
     share, terms = metric._recipe_share(), []
     if share < 1:
-        pixels = create("l1", **{key: getattr(metric, key) for key in _SHARED_OPTIONS})
-        terms.append((1 - share, _term(pixels, "l1", reduction, True)))
+        kind = Anchor if reduction != "map" and metric._recipe_anchors() else L1
+        pixels = kind(**{key: getattr(metric, key) for key in _SHARED_OPTIONS})
+        terms.append((round(1 - share, 6), _term(pixels, kind.name, reduction, True)))
     weight = float(f"{share / _gradient_ratio(metric, reduction):.2g}")
     return LossSum([*terms, (weight, _term(metric, spec, reduction, True))])
 
@@ -89,13 +85,9 @@ def _metric(spec: MetricLike, options: dict[str, Any]) -> Metric:
 
 def _term(metric: Metric, given: MetricLike, reduction: str, in_recipe: bool) -> Loss:
     term = metric.as_loss(reduction)
-    term.name, term._in_recipe = given if isinstance(given, str) else "", in_recipe
+    term.name = given if isinstance(given, str) else ""
+    term._in_recipe = EDITION if in_recipe else 0
     return term
-
-
-@functools.cache
-def _failures() -> dict[str, str]:
-    return json.loads(FAILURES.read_text())
 
 
 def _sample(metric: Metric, channels: int) -> tuple[Tensor, Tensor]:

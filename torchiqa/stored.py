@@ -55,6 +55,7 @@ CLASSES = {
     "metric/add_ssim": "metrics.full.add.ADDSSIM metrics.add.ADDSSIM",
     "metric/adm": "metrics.full.adm.ADM metrics.adm.ADM",
     "metric/aim": "metrics.full.adm.AIM metrics.adm.AIM",
+    "metric/anchor": "metrics.full.anchor.Anchor",
     "metric/biqi": "metrics.blind.biqi.BIQI metrics.biqi.BIQI",
     "metric/bliinds2": "metrics.blind.bliinds2.BLIINDS2 metrics.bliinds2.BLIINDS2",
     "metric/brisque": "metrics.blind.brisque.BRISQUE metrics.brisque.BRISQUE",

@@ -10,11 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchiqa.core import torch_internals
+from torchiqa.core import crops, torch_internals
 from torchiqa.core.frames import OnFrames, Planes
 from torchiqa.core.image_module import ImageModule, run
 from torchiqa.core.inputs.pair import Images, Pair
-from torchiqa.core.inputs.policy import COLORS
+from torchiqa.core.inputs.policy import COLORS, Policy
 from torchiqa.core.local import LocalMap
 from torchiqa.core.losses import Loss
 from torchiqa.core.part import can_skip, is_overridden
@@ -48,6 +48,10 @@ class Metric(ImageModule):
     """The model that its parameters were loaded from, and that model's digest."""
     _recipe_form: Any = ""
     """In words, what ``_recipe_loss`` is, where it is not ``loss``."""
+    _recipe_since = 1
+    """The edition of the recipes that brought that form. Older pickles keep ``loss``."""
+    _recipe_policy: Policy
+    """How a recipe reads its inputs, which may be smaller than a score's."""
     _in_decibels = False
     """Whether its scores have no upper bound, and are infinite for identical images."""
     _is_l1 = False
@@ -140,6 +144,10 @@ class Metric(ImageModule):
         has_default_loss = getattr(self.loss, "__func__", None) is Metric.loss
         self._loss_calls_forward = has_default_loss and is_overridden(self, "forward")
 
+    def _derive(self) -> None:
+        super()._derive()
+        self._recipe_policy = crops.lenient(self._policy)
+
     def _per_image(
         self, work: Callable[[Pair], Tensor], pair: Pair, marks_blanks: bool = False
     ) -> Tensor:
@@ -184,12 +192,22 @@ class Metric(ImageModule):
         return 1 - scores if self.needs_reference else -scores
 
     def _recipe_loss(self, pair: Pair) -> Tensor:
-        """The term that ``torchiqa.loss`` scales, and adds to L1."""
+        """The term that ``torchiqa.loss`` scales, and adds to an error of the pixels."""
         return self.loss(pair)
 
+    def _recipe_anchors(self) -> bool:
+        """Whether that error is ``Anchor``'s and not L1, which at half strength can lose colours."""
+        return True
+
+    def _recipe_size(self) -> int | tuple[int, ...]:
+        """The least size that ``loss`` can take, by leaving out scales if it knows how."""
+        return self._policy.min_size
+
     def _recipe_share(self) -> float:
-        """That term's share of the recipe's gradient. A plain error of each pixel needs no L1."""
-        return 1.0 if self.pointwise and self.color == "channels" else 0.5
+        """That term's share of the recipe's gradient. A plain error of each pixel needs no other."""
+        if self.pointwise and self.color == "channels":
+            return 1.0
+        return 0.65 if self._recipe_anchors() else 0.5
 
     def _loss_with_l1(self, pair: Pair, **mixing: Any) -> tuple[Tensor, Tensor] | None:
         """``maps.ssim.ssim_with_l1``, if that is this metric's loss and L1 on this pair."""
@@ -270,6 +288,7 @@ class Metric(ImageModule):
         "loss": {
             "_recipe_loss": _recipe_loss,
             "_recipe_form": "",
+            "_recipe_size": _recipe_size,
             "_require_loss_map": _require_loss_map,
         },
     }

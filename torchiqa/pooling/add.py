@@ -27,6 +27,10 @@ from torchiqa.transforms import scales as _scales
 _WINDOW = filters.separable(filters.gaussian(11, 1.5))
 
 
+def _side_for(source: Map, scales: int) -> int:
+    return (source.min_size() - 1) * 2 ** (scales - 1) + 1
+
+
 class MultiScale(Configured):
     """A map at MS-SSIM's scales, finest first. SSIM has its luminance term only at the last."""
 
@@ -35,10 +39,19 @@ class MultiScale(Configured):
     def _build_children(self) -> None:
         self.pyramid = pyramids.AveragePyramid()
 
+    def _room(self, source: Map, pair: Pair) -> int:
+        """How many scales fit. It is all of them, except on a recipe's small crops."""
+        count, size = self.count, pair.distorted.data.shape[2:]
+        while count > 1 and any(side < _side_for(source, count) for side in size):
+            count -= 1
+        return count
+
     def forward(self, source: Map, pair: Pair, loss: bool = False) -> Iterator[LocalMap]:
         factor = source._shrink_factor(pair)
         shrunk = pair.smaller(factor, source.sees_color) if factor > 1 else pair
         pairs = pyramids.scaled_pairs(self.pyramid, shrunk, source.sees_color)
+        if loss and (count := self._room(source, pair)) < self.count:
+            pairs = pairs[:count]
         scaled = [(pair, factor) if factor > 1 else (pairs[0], 1), *((p, 1) for p in pairs[1:])]
         if (
             calls := source._calls_at_scales(scaled, loss) if can_skip(source) else None
@@ -207,6 +220,9 @@ class ADD(Pooling):
         at_once = self.ranking and can_skip(self.ranker)
         terms = self.ranker.terms(found, adjustment, loss) if at_once else list(map(term, found))
         powers = _scales.exponents(len(terms)) if self.weights is None else self.weights
+        if loss and min(pair.distorted.data.shape[2:]) < _side_for(source, self.scales):
+            every = _scales.exponents(self.scales) if self.weights is None else self.weights
+            powers = _scales.first(every, len(terms))
         unit: Any = (self.r if loss else None) if self.ranking else 1.0
         if loss:
             return _scales.product_of(terms, powers, True, unit, 1 / unit)
@@ -228,10 +244,10 @@ class ADD(Pooling):
         return None
 
     def min_size(self, source: Map) -> int:
-        return max(
-            (source.min_size() - 1) * 2 ** (self.scales - 1) + 1,
-            21 * (self.ranking and self.adjuster),
-        )
+        return max(_side_for(source, self.scales), 21 * (self.ranking and self.adjuster))
+
+    def _recipe_size(self, source: Map) -> int:
+        return source.min_size() if can_skip(self) else self.min_size(source)
 
     def _size_hint(self) -> str:
         return "Use fewer scales (such as scales=3), or adjuster=false below 21 pixels."

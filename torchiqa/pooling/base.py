@@ -93,6 +93,10 @@ class Pooling(Configured):
         """The shortest side that it needs the images to have."""
         return 1
 
+    def _recipe_size(self, source: Map) -> int:
+        """The same for its loss, which may leave out scales."""
+        return self.min_size(source)
+
     def _size_hint(self) -> str:
         return "Use larger images, downsample=1, or a pooling such as mean or sd."
 

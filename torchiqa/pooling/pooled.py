@@ -22,6 +22,7 @@ from torchiqa.maps.adapter import MapAdapter
 from torchiqa.maps.ae import AE
 from torchiqa.maps.base import Map
 from torchiqa.maps.se import SE
+from torchiqa.maps.ssim import SSIM
 from torchiqa.pooling.adapter import PoolingAdapter
 from torchiqa.pooling.base import Pooling, pool
 from torchiqa.pooling.mean import Mean
@@ -351,6 +352,17 @@ class Pooled(Metric):
         """The root of a squared error keeps its slope as the error shrinks."""
         is_squared = isinstance(torch_internals.children(self)["local_map"], SE)
         return safe.sqrt(self.loss(pair)) if is_squared else self.loss(pair)
+
+    def _recipe_anchors(self) -> bool:
+        """SSIM's mean keeps L1, with which it shares one pass."""
+        is_ssim = type(self.local_map) is SSIM and type(self.pooling) is Mean
+        return not is_ssim or self._is_grey()
+
+    def _recipe_size(self) -> int | tuple[int, ...]:
+        parts = torch_internals.children(self)
+        source = parts["local_map"]
+        least, sides = parts["pooling"]._recipe_size(source), source._min_sizes()
+        return tuple(max(side, least) for side in sides) if sides else max(source.min_size(), least)
 
     def _require_loss_map(self) -> None:
         is_mean = type(self.pooling) is Mean and not is_overridden(self.pooling, "loss")

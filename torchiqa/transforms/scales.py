@@ -21,6 +21,11 @@ def exponents(scales: int) -> tuple[float, ...]:
     return kept if scales == len(EXPONENTS) else tuple(g / sum(kept) for g in kept)
 
 
+def first(weights: Any, count: int) -> Any:
+    """For a crop with room for ``count`` scales. Each keeps the weight that it has in a score."""
+    return (weights.flatten() if isinstance(weights, Tensor) else weights)[:count]
+
+
 def require_weights(name: str, value: Any) -> tuple[float, ...] | None:
     if value is None:
         return None

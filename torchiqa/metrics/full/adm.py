@@ -31,6 +31,8 @@ LEAST_DETAIL = {"parts": 3.0, "error": 50.0}
 """A loss counts a reference as at least as detailed as white noise of so many levels."""
 COARSE_GAIN = 0.1
 """The loss's weight for the approximation band, which holds the mean level."""
+LOST_GAIN = 3.0
+"""The recipe's weight for lost detail, beside 1 for the whole error."""
 
 
 class _Rules(NamedTuple):
@@ -59,14 +61,17 @@ def _visible(bands: tuple, contrasts: tuple, hidden: Tensor, mutual: bool, form:
     The ``form`` says what the first two are. For the ``score``, they are the detail that is kept
     and what is added. For the losses of the ``parts``, the first is the detail that is lost. For
     ADM's own loss, they are the whole ``error``, and only the contrast beyond the reference's.
+    For its ``recipe``, they are the whole error and the detail that is lost.
     """
     (t, o, gains), (kept, added, whole) = bands, contrasts
     if form == "error":
         detail, added = (t - o).abs() * gains, t.abs() * gains - whole
-    elif form == "parts":  # Unclipped, so that detail which is hidden or reversed has a slope.
-        detail = ((o - t) * o.sign() * gains).relu() + hidden[:, :1] * mutual
-    else:
+    elif form == "score":
         detail = (kept - hidden[:, :1]).relu()
+    else:  # Unclipped, so that detail which is hidden or reversed has a slope.
+        detail = ((o - t) * o.sign() * gains).relu() + hidden[:, :1] * mutual
+    if form == "recipe":
+        return torch.cat([(t - o).abs() * gains, detail, whole], 1)
     return torch.cat([detail, (added - hidden[:, 1:]).relu(), whole], 1)
 
 
@@ -235,15 +240,33 @@ class ADM(Metric):
         return -self._parts_loss(pair) if self.higher_is_better else self._parts_loss(pair)
 
     def loss(self, pair: Pair) -> Tensor:
-        if not self._decoupled or type(self).combine_losses is not ADM.combine_losses:
+        if not self._has_both_parts():
             return self._parts_loss(pair)
+        return self._error_loss(pair, "error", self.aim_weight)
+
+    _recipe_since = 2
+
+    @property
+    def _recipe_form(self) -> str:
+        return "stressing lost detail" if self._has_both_parts() else ""
+
+    def _recipe_loss(self, pair: Pair) -> Tensor:
+        """Where a network cannot know the detail, the plain loss has it blur more than L1 does."""
+        if not self._has_both_parts():
+            return self.loss(pair)
+        return self._error_loss(pair, "recipe", LOST_GAIN)
+
+    def _has_both_parts(self) -> bool:
+        return self._decoupled and type(self).combine_losses is ADM.combine_losses
+
+    def _error_loss(self, pair: Pair, form: str, gain: float) -> Tensor:
         lows, levels = self._bands(pair)
         weight, orders = _weight(pair, lows[0], False), self._orders()
         coarse = functools.partial(
             _coarse_powers, *lows, weight, order=orders["order"], summed="later"
         )
-        given = numbers((self._least(pair, "error"), self.aim_weight), weight)
-        return _error(given, *self._sums(pair, list(levels), "error", coarse), **orders)
+        given = numbers((self._least(pair, "error"), gain), weight)
+        return _error(given, *self._sums(pair, list(levels), form, coarse), **orders)
 
     def _parts_loss(self, pair: Pair) -> Tensor:
         lost, added = self._parts(pair, "parts")
@@ -319,7 +342,8 @@ class ADM(Metric):
 
     def _sums(self, pair: Pair, levels: list[tuple], form: str, *more: functools.partial) -> list:
         """The results of ``more`` calls, and then each level's sums of ``_powers``."""
-        weights, order = [_weight(pair, b[0], form != "error") for b in levels], self.spatial_order
+        has_margin, order = form in ("score", "parts"), self.spatial_order
+        weights = [_weight(pair, bands[0], has_margin) for bands in levels]
         if not can_skip(self.decoupling, self.masking):
             return together(more) + [
                 (_raised(self._by_children(bands, form), order) * weight).sum((2, 3), keepdim=True)
@@ -331,11 +355,11 @@ class ADM(Metric):
         given = zip(levels, weights, strict=True)
         return together([*more, *(functools.partial(_powers, *b, w, **options) for b, w in given)])
 
-    def _parts(self, pair: Pair, form: str) -> tuple[Tensor, ...]:
+    def _parts(self, pair: Pair, form: str, floor: str = "parts") -> tuple[Tensor, ...]:
         (low, _), found = self._bands(pair)
         levels = list(found)
         count = low.shape[1:].numel() + sum(bands[0].shape[1:].numel() for bands in levels)
-        least = 0.0 if form == "score" else self._least(pair, form)
+        least = 0.0 if form == "score" else self._least(pair, floor)
         given = numbers((count, least, self.aim_slope), low)
         sums = self._sums(pair, levels, form)
         return _parts(given, *sums, form=form, **self._orders()).unbind(1)
@@ -356,6 +380,11 @@ class DLM(ADM):
     name = "dlm"
     about = About("Li et al. 2011", "0 to 1, more with added contrast", verified="authors' values")
     citation = "doi:10.1109/TMM.2011.2152382"
+
+    _recipe_form = "gentler on flat crops"
+
+    def _recipe_loss(self, pair: Pair) -> Tensor:
+        return self._parts(pair, "parts", floor="error")[0]
 
     def combine(self, dlm: Tensor, aim: Tensor) -> Tensor:
         return dlm
@@ -383,10 +412,13 @@ class AIM(ADM):
     about = About("Li et al. 2011", "0 up", verified="authors' values")
     citation = "doi:10.1109/TMM.2011.2152382"
 
-    _recipe_form = "without the logarithm"
+    _recipe_form, _recipe_since = "without the logarithm", 1
 
     def _recipe_share(self) -> float:
         return 0.2
+
+    def _recipe_anchors(self) -> bool:
+        return False  # Its L1 is at nearly full strength.
 
     def _recipe_loss(self, pair: Pair) -> Tensor:
         size = pair.distorted.data.shape[2:]  # The norm is made independent of it.

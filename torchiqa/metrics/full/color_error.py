@@ -25,6 +25,9 @@ class FLIP(Pooled):
     def _recipe_share(self) -> float:
         return 0.8
 
+    def _recipe_anchors(self) -> bool:
+        return False  # It is itself an error of colour.
+
 
 class CIEDE2000(Pooled):
     r"""The mean difference in colour. About 1 can just be seen between large, flat patches.

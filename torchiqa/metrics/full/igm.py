@@ -112,11 +112,17 @@ class IGM(Metric):
         )
 
     def loss(self, pair: Pair) -> Tensor:
-        return scales.product_loss(self._terms(pair), scales.EXPONENTS * 2).relu()
+        terms = self._terms(pair)
+        return scales.product_loss(terms, scales.EXPONENTS[: len(terms) // 2] * 2).relu()
+
+    def _recipe_size(self) -> int:
+        return _WINDOW.size[0]
 
     def _terms(self, pair: Pair) -> Tensor:
         edges, structures = [], []
         for x, y in zip(*map(self.pyramid, pair.planes()), strict=True):
+            if min(x.shape[2:]) < _WINDOW.size[0]:  # Only a recipe takes so small a crop.
+                break
             first, second = (edge_height(t, "valid") for t in (x, y))
             edges.append(safe.similarity(first, second, _C).mean((1, 2, 3)))
             a, b, difference = (

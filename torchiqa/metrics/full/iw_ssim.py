@@ -15,6 +15,7 @@ from torchiqa.transforms.pyramids import LaplacianPyramid
 from torchiqa.weights import information
 
 _EXPONENTS = tuple(gamma / sum(scales.EXPONENTS) for gamma in scales.EXPONENTS)
+_WINDOW = 11
 
 
 class IWSSIM(Metric):
@@ -52,17 +53,25 @@ class IWSSIM(Metric):
         return scales.product_of(self._terms(pair), _EXPONENTS, False)
 
     def loss(self, pair: Pair) -> Tensor:
-        return scales.product_of(self._terms(pair), _EXPONENTS, True)
+        terms = self._terms(pair)
+        return scales.product_of(terms, scales.first(_EXPONENTS, len(terms)), True)
+
+    def _recipe_size(self) -> int:
+        return 2 * _WINDOW
 
     def _terms(self, pair: Pair) -> list[Tensor]:
         key = identity(self.pyramid)
         x, y = pair.on_greys((key, "iw_ssim"), lambda greys: [self.pyramid(t) for t in greys])
+        room = sum(min(band.shape[2:]) >= _WINDOW for band in x)  # Five, but for a recipe's crops.
+        bands = min(room, 4)
         fits = pair.reference.once(
             (key, "iw_ssim fit", pair.color),
-            lambda: information.fit_bands(y[:4], 4),
+            lambda: information.fit_bands(y[:bands], bands),
         )
-        weights = [filters.crop(w, 4) for w in information.band_weights(x[:4], y[:4], fits)]
-        terms = weighted_means(ssim.structures(x[:4], y[:4]), weights, True, None)
-        # The remainder has a gain of 16, so its mean is far above the range: use float64.
-        terms.append(devices.in_float64(ssim.ssim_mean, x[4], y[4]).to(x[4].dtype))
+        fine = x[:bands], y[:bands]
+        weights = [filters.crop(w, 4) for w in information.band_weights(*fine, fits)]
+        terms = weighted_means(ssim.structures(*fine), weights, True, None)
+        if room > bands:
+            # The remainder has a gain of 16, so its mean is far above the range: use float64.
+            terms.append(devices.in_float64(ssim.ssim_mean, x[4], y[4]).to(x[4].dtype))
         return terms

@@ -1,12 +1,13 @@
 """MS-SSIM (Wang, Simoncelli and Bovik 2003, doi:10.1109/ACSSC.2003.1292216)."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchiqa import maps
-from torchiqa.core import safe
+from torchiqa.core import filters, safe
 from torchiqa.core.fusion import fusable, fusable_outer
 from torchiqa.core.inputs.color import shrunk
 from torchiqa.core.inputs.pair import Pair
@@ -114,8 +115,20 @@ class MSSSIM(Metric):
         sides = self.single._min_sizes()  # An axis with no window has nothing to halve away.
         return sides and tuple(self._side_for(side) if side > 1 else 1 for side in sides)
 
-    def _side_for(self, coarsest: int) -> int:
-        step = 2 ** (self.scales - 1)
+    def _recipe_size(self) -> int | tuple[int, ...]:
+        return self.single._min_sizes() or self.single.min_size()
+
+    def _room(self, size: Sequence[int]) -> int:
+        """How many scales fit. It is all of them, except on a recipe's small crops."""
+        windows = filters.per_axis(self._recipe_size(), len(size))
+        axes = [(side, window) for side, window in zip(size, windows, strict=True) if window > 1]
+        count = self.scales
+        while count > 1 and any(side < self._side_for(window, count) for side, window in axes):
+            count -= 1
+        return count
+
+    def _side_for(self, coarsest: int, scales: int | None = None) -> int:
+        step = 2 ** ((scales or self.scales) - 1)
         return coarsest * step if self.odd == "mirror" else (coarsest - 1) * step + 1
 
     def _size_hint(self) -> str:
@@ -142,14 +155,17 @@ class MSSSIM(Metric):
     def _pooled(self, pair: Pair, loss: bool) -> Tensor:
         pyramid, single = self.pyramid, self.single
         weights = _scales.exponents(pyramid.levels) if self.weights is None else self.weights
+        count = self._room(pair.distorted.data.shape[2:])
+        kept = count if count < pyramid.levels else None
+        weights = _scales.first(weights, kept) if kept else weights
         usual = type(pyramid) is pyramids.AveragePyramid and type(single) is maps.SSIM
         if usual and pair.mask is None and can_skip(pyramid, single):
-            step = 2 ** (pyramid.levels - 1)
+            step = 2 ** (count - 1)
             if pyramid.odd == "mirror" or pyramids.halves_evenly(pair.distorted.data, step):
                 return ms_ssim(
                     *pair.pictures(), weights=weights, loss=loss, **single._constants(pair)
                 )
-        pairs, terms = pyramids.scaled_pairs(pyramid, pair), []
+        pairs, terms = pyramids.scaled_pairs(pyramid, pair)[:kept], []
         for scale, smaller in enumerate(pairs, 1):
             local = single._on_pair(smaller, loss, Scale(1, scale == len(pairs)))
             if local.weight is None:

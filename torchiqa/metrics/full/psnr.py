@@ -65,3 +65,11 @@ class PSNR(Metric):
         if pair.mask is not None:
             return safe.decibel_loss(self.local(pair).mean())
         return peak_ratio(*pair.pictures(), scale=1 / PEAK, loss=True)
+
+    _recipe_form, _recipe_since = "as RMSE", 2
+
+    def _recipe_loss(self, pair: Pair) -> Tensor:
+        """The slope of decibels grows without end as the error shrinks, and that of RMSE stays."""
+        if pair.mask is not None:
+            return safe.sqrt(self.local(pair).mean())
+        return safe.sqrt(mean_error(*pair.pictures(), scale=1 / PEAK, loss=True))

@@ -123,6 +123,15 @@ class SSIMULACRA2(Metric):
     def loss(self, pair: Pair) -> Tensor:
         return self._sum(pair, True)
 
+    _recipe_form, _recipe_since = "its root", 2
+
+    def _recipe_loss(self, pair: Pair) -> Tensor:
+        """The sum's slope fades as the error shrinks, and its root's fades far less."""
+        return safe.sqrt(self.loss(pair))
+
+    def _recipe_share(self) -> float:
+        return 0.75
+
     def _scales(self, pictures: list[Picture]) -> list[list[Tensor]]:
         images = each(hdr.linear_rgb, pictures)
         if type(self.pyramid) is AveragePyramid and can_skip(self.pyramid):

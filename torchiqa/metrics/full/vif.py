@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchiqa.core import filters
+from torchiqa.core.cache import numbers
 from torchiqa.core.filters import correlate
 from torchiqa.core.fusion import Sums, each, on_pixels, on_sums, together
 from torchiqa.core.inputs.pair import Pair
@@ -69,6 +70,12 @@ def _fidelity(*bands: Tensor, loss: bool) -> Tensor:
     return shortfall.relu() if loss else 1 - shortfall
 
 
+@on_sums
+def _lost(pixels: Tensor, *bands: Tensor) -> Tensor:
+    passed, sent = functools.reduce(torch.add, bands).split(1, 1)
+    return ((sent - passed) / pixels).relu()
+
+
 class VIF(Metric):
     r"""Visual information fidelity: the share of the reference's information that the image still
     carries.
@@ -108,6 +115,14 @@ class VIF(Metric):
 
     def loss(self, pair: Pair) -> Tensor:
         return _fidelity(*self._information(pair, True), loss=True)
+
+    _recipe_form, _recipe_since = "nats lost for each pixel", 2
+
+    def _recipe_loss(self, pair: Pair) -> Tensor:
+        """As a share of the little that a flat crop sends, the loss would be far too steep."""
+        data = pair.distorted.data
+        pixels = numbers((data.shape[2:].numel(),), data.new_empty(0, dtype=pair.distorted.dtype))
+        return _lost(pixels, *self._information(pair, True))
 
     def _information(self, pair: Pair, loss: bool) -> list[Sums]:
         """Each band's sums of what passes and what is sent."""
