@@ -53,7 +53,9 @@ def memory(names):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=torchiqa.list_metrics())
+    parser.add_argument(
+        "names", nargs="*", default=[n for n in torchiqa.list_metrics() if n != "flicker"]
+    )
     parser.add_argument("--write", action="store_true")
     arguments, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")

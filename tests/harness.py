@@ -12,7 +12,7 @@ from benchmarks import offline
 from torchiqa import data, fitting
 from torchiqa.models.learned import Learned
 
-NAMES = torchiqa.list_metrics()
+NAMES = [name for name in torchiqa.list_metrics() if name not in torchiqa.list_metrics("clip")]
 # Pairs that bring code which no named metric has.
 PAIRS = [
     *("gms+dd", "gsim+mad", "se+dev:center=mode,order=3", "ssim+dev:center=median", "ssim+ht"),

@@ -29,6 +29,8 @@ __all__ = [
     "resolve",
 ]
 
+_KINDS = ("full", "reduced", "none", "clip")
+
 MetricLike = str | Metric | Callable
 
 
@@ -47,11 +49,11 @@ def list_metrics(kind: str | None = None) -> list[str]:
     """The names that ``create`` knows.
 
     Args:
-        kind: ``"full"``, ``"reduced"`` or ``"none"``: how much of a reference they need. By
-            default, all.
+        kind: ``"full"``, ``"reduced"`` or ``"none"``: how much of a reference they need; or
+            ``"clip"`` for those that compare frames. By default, all.
     """
-    if kind not in (None, "full", "reduced", "none"):
-        raise unknown("kind", kind, ("full", "reduced", "none"))
+    if kind not in (None, *_KINDS):
+        raise unknown("kind", kind, _KINDS)
     return [name for name in METRICS if kind is None or metric_class(name).kind == kind]
 
 

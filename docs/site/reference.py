@@ -28,7 +28,12 @@ MODULES = (
     "competition",
     "fitting",
 )
-KINDS = {"full": "With a reference", "reduced": "With a few numbers about it", "none": "With none"}
+KINDS = {
+    "full": "With a reference",
+    "reduced": "With a few numbers about it",
+    "none": "With none",
+    "clip": "On clips",
+}
 _ARGUMENTS = re.compile(r"^(?:Args|Attributes):\n((?: {4}.*\n?)+)", re.M)
 
 

@@ -15,6 +15,9 @@ from tests.harness import NAMES, PAIRS, assert_same, build, bytes_for, floats_fo
 
 # These scores leave the device for a step. Their losses do not.
 ON_HOST = {"igm", "wang05"}
+OWN_UNITS = {"mse": 2, "se": 2, "huber": 2} | dict.fromkeys(
+    ("l1", "charbonnier", "tv", "fft", "laplacian"), 1
+)
 # These count, round or threshold, so their gradient is a stated surrogate or jumps nearby.
 STEPWISE = {"add_ssim", "add_gsim", "vsnr", "igm", "wang05"}
 STEPWISE |= {*torchiqa.list_metrics("none"), "brisque+sd"} - {"piqe", "qac"}
@@ -60,9 +63,7 @@ def test_dtypes_strides_and_ranges(spec, metric):
         ({"data_range": (-1, 1)}, 2 / 255, [t.double() / 127.5 - 1 for t in raw]),
     ]
     for options, unit, inputs in cases:
-        scale = unit ** {"mse": 2, "se": 2, "l1": 1, "charbonnier": 1, "tv": 1}.get(
-            spec.split("+")[0], 0
-        )
+        scale = unit ** OWN_UNITS.get(spec.split("+")[0], 0)
         assert_same(build(spec, **options)(*inputs) / scale, expected, 2e-4)
 
 

@@ -13,7 +13,7 @@ from tests.harness import NAMES, assert_same, build, floats_for
 from torchiqa import Pooled, create, maps, pooling, transforms
 from torchiqa.core import torch_internals
 
-SINGLE_SCALE = {"l1", "charbonnier", "tv"}
+SINGLE_SCALE = {"l1", "charbonnier", "huber", "fft", "tv"}
 SINGLE_SCALE |= {"mse", "psnr", "ssim", "gmsd", "gsm", "gsim", "fsim", "fsimc", "vsi", "sr_sim"}
 SINGLE_SCALE |= {"wsnr", "mdsi", "svd_q", "lpips", "piqe", "cornia", "lpsi", "m3", "qac"}
 SINGLE_SCALE |= {"dss", "uqi", "sam", "ergas", "dists", "deep", "perceptual", "flip", "ciede2000"}

@@ -54,7 +54,8 @@ def test_a_sum_is_its_terms_added_by_hand(weights, reduction, masked, span, smal
     assert list(loss.last) == list(weights)
     for spec, value in loss.last.items():
         assert not value.requires_grad
-        torch.testing.assert_close(value, term(spec, x))
+        if weights[spec] or not value.isnan().all():
+            torch.testing.assert_close(value, term(spec, x))
 
 
 @pytest.fixture
@@ -95,9 +96,9 @@ def test_arithmetic_holds_the_very_terms(small):
     b.register_forward_hook(lambda *call: seen.append(call[2]))
     assert_same(total(*small), a(*small) + seen[0] / 4)
     assert list(total.last) == ["ssim", "gmsd (l1=0.5)", "ssim (3)"]
+    assert not total.state_dict()
     total.weights[1] = 0
     assert_same(total(*small), a(*small))
-    assert not total.state_dict()
 
 
 def test_a_sum_survives_copies_and_trains_its_options(small):

@@ -97,14 +97,16 @@ def compiled_agrees(spec, backend, pair, side):
     assert (results[0][1] - results[1][1]).norm() < 5e-3 * results[0][1].norm()
 
 
-def test_inductor_compiles_a_fused_loss(pair):
-    compiled_agrees("ssim", "inductor", pair, 48)
+@pytest.mark.parametrize("spec", ["ssim", "ms_ssim:scales=3", "gmsd", "adm"])
+def test_inductor_compiles_the_headline_losses(spec, pair):
+    compiled_agrees(spec, "inductor", pair, 48)
 
 
 @pytest.mark.parametrize(
     "spec",
     [
         *("ms_ssim:scales=3", "psnr", "gmsd", "adm", "ssim+add:scales=2", "dists"),
+        *("fft", "laplacian"),
         *(
             f"{name}+mean"
             for name, kind in maps.MAPS.items()
@@ -114,9 +116,7 @@ def test_inductor_compiles_a_fused_loss(pair):
     ],
 )
 def test_compiles_with_no_graph_break(spec, pair):
-    compiled_agrees(
-        spec, "aot_eager" if "+" not in spec else "eager", pair, 256 if "snw" in spec else 64
-    )
+    compiled_agrees(spec, "aot_eager", pair, 256 if "snw" in spec else 64)
 
 
 @pytest.mark.parametrize(

@@ -154,6 +154,8 @@ def build_metrics(specs: Sequence[str], preset: str | None, **defaults: Any) -> 
         defaults["preset"] = preset
     metrics = [resolve(spec, **defaults) for spec in specs]
     for metric in metrics:
+        if metric.kind == "clip":
+            raise ValueError(f"{metric.name} takes tensors of clips, in Python, and no files.")
         if metric.video or metric.volume:
             raise ValueError(f"{metric.spec}: files are single images. Leave out video and volume.")
         metric.prepare()

@@ -167,7 +167,7 @@ class LossSum(_Arithmetic):
             )
         self.weights = [checks.require_between("A loss's weight", weight) for weight, _ in terms]
         self.terms: Any = nn.ModuleList(term for _, term in terms)
-        self._last: list[_Value | None] = []
+        self._last: list[_Value | None] = [None] * len(terms)
 
     @property
     def weights(self) -> list:
@@ -191,7 +191,7 @@ class LossSum(_Arithmetic):
         super().__setstate__(state)
         weights = vars(self).pop("weights")
         self.weights = vars(self).pop("first_weights", weights)
-        self.weights = weights
+        self.weights, self._last = weights, self._last or [None] * len(weights)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -224,11 +224,12 @@ class LossSum(_Arithmetic):
         terms = list(torch_internals.children(torch_internals.children(self)["terms"]).values())
         inline = [True] * len(terms) if can_skip(*terms) else [can_skip(term) for term in terms]
         mask = mask if weight is None else masks.joined(mask, weight)
-        weights = self._as_tensors if torch.compiler.is_compiling() else self._weights
+        is_compiling = torch.compiler.is_compiling()
+        weights = self._as_tensors if is_compiling else self._weights
         total, values = _weighted_sum(terms, weights, inline, prediction, target, mask, data_range)
         if not is_transformed():
             self._last[:] = values
-        if not self._colour_is_settled:
+        if not is_compiling and not self._colour_is_settled:
             self._warn_if_grey(prediction)
         return total
 
@@ -244,7 +245,8 @@ class LossSum(_Arithmetic):
         was not computed is NaN.
         """
         found: dict[str, Tensor] = {}
-        for k, (term, value) in enumerate(zip(self.terms, self._last, strict=False), 1):
+        last = self._last if any(self._last) else []
+        for k, (term, value) in enumerate(zip(self.terms, last, strict=False), 1):
             name = term._description(term.name)
             found[f"{name} ({k})" if name in found else name] = (
                 torch.tensor(torch.nan)

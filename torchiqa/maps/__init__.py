@@ -7,6 +7,7 @@ from torchiqa.maps.base import Map
 # isort: off
 from torchiqa.maps.se import SE
 from torchiqa.maps.ae import AE, Charbonnier
+from torchiqa.maps.huber import Huber
 from torchiqa.maps.ssim import SSIM
 from torchiqa.maps.gms import GMS, GSIM
 from torchiqa.maps.gsm import GSM
@@ -23,5 +24,5 @@ from torchiqa.maps.decoupling import ContrastMasking, Decoupling
 __all__ = [
     "AE", "BRISQUE", "CIEDE2000", "FLIP", "FSIM", "GMS", "GSIM", "GSM", "LPIPS", "MAPS", "PIQE",
     "SAM", "SE", "SSIM", "UQI", "VSI", "Butteraugli", "Charbonnier", "ContrastMasking",
-    "Decoupling", "Deep", "Map", "Perceptual",
+    "Decoupling", "Deep", "Huber", "Map", "Perceptual",
 ]  # fmt: skip
