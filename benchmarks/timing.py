@@ -7,16 +7,19 @@ import time
 from importlib import metadata
 from pathlib import Path
 
+import numpy as np
 import torch
+from PIL import Image
 
-from torchiqa import read_image
 from torchiqa.data import photograph
 
 
 def images(shape, device="cpu"):
     """A noisy batch and its reference. The photograph repeats along every axis, channels too."""
     n, channels, height, width = shape
-    photo = read_image(photograph())[torch.arange(channels) % 3] / 255
+    # Its colour profile would need imagecodecs, which a machine with a GPU may lack.
+    photo = torch.from_numpy(np.array(Image.open(photograph()))).permute(2, 0, 1)
+    photo = photo[torch.arange(channels) % 3] / 255
     tile = photo.repeat(1, height // photo.shape[1] + 1, width // photo.shape[2] + 1)
     shifted = (tile.roll((-31 * i, -17 * i), (1, 2)) for i in range(n))
     reference = torch.stack([image[:, :height, :width] for image in shifted])

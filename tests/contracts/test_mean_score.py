@@ -1,6 +1,7 @@
 """The adapter for torchmetrics."""
 
 import copy
+import math
 import pickle
 
 import pytest
@@ -30,11 +31,13 @@ def test_options_copies_and_plots(pair):
     assert mean.plot()[1].lines[0].get_ydata()[0] == pytest.approx(mean.compute().item())
 
 
-def test_scores_that_are_not_finite_are_left_out_and_counted(pair):
+def test_identical_images_count_up_to_a_ceiling_and_empty_ones_not_at_all(pair):
     mean = MeanScore("psnr")
     mean.update(pair[1], pair[1])
     assert mean.compute() == torch.inf
     mean.update(*pair)
     mean.update(*pair, mask=torch.zeros(256, 256))
-    with pytest.warns(UserWarning, match=r"leaves out 2 score\(s\): 1 NaN"):
-        assert mean.compute().item() == pytest.approx(28.4406, abs=1e-3)
+    ceiling = 10 * math.log10((2**24 - 1) ** 2 * pair[0].numel())
+    with pytest.warns(UserWarning) as told:
+        assert mean.compute().item() == pytest.approx((28.4406 + ceiling) / 2, abs=1e-3)
+    assert "1 identical pair" in str(told[0].message) and "leaves out 1" in str(told[1].message)

@@ -154,7 +154,7 @@ def _explained(
 ) -> Iterator[None]:
     try:
         yield
-    except MemoryError:
+    except (MemoryError, ImportError):
         raise
     except Unsupported as error:
         raise ImageError(f"{path}: {error}.") from None
