@@ -44,12 +44,41 @@ def makers(spec):
         return metric, partial(DISTS_pytorch.DISTS(False), require_grad=True, batch_average=True)
 
 
+def kept_bytes(function, x, y):
+    """What autograd saves for one image under bfloat16 autocast, apart from the weights."""
+    storages = {}
+
+    def note(tensor):
+        if tensor.dim() < 4 or len(tensor) == 1:
+            storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor
+
+    with (
+        torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor),
+        torch.autocast("cpu", torch.bfloat16),
+    ):
+        function(x.clone().requires_grad_(), y.clone())
+    return sum(storage.nbytes() for storage in storages.values())
+
+
+def print_memory():
+    x, y = torch.rand(2, 1, 3, 96, 96)
+    for spec in ("lpips", "lpips:net=vgg", "dists"):
+        metric, theirs = makers(spec)
+        half = torchiqa.create(spec, pretrained=False, precision="bfloat16")
+        sizes = [kept_bytes(f, x, y) / 1e6 for f in (metric, half, theirs)]
+        print("{}: {:.2f} MB, {:.2f} in bfloat16; the makers' {:.2f}".format(spec, *sizes))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true")
-    write, (x, y), rows = parser.parse_args().write, timing.images(SHAPE), []
+    parser.add_argument("--memory", action="store_true", help="print what a step keeps instead")
+    arguments, (x, y), rows = parser.parse_args(), timing.images(SHAPE), []
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
+    if arguments.memory:
+        return print_memory()
     for spec in ("lpips", "lpips:net=vgg", "dists"):
         metric, theirs = makers(spec)
         forward = [
@@ -67,7 +96,7 @@ def main():
         )
     table = pages.table(["Spec", "Forward", "With a `Reusable` reference", "Step"], rows)
     head = f"{timing.machine()}; one thread; {'×'.join(map(str, SHAPE))}.\n\n"
-    pages.publish("speed.md", "networks", head + table, write)
+    pages.publish("speed.md", "networks", head + table, arguments.write)
 
 
 if __name__ == "__main__":

@@ -2,27 +2,31 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchiqa.core import checks, safe, torch_internals
-from torchiqa.core.cache import cached
+from torchiqa.core.cache import constant
 from torchiqa.core.inputs.pair import Pair, Picture
 from torchiqa.core.options import Option, between, one_of, optional, whole
 from torchiqa.core.part import identity
 from torchiqa.core.registry import register
 from torchiqa.maps.base import Map
 from torchiqa.maps.network import OnNetwork, path_or_none
-from torchiqa.models import pretrained
+from torchiqa.models import lean, pretrained
 from torchiqa.models.backbone import IMAGENET
 from torchiqa.transforms.resize import resize
 
 
 def _unit(features: Tensor) -> Tensor:
     return features / (torch.linalg.vector_norm(features, dim=1, keepdim=True) + 1e-10)
+
+
+def _unit_error(x: Tensor, y: Tensor) -> Tensor:
+    return (_unit(x) - _unit(y)).square()
 
 
 def _enlarged(distance: Tensor, size: torch.Size) -> Tensor:
@@ -40,7 +44,7 @@ class FeatureDistance(OnNetwork, Map):
     neutral = None
 
     def described(self, levels: Tensor) -> list[Tensor]:
-        """One image's features at each layer."""
+        """One image's features at each layer, in the network's precision."""
         raise NotImplementedError
 
     def distance(self, x: Tensor, y: Tensor, layer: int) -> Tensor:
@@ -60,8 +64,12 @@ class FeatureDistance(OnNetwork, Map):
         def work(picture: Picture) -> list[Tensor]:
             return self.described(picture.shrunk("channels", factor).levels())
 
-        layers = zip(*pair.each((identity(self), factor), work), strict=True)
-        return self.weighed([self.distance(x, y, k) for k, (x, y) in enumerate(layers)])
+        def distance(x: Tensor, y: Tensor, layer: int) -> Tensor:
+            return self.distance(x.to(dtype), y.to(dtype), layer)
+
+        dtype = pair.distorted.dtype
+        layers = enumerate(zip(*pair.each((identity(self), factor), work), strict=True))
+        return self.weighed([lean.recomputed(distance, x, y, k) for k, (x, y) in layers])
 
     def values(self, pair: Pair, factor: int) -> Tensor:
         size = torch.Size(-(-side // factor) for side in pair.distorted.data.shape[2:])
@@ -76,25 +84,39 @@ class FeatureDistance(OnNetwork, Map):
         return functools.reduce(torch.add, means)
 
 
+class _Net(NamedTuple):
+    source: str
+    layers: tuple[int, ...]
+    channels: tuple[int, ...]
+    least_side: int
+
+
 _NETS = {
-    "alex": ("alexnet", (1, 4, 7, 9, 11), 31),
-    "vgg": ("vgg16", (3, 8, 15, 22, 29), 16),
-    "squeeze": ("squeezenet1_1", (1, 4, 7, 9, 10, 11, 12), 17),
+    "alex": _Net("alexnet", (1, 4, 7, 9, 11), (64, 192, 384, 256, 256), 31),
+    "vgg": _Net("vgg16", (3, 8, 15, 22, 29), (64, 128, 256, 512, 512), 16),
+    "squeeze": _Net(
+        "squeezenet1_1", (1, 4, 7, 9, 10, 11, 12), (64, 128, 256, 384, 384, 512, 512), 17
+    ),
 }
-"""torchvision's name, the layers, and the least side."""
+
+
+@functools.lru_cache(8)
+def _linear(net: str, stamp: tuple) -> tuple[tuple[float, ...], ...]:
+    """w, for each layer."""
+    state, layers = pretrained.head(f"lpips_{net}", stamp), []
+    for layer, count in enumerate(_NETS[net].channels):
+        found = state.get(f"lin{layer}.model.1.weight")
+        if found is None or found.shape != (1, count, 1, 1):
+            raise ValueError(
+                f"{stamp[0]} is not LPIPS's file for {net}. Give weights/v0.1/{net}.pth."
+            )
+        layers.append(tuple(found.flatten().tolist()))
+    return tuple(layers)
 
 
 @torch_internals.constant_under_compile
-@cached
-def _linear(
-    net: str, stamp: tuple, layer: int, count: int, dtype: torch.dtype, device: torch.device
-) -> Tensor:
-    path = stamp[0] if stamp else None
-    state = pretrained.packaged("lpips", f"weights/v0.1/{net}.pth", "lpips", path)
-    found = state.get(f"lin{layer}.model.1.weight")
-    if found is None or found.shape != (1, count, 1, 1):
-        raise ValueError(f"{path} is not LPIPS's file for {net}. Give weights/v0.1/{net}.pth.")
-    return found.to(device, dtype)
+def _linear_of(net: str, stamp: tuple, layer: int) -> tuple[float, ...]:
+    return _linear(net, stamp)[layer]
 
 
 @register("lpips")
@@ -108,32 +130,29 @@ class LPIPS(FeatureDistance):
     presets: ClassVar = {"paper": {}, "3dgs": {"net": "vgg", "half_range": True}}
 
     net = Option("alex", one_of(*_NETS), "The network: alex, vgg or squeeze.")
-    linear = Option(None, path_or_none, "The file of w, in place of the one in the lpips package.")
+    linear = Option(None, path_or_none, "The file of w, in place of the download.")
     half_range = Option(False, doc="Feed black as middle grey, as lpips does without normalize.")
 
     def source(self) -> str:
-        return _NETS[self.net][0]
+        return _NETS[self.net].source
 
     def min_size(self) -> int:
-        return self._side_for(_NETS[self.net][2])
+        return self._side_for(_NETS[self.net].least_side)
 
     def _fingerprint(self) -> str:
-        self.linear_weights(0, 64, torch.empty(0, device="cpu"))
+        _linear(self.net, self._linear_file[1])
         return super()._fingerprint()
-
-    def linear_weights(self, layer: int, count: int, like: Tensor) -> Tensor:
-        return _linear(self.net, self._linear_file[1], layer, count, like.dtype, like.device)
 
     def described(self, levels: Tensor) -> list[Tensor]:
         means, deviations = IMAGENET
         halved = tuple(2 * m - 1 for m in means), tuple(2 * d for d in deviations)
-        layers = [f"features.{k}" for k in _NETS[self.net][1]]
-        found = self.features(levels, layers, halved if self.half_range else IMAGENET)
-        return [_unit(features) for features in found]
+        layers = [f"features.{k}" for k in _NETS[self.net].layers]
+        x = self.network_input(levels, halved if self.half_range else IMAGENET)
+        return self._backbone.features(x, layers)
 
     def distance(self, x: Tensor, y: Tensor, layer: int) -> Tensor:
-        error = F.mse_loss(x, y.expand_as(x), reduction="none")
-        return (error * self.linear_weights(layer, x.shape[1], x)).sum(1, keepdim=True)
+        weights = constant(_linear_of(self.net, self._linear_file[1], layer), x.dtype, x.device)
+        return (_unit_error(x, y) * weights.view(-1, 1, 1)).sum(1, keepdim=True)
 
 
 def _backbone(name: str, value: Any) -> str | nn.Module:
@@ -193,24 +212,29 @@ class Deep(FeatureDistance):
         return "Use larger images, or a larger scale."
 
     def _fingerprint(self) -> str:
-        self._layer_names()
+        self._find_layers()
         return super()._fingerprint()
 
-    def _layer_names(self) -> list[str]:
-        if self._names is None:
-            known = self._backbone
-            self._statistics = known.statistics()
-            chosen = self.layers and known.layer_names(self.layers.split(","))
-            self._names = chosen or known.default_layers()
-        return self._names
+    def _chosen_layers(self) -> list[str]:
+        if self.layers:
+            return self._backbone.layer_names(self.layers.split(","))
+        return self._backbone.default_layers()
 
-    def raw(self, levels: Tensor) -> list[Tensor]:
+    @torch_internals.constant_under_compile
+    def _find_layers(self) -> None:
+        """The compiler runs this, and does not trace it."""
+        if self._names is None:
+            self._statistics = self._backbone.statistics()
+            self._names = self._chosen_layers()
+
+    def described(self, levels: Tensor) -> list[Tensor]:
         if self.scale != 1:
             levels = resize(
                 levels, [math.ceil(s * self.scale) for s in levels.shape[2:]], "bilinear"
             )
-        names = self._layer_names()
-        return self.features(levels, names, self._statistics if self.normalize else None)
+        self._find_layers()
+        x = self.network_input(levels, self._statistics if self.normalize else None)
+        return self._backbone.features(x, self._names or ())
 
     def weighed(self, distances: list[Tensor]) -> list[Tensor]:
         gains = self.gains or (1 / len(distances),) * len(distances)
@@ -218,12 +242,8 @@ class Deep(FeatureDistance):
             raise ValueError(f"There are {len(distances)} layers. Give as many gains, or none.")
         return [gain * distance for gain, distance in zip(gains, distances, strict=True)]
 
-    def described(self, levels: Tensor) -> list[Tensor]:
-        return [_unit(features) for features in self.raw(levels)]
-
     def distance(self, x: Tensor, y: Tensor, layer: int) -> Tensor:
-        error = F.mse_loss(x, y.expand_as(x), reduction="none")
-        return error.sum(1, keepdim=True)
+        return _unit_error(x, y).sum(1, keepdim=True)
 
 
 @register("perceptual")
@@ -250,13 +270,10 @@ class Perceptual(Deep):
     scale = Deep.scale.but(default=1.0)
     p = Option(2, whole(1, 2), "The power: 1 or 2.")
 
-    def _layer_names(self) -> list[str]:
-        if self._names is None and self.layers is None and self.backbone == "vgg16":
-            self._statistics, self._names = IMAGENET, self._backbone.layer_names(["relu3_3"])
-        return super()._layer_names()
-
-    def described(self, levels: Tensor) -> list[Tensor]:
-        return self.raw(levels)
+    def _chosen_layers(self) -> list[str]:
+        if self.layers is None and self.backbone == "vgg16":
+            return self._backbone.layer_names(["relu3_3"])
+        return super()._chosen_layers()
 
     def distance(self, x: Tensor, y: Tensor, layer: int) -> Tensor:
         error = (F.mse_loss if self.p == 2 else F.l1_loss)(x, y.expand_as(x), reduction="none")

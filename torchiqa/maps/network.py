@@ -1,7 +1,6 @@
 """What metrics and maps on a network's features share: its options, and running it."""
 
 import os
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -55,14 +54,8 @@ class OnNetwork(ImageModule):
         paths = self.weights, getattr(self, "linear", None)
         return "".join(str(pretrained.stamp(path)) for path in paths if path)
 
-    def features(
-        self,
-        levels: Tensor,
-        layers: Sequence[str],
-        statistics: tuple | None,
-        pooling: Callable | None = None,
-    ) -> list[Tensor]:
-        """``statistics`` are the means and deviations by which the images are normalised."""
+    def network_input(self, levels: Tensor, statistics: tuple | None) -> Tensor:
+        """In the network's precision. ``statistics`` are the means and deviations that it wants."""
         if statistics is None:
             x = levels / PEAK
         else:
@@ -70,5 +63,4 @@ class OnNetwork(ImageModule):
             gains = tuple(1 / (PEAK * deviation) for deviation in statistics[1])
             shifts = tuple(-mean / deviation for mean, deviation in zip(*statistics, strict=True))
             x = torch.addcmul(numbers(shifts, levels), levels, numbers(gains, levels))
-        x = x if self.precision == "full" else x.to(getattr(torch, self.precision))
-        return [t.to(levels.dtype) for t in self._backbone.features(x, layers, pooling)]
+        return x if self.precision == "full" else x.to(getattr(torch, self.precision))

@@ -3,15 +3,15 @@
 import copy
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchiqa.core import checks
-from torchiqa.models import pretrained
+from torchiqa.core import checks, torch_internals
+from torchiqa.models import lean, pretrained
 
 IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 """The mean and deviation of each colour in the networks' training images."""
@@ -49,9 +49,12 @@ def _outputs(network: nn.Module, x: Tensor, names: Sequence[str]) -> dict[str, A
 
 def _frozen(network: nn.Module, stack: bool) -> nn.Module:
     network = network.cpu().float().eval().requires_grad_(False)
-    for name, module in () if stack else network.named_modules():
+    if stack:
+        lean.make_lean(network)
+        return network.to(memory_format=torch.channels_last)
+    for name, module in network.named_modules():
         module.register_forward_hook(functools.partial(_keep, name))
-    return network.to(memory_format=torch.channels_last) if stack else network
+    return network
 
 
 @functools.lru_cache(4)
@@ -67,7 +70,8 @@ def _aliases(stack: Any) -> dict[str, str]:
     for index, layer in enumerate(stack):
         group, place = (group + 1, 0) if isinstance(layer, nn.MaxPool2d) else (group, place)
         place += isinstance(layer, nn.Conv2d)
-        if kind := {nn.Conv2d: "conv", nn.ReLU: "relu"}.get(type(layer)):
+        if isinstance(layer, nn.Conv2d | nn.ReLU):
+            kind = "conv" if isinstance(layer, nn.Conv2d) else "relu"
             found[f"{kind}{group}_{place}"] = f"features.{index}"
     return found
 
@@ -96,8 +100,15 @@ class Backbone:
         self.source, self.weights, self.trained = source, weights, trained
         self.is_stack = isinstance(source, str) and source.startswith(pretrained.STACKS)
         self._networks: dict[Any, Any] = {}
+        self._probed: dict[str, tuple[int, ...]] | None = None
 
     def on(self, device: torch.device, dtype: torch.dtype) -> Any:
+        self._load(device, dtype)
+        return self._networks[device, dtype]
+
+    @torch_internals.constant_under_compile
+    def _load(self, device: torch.device, dtype: torch.dtype) -> None:
+        """The compiler runs this, and does not trace it."""
         if (device, dtype) not in self._networks:
             with _lock, torch.inference_mode(False), torch.no_grad():
                 if isinstance(self.source, str) and not self._networks:
@@ -111,7 +122,6 @@ class Backbone:
                 self._networks[device, dtype] = (
                     plain if same else copy.deepcopy(plain).to(device, dtype)
                 )
-        return self._networks[device, dtype]
 
     @property
     def plain(self) -> Any:
@@ -121,15 +131,20 @@ class Backbone:
         told = getattr(self.plain, "pretrained_cfg", None)
         return (tuple(told["mean"]), tuple(told["std"])) if told else IMAGENET
 
-    @functools.cached_property
-    def _shapes(self) -> dict[str, torch.Size]:
+    @property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
         """Of each layer's output, for a square image."""
-        x, network = torch.zeros(1, 3, _PROBE_SIDE, _PROBE_SIDE, device="cpu"), self.plain
-        with suppress(RuntimeError, AssertionError), torch.no_grad():
-            names = [name for name, _ in network.named_modules()]
-            found = _outputs(network, x, names).items()
-            return {name: output.shape for name, output in found if output is not None}
-        return {}
+        self._probe()
+        return self._probed or {}
+
+    @torch_internals.constant_under_compile
+    def _probe(self) -> None:
+        if self._probed is None:
+            x, network = torch.zeros(1, 3, _PROBE_SIDE, _PROBE_SIDE, device="cpu"), self.plain
+            found = {}
+            with suppress(RuntimeError, AssertionError), torch.no_grad():
+                found = _outputs(network, x, [name for name, _ in network.named_modules()])
+            self._probed = {name: tuple(t.shape) for name, t in found.items() if t is not None}
 
     def default_layers(self) -> list[str]:
         """The last layer at each resolution. A module of the user's gives its own output."""
@@ -157,13 +172,11 @@ class Backbone:
                 raise checks.unknown("layer", layer, known)
         return [known[layer] for layer in layers]
 
-    def features(
-        self, x: Tensor, names: Sequence[str], pooling: Callable | None = None
-    ) -> list[Tensor]:
-        """Each layer's output, as (N, C, h, w). ``pooling`` replaces a stack's own."""
+    def features(self, x: Tensor, names: Sequence[str], first: int = 0) -> list[Tensor]:
+        """Each layer's output, as (N, C, h, w). A stack takes ``x`` at its layer ``first``."""
         network = self.on(x.device, x.dtype)
         if self.is_stack:
-            return _through_stack(network.features, x, names, pooling)
+            return _through_stack(network.features, x, names, first)
         if names:
             found = _outputs(network, x, names)
         else:
@@ -184,14 +197,19 @@ class Backbone:
         return output.permute(0, 3, 1, 2) if channels_last else output
 
 
-def _through_stack(stack: Any, x: Tensor, names: Sequence[str], pooling: Any) -> list[Tensor]:
+def _through_stack(stack: Any, x: Tensor, names: Sequence[str], first: int) -> list[Tensor]:
     wanted, found = [int(name.rpartition(".")[2]) for name in names], {}
     x = x.contiguous(memory_format=torch.channels_last)
-    for index in range(max(wanted) + 1):
+    for index in range(first, max(wanted) + 1):
         layer = stack[index]
         if isinstance(layer, nn.ReLU) and index - 1 in wanted:
-            layer = torch.relu  # Its own works in place.
-        x = pooling(x) if pooling and isinstance(layer, nn.MaxPool2d) else layer(x)
+            x = x.relu()  # Its own works in place.
+        elif isinstance(layer, nn.ReLU) and index in wanted:
+            x = x.relu_()  # The caller keeps this output, so its signs need no copy.
+        elif isinstance(layer, nn.MaxPool2d) and index - 1 in wanted:
+            x = lean.recomputed(layer, x)  # Nor need the places of its maxima be kept.
+        else:
+            x = layer(x)
         if index in wanted:
             found[index] = x
     return [found[index] for index in wanted]

@@ -1,8 +1,9 @@
-"""Fetch the authors' NIQE, BRISQUE and VMAF files into torch's cache, from pinned commits."""
+"""Fetch the authors' small model files into torch's cache, from pinned commits."""
 
 import hashlib
 import os
 import sys
+from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -25,6 +26,15 @@ _NETFLIX = (
     "The VMAF model is copyright 2020 Netflix, Inc., under the BSD-2-Clause-Patent licence, whose "
     "text is in the file LICENSE of https://github.com/{repository}."
 )
+_LPIPS = (
+    "LPIPS's linear weights are copyright 2018 Richard Zhang, Phillip Isola, Alexei A. Efros, Eli "
+    "Shechtman and Oliver Wang, under the BSD 2-clause licence, whose text is in the file LICENSE "
+    "of https://github.com/{repository}."
+)
+_DISTS = (
+    "DISTS's linear weights are copyright 2020 Keyan Ding, under the MIT licence, whose text is in "
+    "the file LICENSE of https://github.com/{repository}."
+)
 
 
 class Pinned(NamedTuple):
@@ -32,6 +42,8 @@ class Pinned(NamedTuple):
     commit: str
     digests: dict[str, str]
     notice: str = _NOTICE
+    option: str = "model"
+    """The option that takes a file of the user's instead."""
 
 
 PINNED = {
@@ -59,11 +71,47 @@ VMAF = {
     name: Pinned("Netflix/vmaf", _COMMIT, {f"model/{name}.json": digest}, _NETFLIX)
     for name, digest in _DIGESTS.items()
 }
+_LPIPS_DIGESTS = {
+    "alex": "df73285e35b22355a2df87cdb6b70b343713b667eddbda73e1977e0c860835c0",
+    "vgg": "a78928a0af1e5f0fcb1f3b9e8f8c3a2a5a3de244d830ad5c1feddc79b8432868",
+    "squeeze": "4a5350f23600cb79923ce65bb07cbf57dca461329894153e05a1346bd531cf76",
+}
+_DISTS_DIGEST = "f5e65c96230b7f6ca995691647d482237e4cab8a50c5c4a5784f219ef0748218"
+HEADS = {
+    f"lpips_{net}": Pinned(
+        "richzhang/PerceptualSimilarity",
+        "082bb24f84c091ea94de2867d34c4544f68e0963",
+        {f"lpips/weights/v0.1/{net}.pth": digest},
+        _LPIPS,
+        "linear",
+    )
+    for net, digest in _LPIPS_DIGESTS.items()
+} | {
+    "dists": Pinned(
+        "dingkeyan93/DISTS",
+        "1267d8cb626c98706db3697422701c56a85ebf2e",
+        {"DISTS_pytorch/weights.pt": _DISTS_DIGEST},
+        _DISTS,
+        "linear",
+    )
+}
+"""The linear weights on a network's features. Each path starts with its makers' package."""
+
+
+def head(name: str) -> Path:
+    """The checked file: in the makers' package, which is not run, or else downloaded."""
+    ((file, digest),) = HEADS[name].digests.items()
+    package, _, within = file.partition("/")
+    for folder in getattr(find_spec(package), "submodule_search_locations", None) or ():
+        if _holds(path := Path(folder, within), digest):
+            return path
+    return fetch(name) / PurePosixPath(file).name
 
 
 def fetch(metric: str) -> Path:
     """The folder that holds the checked files. ``TORCHIQA_MIRROR`` replaces the host."""
-    pinned, folder = (PINNED | VMAF)[metric], Path(torch.hub.get_dir()) / "torchiqa" / metric
+    pinned = (PINNED | VMAF | HEADS)[metric]
+    folder = Path(torch.hub.get_dir()) / "torchiqa" / metric
     host = os.environ.get("TORCHIQA_MIRROR", HOST).rstrip("/")
     urls = {name: f"{host}/{pinned.repository}/{pinned.commit}/{name}" for name in pinned.digests}
     paths = {name: folder / PurePosixPath(name).name for name in urls}
@@ -74,7 +122,7 @@ def fetch(metric: str) -> Path:
         except OSError as error:
             raise ValueError(
                 f"Cannot download the authors' {metric} model ({error}). Put "
-                f"{' and '.join(urls.values())} in {folder}, or give model=PATH."
+                f"{' and '.join(urls.values())} in {folder}, or give {pinned.option}=PATH."
             ) from error
     if lacking:
         notice = pinned.notice.format(metric=metric.upper(), repository=pinned.repository)

@@ -1,4 +1,4 @@
-"""Networks and weights from their makers: torchvision, timm, or an installed package."""
+"""Networks and weights from their makers: torchvision, timm, or their repositories."""
 
 import functools
 import os
@@ -6,7 +6,6 @@ import pickle
 import re
 from collections import OrderedDict
 from contextlib import suppress
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchiqa.core import checks
-from torchiqa.models import transfer
+from torchiqa.models import downloads, transfer
 
 TIMM = "timm/"
 _LIMITS = transfer.Limits(seconds=1800, size=2**32)
@@ -49,21 +48,9 @@ def read(path: str | Path) -> dict[str, Tensor]:
         ) from error
 
 
-def packaged(package: str, file: str, project: str, given: str | None) -> dict[str, Tensor]:
-    """The weights at ``given``, or else a ``file`` of an installed package, which is not run."""
-    if given is not None:
-        return _read_once(*stamp(given))
-    if (found := find_spec(package)) is None or not found.submodule_search_locations:
-        raise ImportError(
-            f"The linear weights come with their makers' package: pip install {project}. Or give "
-            f"linear= the path of its file {file}."
-        )
-    return _read_once(*stamp(f"{found.submodule_search_locations[0]}/{file}"))
-
-
-@functools.lru_cache(8)
-def _read_once(path: str, *_: int) -> dict[str, Tensor]:
-    return read(path)
+def head(name: str, given: tuple) -> dict[str, Tensor]:
+    """The linear weights in the file whose ``stamp`` is ``given``, or else the makers' own."""
+    return read(stamp(given[0])[0] if given else downloads.head(name))
 
 
 def _torchvision_state(name: str) -> dict[str, Tensor]:

@@ -1,23 +1,32 @@
 """DISTS (Ding, Ma, Wang and Simoncelli 2020, arXiv:2004.07728)."""
 
 import functools
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchiqa.core import filters, torch_internals
-from torchiqa.core.cache import cached
-from torchiqa.core.inputs.pair import PEAK, Pair, Picture
+from torchiqa.core import filters, safe, torch_internals
+from torchiqa.core.cache import cached, constant
+from torchiqa.core.inputs.pair import Pair, Picture
 from torchiqa.core.metric import About, Metric
 from torchiqa.core.options import Option
 from torchiqa.core.part import identity
 from torchiqa.maps.network import OnNetwork, path_or_none
-from torchiqa.models import pretrained
+from torchiqa.models import lean, pretrained
 from torchiqa.models.backbone import IMAGENET
 
-_LAYERS = [f"features.{k}" for k in (3, 8, 15, 22, 29)]
+_STAGES = (0, 3), (5, 8), (10, 15), (17, 22), (24, 29)
+"""The first and last of VGG-16's layers at each resolution."""
 _CHANNELS, _CONSTANT = 1475, 1e-6
+_BAND_PIXELS = 2**18
+"""A larger image goes through each stage in bands of rows."""
+_MARGIN = 4
+"""The rows that three convolutions and a pooling read beyond a band."""
+_MOST_KEPT_PIXELS = 2**21
+"""A ``Reusable`` keeps its features up to this size, at which they take a gigabyte."""
 
 
 @cached
@@ -33,20 +42,56 @@ def _energy_pooling(x: Tensor) -> Tensor:
     return (energy + 1e-12).sqrt().to(x.dtype)
 
 
-@torch_internals.constant_under_compile
-@cached
-def _shares(stamp: tuple, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """α and β, which together sum to 1."""
-    path = stamp[0] if stamp else None
-    state = pretrained.packaged("DISTS_pytorch", "weights.pt", "dists-pytorch", path)
+@functools.lru_cache(8)
+def _read_shares(stamp: tuple) -> tuple[float, ...]:
+    state = pretrained.head("dists", stamp)
     if any(key not in state or state[key].numel() != _CHANNELS for key in ("alpha", "beta")):
-        raise ValueError(f"{path} is not DISTS's file. Give weights.pt of dists-pytorch.")
-    both = torch.stack([state[key].flatten() for key in ("alpha", "beta")]).double()
-    return (both / both.sum()).to(dtype).to(device)
+        raise ValueError(f"{stamp[0]} is not DISTS's file. Give weights.pt of dists-pytorch.")
+    both = torch.cat([state[key].flatten() for key in ("alpha", "beta")]).double()
+    return tuple((both / both.sum()).tolist())
+
+
+@torch_internals.constant_under_compile
+def _shares(stamp: tuple) -> tuple[float, ...]:
+    """α and then β, which together sum to 1."""
+    return _read_shares(stamp)
+
+
+def _bands(height: int, image: torch.Size) -> list[tuple[int, int]]:
+    """The top and bottom of each band, in a stage's ``height`` rows. Each top is even."""
+    if image[2] * image[3] <= _BAND_PIXELS:
+        return [(0, height)]
+    rows = max(_BAND_PIXELS // image[3] // 2 * 2, 4 * _MARGIN)
+    return [(top, min(top + rows, height)) for top in range(0, height, rows)]
+
+
+def _rows(planes: Tensor, top: int, bottom: int) -> Tensor:
+    """A slice of all the rows would cost a copy in the backward pass."""
+    return planes if bottom - top == planes.shape[2] else planes[:, :, top:bottom]
 
 
 def _mean(planes: Tensor, weight: Tensor | None) -> Tensor:
     return (planes if weight is None else planes * weight).mean((2, 3), keepdim=True)
+
+
+def _moments(x: Tensor, y: Tensor, weight: Tensor | None, dtype: torch.dtype) -> Tensor:
+    """The means, and then the variances, of x, y and their difference: (2, 3, N, C, 1, 1)."""
+    x, y = x.to(dtype), y.to(dtype)
+    mean_x, mean_y = _mean(x, weight), _mean(y, weight)
+    x, y = x - mean_x, y - mean_y
+    variances = [_mean(centred.square(), weight) for centred in (x, y, x - y)]
+    found = torch.broadcast_tensors(mean_x, mean_y, mean_x - mean_y, *variances)
+    return torch.stack(found).unflatten(0, (2, 3))
+
+
+def _merged(moments: list[Tensor], shares: list[Tensor | float]) -> Tensor:
+    """The ``_moments`` of whole planes, from those of bands whose ``shares`` sum to 1."""
+    if len(moments) == 1:
+        return moments[0]
+    bands = list(zip(moments, shares, strict=True))
+    whole: Any = sum(share * mean for (mean, _), share in bands)
+    spread: Any = sum(share * (own + (mean - whole).square()) for (mean, own), share in bands)
+    return torch.stack([whole, spread])
 
 
 class DISTS(OnNetwork, Metric):
@@ -59,60 +104,80 @@ class DISTS(OnNetwork, Metric):
     \sigma_{xy} + k}{\sigma_x^2 + \sigma_y^2 + k}\right)
     $$
 
-    μ and σ are of whole channels: the image's three, and 1,472 of VGG-16's. It needs the extra
-    ``dists``, and never resizes. The paper's figures are for small images.
+    μ and σ are of whole channels: the image's three, and 1,472 of VGG-16's. The weights are
+    downloaded on first use. It never resizes, and the paper's figures are for small images.
     """
 
     name = "dists"
     higher_is_better = False
     takes_mask = True
     about = About(
-        "Ding et al. 2020",
-        "0 to about 1",
-        verified="its makers' package, with random weights",
-        caveat="needs the dists extra",
+        "Ding et al. 2020", "0 to about 1", verified="authors' values", caveat="downloads weights"
     )
     citation = "arXiv:2004.07728"
 
-    linear = Option(None, path_or_none, "The file of α and β, in place of dists-pytorch's.")
+    linear = Option(None, path_or_none, "The file of α and β, in place of the download.")
 
     def source(self) -> str:
         return "vgg16"
 
     def prepare(self) -> None:
-        _shares(self._linear_file[1], torch.float32, torch.device("cpu"))
+        _shares(self._linear_file[1])
         self.weight_stamps()
 
     def _fingerprint(self) -> str | None:
         known = super()._fingerprint()
         return known and known + self.weight_stamps()
 
+    def _features(self, picture: Picture) -> Iterator[Tensor]:
+        """The image and then each stage's output, band by band. Only pooled ones are ever whole."""
+        size, x = picture.data.shape, self.network_input(picture.levels(), IMAGENET)
+        for top, bottom in _bands(size[2], size):
+            band = Picture(
+                _rows(picture.data, top, bottom), picture.dtype, picture.gain, picture.offset
+            )
+            yield band.on_unit_range().expand(-1, 3, -1, -1)
+        for first, last in _STAGES:
+            pooled = []
+            for top, bottom in _bands(x.shape[2], size):
+                start, stop = max(top - _MARGIN, 0), min(bottom + _MARGIN, x.shape[2])
+                names = [f"features.{last}"]
+                (planes,) = self._backbone.features(_rows(x, start, stop), names, first)
+                yield _rows(planes, top - start, bottom - start)
+                if last != _STAGES[-1][1]:
+                    half = lean.recomputed(_energy_pooling, planes)
+                    pooled.append(_rows(half, (top - start) // 2, (bottom - start + 1) // 2))
+            if pooled:
+                x = torch.cat(pooled, 2) if len(pooled) > 1 else pooled[0]
+
+    def _kept_features(self, picture: Picture) -> Iterable[Tensor]:
+        height, width = picture.data.shape[2:]
+        if height * width > (_MOST_KEPT_PIXELS if picture.reusable else _BAND_PIXELS):
+            return self._features(picture)
+        return picture.once((identity(self), "features"), lambda: list(self._features(picture)))
+
     def score(self, pair: Pair) -> Tensor:
-        weights = [pair.weight(1, 0, 0)] * 2
-        while len(weights) <= len(_LAYERS):
-            last = weights[-1]
-            half = None if last is None else filters.blur(last, (0.25, 0.5, 0.25), "replicate", 2)
-            weights.append(None if half is None else half / _mean(half, None))
-
-        def moments(picture: Picture) -> list[tuple[Tensor, Tensor, Tensor]]:
-            levels, found = picture.levels(), []
-            stack = self.features(levels, _LAYERS, IMAGENET, _energy_pooling)
-            for planes, weight in zip(
-                [levels.expand(-1, 3, -1, -1) / PEAK, *stack], weights, strict=True
-            ):
-                centred = planes - (mean := _mean(planes, weight))
-                found.append((centred, mean, _mean(centred.square(), weight)))
-            return found
-
-        xs, ys = pair.each((identity(self), "moments"), moments)
-        errors = [
-            _mean(F.mse_loss(x[0], y[0].expand_as(x[0]), reduction="none"), weight)
-            for x, y, weight in zip(xs, ys, weights, strict=True)
-        ]
-        joined = functools.partial(torch.cat, dim=1)
-        a, b, u, v = (joined([each[k] for each in side]) for k in (1, 2) for side in (xs, ys))
+        size, dtype = pair.distorted.data.shape, pair.distorted.dtype
+        xs, ys = (iter(self._kept_features(p)) for p in (pair.distorted, pair.reference))
+        height, weight, layers = size[2], pair.weight(1, 0, 0), []
+        for layer in range(1 + len(_STAGES)):
+            if layer > 1:
+                height = (height + 1) // 2
+            if layer > 1 and weight is not None:
+                weight = filters.blur(weight, (0.25, 0.5, 0.25), "replicate", 2)
+                weight = weight / _mean(weight, None)
+            moments, shares = [], []
+            for top, bottom in _bands(height, size):
+                own, share = None, (bottom - top) / height
+                if weight is not None:
+                    density = _mean(_rows(weight, top, bottom), None)
+                    own, share = safe.divide(_rows(weight, top, bottom), density), share * density
+                moments.append(lean.recomputed(_moments, next(xs), next(ys), own, dtype))
+                shares.append(share)
+            layers.append(_merged(moments, shares))
+        (a, b, gap), (u, v, error) = torch.cat(layers, 3).flatten(3)
         # As shortfalls, which are exactly 0 for equal images.
-        texture = (a - b).square() / (a.square() + b.square() + _CONSTANT)
-        structure = joined(errors) / (u + v + _CONSTANT)
-        alpha, beta = _shares(self._linear_file[1], a.dtype, a.device)
-        return (texture.flatten(1) * alpha + structure.flatten(1) * beta).sum(1)
+        texture = gap.square() / (a.square() + b.square() + _CONSTANT)
+        structure = error / (u + v + _CONSTANT)
+        alpha, beta = constant(_shares(self._linear_file[1]), dtype, a.device).view(2, -1)
+        return (texture * alpha + structure * beta).sum(1)

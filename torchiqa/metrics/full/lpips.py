@@ -13,18 +13,15 @@ class LPIPS(Pooled):
 
     $$\sum_l \operatorname{mean} \sum_c w_{lc} (a_{lc} - b_{lc})^2$$
 
-    a and b are unit feature vectors at the layer l. It needs the extra ``lpips``, and torchvision
-    downloads the network on first use. ``preset="3dgs"`` gives the number of Gaussian splatting's
-    evaluation, which feeds [0, 1] where [-1, 1] is due, and so is not comparable with other LPIPS.
+    a and b are unit feature vectors at the layer l. The network and w are downloaded on first use.
+    ``preset="3dgs"`` gives the number of Gaussian splatting's evaluation, which feeds [0, 1] where
+    [-1, 1] is due, and so is not comparable with other LPIPS.
     """
 
     name = "lpips"
     parts = (maps.LPIPS, pooling.Mean)
     higher_is_better = False
     about = About(
-        "Zhang et al. 2018",
-        "0 to about 1",
-        verified="its makers' package, with random weights",
-        caveat="needs the lpips extra",
+        "Zhang et al. 2018", "0 to about 1", verified="authors' values", caveat="downloads weights"
     )
     citation = "arXiv:1801.03924"
