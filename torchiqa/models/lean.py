@@ -9,6 +9,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.grad import conv2d_input
 from torch.utils.checkpoint import checkpoint
 
 from torchiqa.core.tracing import is_transformed
@@ -39,7 +40,7 @@ class _Convolution(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple:
         (weight,) = ctx.saved_tensors
-        gradient = nn.grad.conv2d_input(ctx.size, weight, upstream, ctx.stride, ctx.padding)
+        gradient = conv2d_input(ctx.size, weight, upstream, ctx.stride, ctx.padding)
         return gradient, None, None, None, None
 
 

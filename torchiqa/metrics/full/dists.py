@@ -70,6 +70,20 @@ def _rows(planes: Tensor, top: int, bottom: int) -> Tensor:
     return planes if bottom - top == planes.shape[2] else planes[:, :, top:bottom]
 
 
+def _placed(band: Tensor, whole: Tensor, top: int, height: int) -> Tensor:
+    """``whole`` with the band in its rows. The top band starts a new one, of that ``height``.
+
+    Joining a list of bands would take twice the memory.
+    """
+    count, channels, rows, width = band.shape
+    if rows == height:
+        return band
+    if top == 0:
+        whole = band.new_empty(count, height, width, channels).permute(0, 3, 1, 2)
+    whole[:, :, top : top + rows] = band
+    return whole
+
+
 def _mean(planes: Tensor, weight: Tensor | None) -> Tensor:
     return (planes if weight is None else planes * weight).mean((2, 3), keepdim=True)
 
@@ -138,7 +152,7 @@ class DISTS(OnNetwork, Metric):
             )
             yield band.on_unit_range().expand(-1, 3, -1, -1)
         for first, last in _STAGES:
-            pooled = []
+            pooled = x
             for top, bottom in _bands(x.shape[2], size):
                 start, stop = max(top - _MARGIN, 0), min(bottom + _MARGIN, x.shape[2])
                 names = [f"features.{last}"]
@@ -146,9 +160,9 @@ class DISTS(OnNetwork, Metric):
                 yield _rows(planes, top - start, bottom - start)
                 if last != _STAGES[-1][1]:
                     half = lean.recomputed(_energy_pooling, planes)
-                    pooled.append(_rows(half, (top - start) // 2, (bottom - start + 1) // 2))
-            if pooled:
-                x = torch.cat(pooled, 2) if len(pooled) > 1 else pooled[0]
+                    half = _rows(half, (top - start) // 2, (bottom - start + 1) // 2)
+                    pooled = _placed(half, pooled, top // 2, (x.shape[2] + 1) // 2)
+            x = pooled
 
     def _kept_features(self, picture: Picture) -> Iterable[Tensor]:
         height, width = picture.data.shape[2:]
@@ -168,7 +182,8 @@ class DISTS(OnNetwork, Metric):
                 weight = weight / _mean(weight, None)
             moments, shares = [], []
             for top, bottom in _bands(height, size):
-                own, share = None, (bottom - top) / height
+                own = None
+                share: Tensor | float = (bottom - top) / height
                 if weight is not None:
                     density = _mean(_rows(weight, top, bottom), None)
                     own, share = safe.divide(_rows(weight, top, bottom), density), share * density
