@@ -102,6 +102,17 @@ def cold_row(purpose, name):
     return [label, f"{trials.psnr(found, unseen):.1f}", f"{cast:.1f}", f"{grid:.2f}"]
 
 
+def other_row(spec):
+    """One seed of the denoiser on the photographs for tuning, and the search from noise."""
+
+    def work():
+        target = trials.portrait(48)
+        return trials.psnr(trials.from_noise(torchiqa.loss(metric(spec)), target, 0), target)
+
+    name, *figures, _, change = gain_row("tuning", "denoiser", spec)
+    return [name, *figures, change, f"{kept(f'tuning/{spec}/from noise', work):.0f}"]
+
+
 def sheet(purpose, names, path):
     """A part of the first held-out photograph: a row for each loss, a column for each task."""
     columns, part = [*tasks.TASKS, COLD], (0, slice(None), slice(150, 230), slice(40, 200))

@@ -1,4 +1,4 @@
-"""The two trials that a recipe must pass. ``benchmarks.recipes`` runs them for every metric."""
+"""Short checks of a loss, for ``benchmarks.recipes`` and the tests."""
 
 import functools
 
@@ -9,10 +9,7 @@ from torch import nn
 
 import torchiqa
 
-LEAST_DECIBELS, MOST_LOST = 30, 3
-PIXEL_STEPS, NET_STEPS = 300, 600
-BATCHES = {96: 2, 176: 2, 256: 1}
-"""Crops in a training batch, by their side. A metric gets the smallest that it can take."""
+LEAST_DECIBELS, PIXEL_STEPS = 30, 300
 
 
 def _tensor(array):
@@ -34,10 +31,6 @@ def portrait(side):
 
 def psnr(x, y):
     return torchiqa.functional.psnr(x, y).mean().item()
-
-
-def _side_for(metric):
-    return next(side for side in BATCHES if side >= metric.min_size())
 
 
 def gradient_ratio(loss, noise=0.05):
@@ -71,7 +64,7 @@ def from_noise(loss, target, seed):
     return x.detach().clamp(0, 1)
 
 
-def autoencoded(loss, side, seed, steps=NET_STEPS):
+def autoencoded(loss, side, seed, steps):
     """The held-out photographs, through a four-layer net that keeps one number in six."""
     torch.manual_seed(seed)
     net = nn.Sequential(
@@ -88,7 +81,7 @@ def autoencoded(loss, side, seed, steps=NET_STEPS):
         return photo[:, top : top + side, left : left + side]
 
     def step():
-        y = torch.stack([crop() for _ in range(BATCHES[side])])
+        y = torch.stack([crop() for _ in range(2)])
         return loss(net(y - 0.5) + 0.5, y)
 
     _minimise(net.parameters(), 2e-3, steps, step)

@@ -1,19 +1,21 @@
-"""``torchiqa.loss``. ``benchmarks.recipes`` runs the whole trials; these are a sample of them."""
+"""``torchiqa.loss``. ``benchmarks.recipes`` measures what the recipes gain in training."""
 
-import json
-import re
+import math
+import pickle
+import warnings
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 
 import torchiqa
 from benchmarks import trials
-from tests.conftest import ROOT
 from tests.harness import assert_same, build
-from torchiqa import create, pooling, recipes
+from torchiqa import create, pooling
+from torchiqa.metrics.full.anchor import Anchor
 
-pytestmark = pytest.mark.filterwarnings("ignore:The recipe for")
+LARGE = [name for name in torchiqa.list_metrics("full") if build(name).min_size() > 32]
 
 
 @pytest.mark.parametrize(
@@ -87,16 +89,100 @@ def test_a_metric_with_no_gradient_is_explained():
         torchiqa.loss(torchiqa.wrap(lambda x, y: (x - y).detach().abs().mean(), False))
 
 
-def test_loss_warns_of_the_very_failures_in_the_docs():
-    page, failures = (
-        (ROOT / "docs/recipes.md").read_text(),
-        json.loads(recipes.FAILURES.read_text()),
-    )
-    named = re.findall(r"^\| `(\w+)` \| .*\*\*fails\*\*: ", page, re.M)
-    paired = re.findall(r"^\| `(\w+\+\w+)` \| (?:it|from)", page, re.M)
-    assert {*named, *paired} == failures.keys()
-    assert set(torchiqa.list_metrics("full")) <= set(re.findall(r"^\| `(\w+)` \|", page, re.M))
-    with pytest.warns(UserWarning, match=re.escape(next(iter(failures.values())))):
-        torchiqa.loss(next(iter(failures)))
+def test_only_a_metric_with_no_reference_is_warned_of():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for spec in ("charbonnier", "ergas", "ae+mad", "gms+add"):
+            torchiqa.loss(spec)
     with pytest.warns(UserWarning, match="no reference"):
         torchiqa.loss("piqe")
+
+
+def noisy(y, noise=0.03):
+    return y + noise * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize("spec", ["psnr", "vif", "vifp", "dlm", "adm", "ssimulacra2"])
+def test_at_40_db_every_crop_gets_about_the_gradient_of_l1(spec):
+    photo = trials.portrait(80)
+    y = torch.cat([photo, 0.5 + photo / 20, 0.5 + photo / 200, torch.full_like(photo, 0.5)])
+    x = noisy(y, 0.01).requires_grad_()
+    ours, plain = (
+        torch.autograd.grad(f(x, y), x)[0].flatten(1).norm(dim=1)
+        for f in (torchiqa.loss(spec), F.l1_loss)
+    )
+    assert (ours / plain).log().abs().max() < math.log(3)
+
+
+@pytest.mark.parametrize("spec", [*LARGE, "gms+add", "ssim+snw", "ms_ssim:preset=piq"])
+def test_a_recipe_takes_crops_that_the_score_refuses(spec):
+    metric, y = build(spec), trials.portrait(45)[..., :32, :]
+    loss, x = torchiqa.loss(metric), noisy(y).requires_grad_()
+    (gradient,) = torch.autograd.grad(loss(x, y), x)
+    assert 1 / 3 < gradient.norm() * x.numel() ** 0.5 < 3
+    assert loss(y, y) < 1e-6
+    if metric.takes_mask:
+        mask = torch.arange(45).expand(32, -1) < 30
+        assert_same(loss(x.masked_fill(~mask, torch.nan), y, mask), loss(x, y, mask))
+    if metric.min_size() > 32:
+        for strict in (metric, metric.as_loss()):
+            with pytest.raises(ValueError, match=f"at least {metric.min_size()}"):
+                strict(x, y)
+        with pytest.raises(ValueError, match="at least 32"):
+            loss(x[..., :31], y[..., :31])
+
+
+@pytest.mark.parametrize(
+    ("spec", "side", "count"),
+    [
+        *(("ms_ssim", *case) for case in ((32, 2), (43, 2), (44, 3), (96, 4), (176, 5))),
+        *(("add_ssim", *case) for case in ((40, 2), (41, 3), (160, 4), (161, 5))),
+    ],
+)
+def test_a_crop_gets_the_scales_that_fit_at_their_own_weights(spec, side, count):
+    y = trials.portrait(side)
+    fewer = create(spec, scales=count, weights=(0.0448, 0.2856, 0.3001, 0.2363, 0.1333)[:count])
+    assert_same(torchiqa.loss(spec).terms[1](noisy(y), y), fewer.as_loss()(noisy(y), y))
+
+
+def test_a_metric_with_no_scales_to_drop_gets_the_crop_mirrored():
+    y = trials.portrait(32)
+    x, y, wide_x, wide_y = (
+        torch.from_numpy(np.pad(t, [(0, 0)] * 2 + [(added, added)] * 2, "symmetric"))
+        for added in (0, 1)
+        for t in (noisy(y), y)
+    )
+    assert_same(torchiqa.loss("mad").terms[1](x, y), create("mad").as_loss()(wide_x, wide_y))
+
+
+@pytest.mark.parametrize("spec", ["ms_ssim", "add_ssim", "adm", "psnr"])
+def test_a_recipe_compiles_and_pickles_on_small_crops(spec):
+    loss, y = torchiqa.loss(spec), trials.portrait(32)
+    expected = loss(noisy(y), y)
+    assert torch.equal(pickle.loads(pickle.dumps(loss))(noisy(y), y), expected)
+    torch.compiler.reset()
+    compiled = torch.compile(loss, backend="eager", fullgraph=True)
+    torch.testing.assert_close(compiled(noisy(y), y), expected)
+
+
+@pytest.mark.parametrize("backend", ["auto", "portable"])
+def test_the_anchor_has_its_closed_form(backend):
+    y, anchor = torch.full((1, 3, 8, 6), 0.5), Anchor(backend=backend)
+    red = torch.tensor([0.2, -0.1, -0.1]).view(3, 1, 1)
+    stripes = torch.tensor([0.1, -0.1]).repeat(3)
+    cases = (0.1, 0.01, 0), (red, 0.02, 0.02), (stripes, 0.01, 4 * 0.01), (0, 0, 0)
+    for error, square, faults in cases:
+        expected = square**0.5 + (faults + 0.05**2) ** 0.5 - 0.05
+        assert anchor(y + error, y).item() == pytest.approx(expected, abs=1e-6)
+    mask = torch.arange(6).expand(8, -1) < 4
+    assert_same(anchor((y + red).masked_fill(~mask, 1), y, mask), anchor(y + red, y))
+    bands = torch.rand(2, 5, 8, 8)
+    assert_same(anchor(bands, bands * 0), bands.square().mean((1, 2, 3)).sqrt())
+
+
+def test_the_recipe_for_adm_minds_lost_contrast_more_than_added():
+    y, term = trials.portrait(64), torchiqa.loss("adm").terms[1]
+    change = 0.1 * (y - y.mean((2, 3), keepdim=True))
+    assert term(y - change, y) > term(y + change, y) > 0
+    plain = create("adm").as_loss()
+    assert plain(y - change, y) < plain(y + change, y)

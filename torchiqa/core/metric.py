@@ -196,7 +196,7 @@ class Metric(ImageModule):
         return self.loss(pair)
 
     def _recipe_anchors(self) -> bool:
-        """Whether that error is ``Anchor``'s and not L1, which at half strength can lose colours."""
+        """Whether that error is ``Anchor`` and not L1, beside which a network can lose colours."""
         return True
 
     def _recipe_size(self) -> int | tuple[int, ...]:
@@ -204,7 +204,7 @@ class Metric(ImageModule):
         return self._policy.min_size
 
     def _recipe_share(self) -> float:
-        """That term's share of the recipe's gradient. A plain error of each pixel needs no other."""
+        """That term's share of the recipe's gradient. A plain error of each pixel stands alone."""
         if self.pointwise and self.color == "channels":
             return 1.0
         return 0.65 if self._recipe_anchors() else 0.5
