@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from matplotlib.figure import Figure
 
 import torchiqa
-from benchmarks import pages, tasks, trials
+from benchmarks import offline, pages, tasks, trials
 from torchiqa.io.atomic import write_atomically
 
 KEPT = pages.DOCS.parent / "build" / "recipes"
@@ -27,6 +27,13 @@ JUDGED = (
     "lpips",
 )
 COLD = "new codec"
+PLAIN = ("mse", "psnr", "l1", "charbonnier", "huber")
+"""Their recipes are RMSE, or L1, or nearly."""
+OTHERS = [
+    name
+    for name in torchiqa.list_metrics("full")
+    if name not in (*JUDGED, *PLAIN, *offline.NETWORKS, "svd_q")  # svd_q has no score unfitted.
+] + ["gms+add"]
 
 
 def kept(name, work):
@@ -88,7 +95,8 @@ def gain_row(purpose, task, spec):
     sign = 1 if metric(spec).higher_is_better else -1
     wins = (sign * ours > sign * torch.stack(theirs)).all(0).sum()
     change = (scores(purpose, task, spec, "psnr") - scores(purpose, task, "l1", "psnr")).mean()
-    shown = [f"{each.mean():#.{5 if spec == 'add_ssim' else 4}g}" for each in (*theirs, ours)]
+    digits = 5 if 0.98 < ours.mean() < 1 else 4
+    shown = [f"{each.mean():#.{digits}g}" for each in (*theirs, ours)]
     arrow = "↑" if sign > 0 else "↓"
     return [f"`{spec}` {arrow}", *shown, f"{wins} of {len(ours)}", f"{change:+.2f}"]
 
@@ -134,10 +142,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("specs", nargs="*", help="Try only these, and write nothing.")
     parser.add_argument("--tuning", action="store_true")
+    parser.add_argument("--others", action="store_true", help="The short trial of the rest.")
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     purpose, specs = "tuning" if arguments.tuning else "report", arguments.specs or JUDGED
+    if arguments.others:
+        rows = [other_row(spec) for spec in arguments.specs or OTHERS]
+        header = ["Metric", "L1", "RMSE", "Its recipe", "PSNR against L1, dB", "From noise, dB"]
+        write = arguments.write and not arguments.specs
+        pages.publish("recipes.md", "others", pages.table(header, rows), write)
+        return
     write = arguments.write and not arguments.specs and not arguments.tuning
     header = ["Metric", "L1", "RMSE", "Its recipe", "Seeds won", "PSNR against L1, dB"]
     for task in tasks.TASKS:

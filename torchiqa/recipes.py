@@ -64,7 +64,9 @@ def loss(
         return 1.0 * metric.as_loss(reduction)
     share, terms = metric._recipe_share(), []
     if share < 1:
-        kind = Anchor if reduction != "map" and metric._recipe_anchors() else L1
+        kind: type[Metric] = Anchor if metric._recipe_anchors() else L1
+        if kind is Anchor and reduction == "map":  # A root has no value at each pixel.
+            kind, share = L1, 0.5
         pixels = kind(**{key: getattr(metric, key) for key in _SHARED_OPTIONS})
         terms.append((round(1 - share, 6), _term(pixels, kind.name, reduction, True)))
     weight = float(f"{share / _gradient_ratio(metric, reduction):.2g}")

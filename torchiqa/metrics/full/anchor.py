@@ -1,5 +1,7 @@
 """The error of the pixels that a recipe adds to a metric of structure. It has no spec."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -61,15 +63,19 @@ class Anchor(Metric):
     has_kernel = takes_mask = takes_volumes = spreads_nan = True
     _recipe_form = "RMSE, casts and dots"
 
+    def _derive(self) -> None:
+        super()._derive()  # It reads a recipe's inputs first, so any warning is in its name.
+        self._policy = self._recipe_policy = replace(self._policy, name="The recipe")
+
     def score(self, pair: Pair) -> Tensor:
-        x, y = pair.planes()
-        if self.volume or x.shape[1] not in (1, 3):
-            return safe.sqrt(
-                LocalMap(((x - y) / PEAK).square(), False, pair.weight(1, 0, 0)).mean()
-            )
+        x, y = pair.pictures()
+        (_, channels, *size), like = x.data.shape, x.data.new_empty(0, dtype=x.dtype)
+        if self.volume or channels not in (1, 3):
+            squares = ((x.levels() - y.levels()) / PEAK).square()
+            return safe.sqrt(LocalMap(squares, False, pair.weight(1, 0, 0)).mean())
         weights = []
         if pair.mask is not None:
             weights = [safe.divide(pair.mask, pair.mask.mean((1, 2, 3), keepdim=True))]
-        signs = _signs(x.shape[2], x.shape[3], x.dtype, x.device)
-        sums = _errors(x, y.expand_as(x), signs, *weights, summed="later")
-        return _total(sums, numbers((x.shape[2:].numel(), x.shape[1]), x))
+        signs = _signs(size[0], size[1], like.dtype, like.device)
+        sums = _errors(x, y, signs, *weights, summed="later")
+        return _total(sums, numbers((size[0] * size[1], channels), like))
