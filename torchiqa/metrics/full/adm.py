@@ -172,7 +172,7 @@ class ADM(Metric):
     The score punishes a network's first wrong details more than it pays for the right ones. So the
     loss is the norm of the whole error, as the eye weighs it, plus ``aim_weight`` times that of the
     visible contrast beyond the reference's. It is a share of the reference's detail, and covers the
-    margin and the mean level.
+    margin and the mean level. The recipe costs lost detail in place of that added contrast.
 
     >>> image = torch.rand(1, 1, 64, 64, generator=torch.Generator().manual_seed(0))
     >>> ADM()(0.8 * image, image).round(decimals=3)
