@@ -135,7 +135,7 @@ def sheet(purpose, names, path):
             else:
                 found = pictures(purpose, task, SEEDS[purpose][0], name)
             axes.imshow(found[part].permute(1, 2, 0))
-    figure.savefig(path, pil_kwargs={"quality": 92, "subsampling": 0})
+    figure.savefig(path, pil_kwargs={"quality": 85, "subsampling": 0})
 
 
 def main():

@@ -34,17 +34,17 @@ def loss(
 ) -> LossSum:
     """A module to minimise.
 
-    A recipe adds L1 or RMSE to the metric's loss, so that it sees colour, borders and the mean
-    level. It is scaled to have about the gradient of L1 on [0, 1], whatever the images' range, and
-    takes crops down to 32 pixels.
+    A recipe adds an error of the pixels to the metric's loss, so that it sees colour, borders and
+    the mean level. It is scaled to have about the gradient of L1 on [0, 1], whatever the images'
+    range, and takes crops down to 32 pixels.
 
     Args:
         spec: A spec or a metric, for its recipe; or ``{spec: weight}``, for exactly that sum.
         reduction: ``mean``, ``sum``, ``none`` or ``map``.
         **options: They go to every spec.
 
-    >>> loss("ssim")
-    LossSum(0.5 * l1 + 0.049 * ssim, reduction=mean)
+    >>> loss("gmsd")
+    LossSum(0.35 * anchor (RMSE, casts and dots) + 0.045 * gmsd, reduction=mean)
     >>> loss({"l1": 0.8, "ssim:preset=3dgs": 0.2})
     LossSum(0.8 * l1 + 0.2 * ssim:preset=3dgs, reduction=mean)
     """
@@ -62,15 +62,18 @@ def loss(
                 stacklevel=2,
             )
         return 1.0 * metric.as_loss(reduction)
-    share, terms = metric._recipe_share(), []
-    if share < 1:
-        kind: type[Metric] = Anchor if metric._recipe_anchors() else L1
-        if kind is Anchor and reduction == "map":  # A root has no value at each pixel.
-            kind, share = L1, 0.5
-        pixels = kind(**{key: getattr(metric, key) for key in _SHARED_OPTIONS})
-        terms.append((round(1 - share, 6), _term(pixels, kind.name, reduction, True)))
+    share, l1 = metric._recipe_shares()
+    anchor = round(1 - share - l1, 6)
+    if anchor and reduction == "map":  # A root has no value at each pixel.
+        share, l1, anchor = 0.5, 0.5, 0.0
+    shared = {key: getattr(metric, key) for key in _SHARED_OPTIONS}
+    pixels = [
+        (weight, _term(kind(**shared), kind.name, reduction, True))
+        for weight, kind in ((l1, L1), (anchor, Anchor))
+        if weight
+    ]
     weight = float(f"{share / _gradient_ratio(metric, reduction):.2g}")
-    return LossSum([*terms, (weight, _term(metric, spec, reduction, True))])
+    return LossSum([*pixels[:1], (weight, _term(metric, spec, reduction, True)), *pixels[1:]])
 
 
 def _metric(spec: MetricLike, options: dict[str, Any]) -> Metric:

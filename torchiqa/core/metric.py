@@ -195,19 +195,14 @@ class Metric(ImageModule):
         """The term that ``torchiqa.loss`` scales, and adds to an error of the pixels."""
         return self.loss(pair)
 
-    def _recipe_anchors(self) -> bool:
-        """Whether that error is ``Anchor`` and not L1, beside which a network can lose colours."""
-        return True
-
     def _recipe_size(self) -> int | tuple[int, ...]:
         """The least size that ``loss`` can take, by leaving out scales if it knows how."""
         return self._policy.min_size
 
-    def _recipe_share(self) -> float:
-        """That term's share of the recipe's gradient. A plain error of each pixel stands alone."""
-        if self.pointwise and self.color == "channels":
-            return 1.0
-        return 0.65 if self._recipe_anchors() else 0.5
+    def _recipe_shares(self) -> tuple[float, float]:
+        """That term's share of the recipe's gradient, and L1's. ``Anchor`` gets the rest."""
+        is_plain_error = self.pointwise and self.color == "channels"
+        return 1.0 if is_plain_error else 0.65, 0.0
 
     def _loss_with_l1(self, pair: Pair, **mixing: Any) -> tuple[Tensor, Tensor] | None:
         """``maps.ssim.ssim_with_l1``, if that is this metric's loss and L1 on this pair."""

@@ -353,10 +353,10 @@ class Pooled(Metric):
         is_squared = isinstance(torch_internals.children(self)["local_map"], SE)
         return safe.sqrt(self.loss(pair)) if is_squared else self.loss(pair)
 
-    def _recipe_anchors(self) -> bool:
-        """SSIM's mean keeps L1, with which it shares one pass."""
+    def _recipe_shares(self) -> tuple[float, float]:
+        """SSIM's mean has some L1, which comes in the same pass."""
         is_ssim = type(self.local_map) is SSIM and type(self.pooling) is Mean
-        return not is_ssim or self._is_grey()
+        return (0.55, 0.15) if is_ssim else super()._recipe_shares()
 
     def _recipe_size(self) -> int | tuple[int, ...]:
         parts = torch_internals.children(self)

@@ -414,11 +414,8 @@ class AIM(ADM):
 
     _recipe_form, _recipe_since = "without the logarithm", 1
 
-    def _recipe_share(self) -> float:
-        return 0.2
-
-    def _recipe_anchors(self) -> bool:
-        return False  # Its L1 is at nearly full strength.
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.2, 0.8
 
     def _recipe_loss(self, pair: Pair) -> Tensor:
         size = pair.distorted.data.shape[2:]  # The norm is made independent of it.

@@ -22,11 +22,8 @@ class FLIP(Pooled):
     about = About("Andersson et al. 2020", "0 to 1", verified="authors' values")
     citation = "doi:10.1145/3406183"
 
-    def _recipe_share(self) -> float:
-        return 0.8
-
-    def _recipe_anchors(self) -> bool:
-        return False  # It is itself an error of colour.
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.8, 0.2
 
 
 class CIEDE2000(Pooled):

@@ -129,8 +129,8 @@ class SSIMULACRA2(Metric):
         """The sum's slope fades as the error shrinks, and its root's fades far less."""
         return safe.sqrt(self.loss(pair))
 
-    def _recipe_share(self) -> float:
-        return 0.75
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.75, 0.0
 
     def _scales(self, pictures: list[Picture]) -> list[list[Tensor]]:
         images = each(hdr.linear_rgb, pictures)
