@@ -116,8 +116,11 @@ def test_too_small_an_image_is_explained(metric):
             metric(*(t[:, :, : least - 1] for t in inputs))
 
 
-def test_values_far_outside_the_range_warn_once(metric):
+def test_values_far_outside_the_range_are_refused_or_warn_once(metric):
     inputs = [t[:1].float() for t in bytes_for(metric)]
+    with pytest.raises(ValueError, match="Set data_range"):
+        metric(*inputs)
+    metric.data_range = 1
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         metric(*inputs), metric(*inputs)

@@ -16,6 +16,7 @@ FORMAT_1 = ROOT / "tests" / "format_1"
 VALUES = json.loads((FORMAT_1 / "values.json").read_text())
 # A wavelet had no name in a spec, and now has one.
 RENAMED = {"adm:wavelet=<DWT>": "adm:wavelet=haar"}
+STAND_INS = {name: f"{name}:model=builtin" for name in ("lpsi", "qac")}
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +27,7 @@ def stored():
 @pytest.mark.parametrize("key", VALUES["metrics"])
 def test_a_pickled_metric_opens_and_scores_as_it_did(key, stored):
     metric, known = stored["metrics"][key], VALUES["metrics"][key]
-    assert metric.spec == RENAMED.get(known["spec"], known["spec"])
+    assert metric.spec == (RENAMED | STAND_INS).get(known["spec"], known["spec"])
     score, *loss = released.values(metric)
     assert score == pytest.approx(known["values"][0], rel=2e-5, abs=1e-6)
     # Both corrections are in the changelog. ADM's old loss now guides syntheses.
@@ -36,7 +37,7 @@ def test_a_pickled_metric_opens_and_scores_as_it_did(key, stored):
     assert loss == pytest.approx(known["values"][1:], rel=2e-5, abs=corrected)
     assert pickle.loads(pickle.dumps(metric)).spec == metric.spec
     if key == known["spec"]:
-        fresh = torchiqa.create(key)
+        fresh = torchiqa.create(STAND_INS.get(key, key))
         assert fresh.options() == metric.options()
         assert dict(fresh.named_modules()).keys() == dict(metric.named_modules()).keys()
 

@@ -107,11 +107,7 @@ def test_inductor_compiles_the_headline_losses(spec, pair):
     [
         *("ms_ssim:scales=3", "psnr", "gmsd", "adm", "ssim+add:scales=2", "dists"),
         *("fft", "laplacian"),
-        *(
-            f"{name}+mean"
-            for name, kind in maps.MAPS.items()
-            if kind.needs_reference and name != "deep"
-        ),
+        *(f"{name}+mean" for name, kind in maps.MAPS.items() if kind.needs_reference),
         *(f"gms+{name}" for name in pooling.POOLINGS if name not in ("mean", "add")),
     ],
 )

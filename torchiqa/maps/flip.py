@@ -80,7 +80,7 @@ def _features(opponent: Tensor, stencils: tuple) -> Tensor:
             filters.correlate(opponent[:, :1], s, "replicate")
             for s in (stencil, stencil.transposed())
         )
-        sizes.append(safe.denoised(safe.sqrt(a.square() + b.square()), safe.NOISE / 255))
+        sizes.append(safe.denoised(safe.sqrt(a.square() + b.square()), safe.noise(a.dtype) / 255))
     return torch.cat(sizes, 1)
 
 
@@ -93,7 +93,9 @@ def _raised(x: Tensor, power: Any, ease: float) -> Tensor:
 @on_pixels
 def _error(x: Tensor, x_features: Tensor, y: Tensor, y_features: Tensor, loss: bool) -> Tensor:
     eases, gaps = _EASE if loss else (0, 0, 0), x - y
-    gaps = torch.cat([gaps[:, :1], safe.denoised(gaps[:, 1:])], 1)  # Greys have no hue.
+    gaps = torch.cat(
+        [gaps[:, :1], safe.denoised(gaps[:, 1:], safe.noise(x.dtype))], 1
+    )  # Greys have no hue.
     distance = gaps[:, :1].abs() + safe.sqrt(gaps[:, 1:].square().sum(1, True))
     e = _raised(distance, 0.7, eases[0]) / _GREATEST
     colored = torch.where(e < 0.4, 0.95 / 0.4 * e, 0.95 + 0.05 / 0.6 * (e - 0.4))

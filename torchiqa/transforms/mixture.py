@@ -8,8 +8,8 @@ from torchiqa.core.fusion import fusable, on_pixels
 from torchiqa.core.tracing import is_eager
 
 LEAST_LOSS_GAIN = 0.25
-FLAT = 1e-8
-"""A smaller variance, in squared levels, may be float32's rounding alone."""
+BLANK = 1e-8
+"""A band with a smaller variance, in squared levels, may hold float32's rounding alone."""
 RIDGE, LEAST_RIDGE = 1e-13, 1e-12
 """What is added to a covariance's diagonal: a share of its trace, and a constant."""
 
@@ -72,17 +72,24 @@ def terms(distorted: Tensor, reference: Tensor) -> Tensor:
 channel_terms = on_pixels(terms)
 
 
-def channel(means: Tensor, loss: bool) -> tuple[Tensor, Tensor, Tensor]:
+def is_blank(spectrum: Tensor) -> Tensor:
+    """Of a band, by its covariance's eigenvalues."""
+    return spectrum.mean(1, keepdim=True) < BLANK
+
+
+def channel(
+    means: Tensor, flat: float, loss: bool, *spectrum: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Fit ``distorted = gain * reference + noise`` to the local means of ``channel_terms``.
 
-    Gives the gain, the noise's variance and the reference's. Below the variance ``FLAT`` the gain
-    is 0. For a ``loss`` it stays in [0.25, 1], so that added contrast counts as noise and an
-    unrelated image has a slope.
+    Gives the gain, the noise's variance and the reference's. Below the variance ``flat``, or if
+    the reference's ``spectrum`` is blank, the gain is 0. For a ``loss`` it stays in [0.25, 1], so
+    that added contrast counts as noise and an unrelated image has a slope.
     """
     mean_r, mean_d, square_r, product, square_d = means.split(1, 1)
     variance = safe.clamp(square_r - mean_r.square(), 0)
     covariance, spread = product - mean_r * mean_d, square_d - mean_d.square()
-    empty = variance < FLAT
+    empty = (variance < flat) | is_blank(*spectrum) if spectrum else variance < flat
     excess = safe.divide(covariance, variance.masked_fill(empty, 0))
     if loss:
         excess = safe.clamp(excess, LEAST_LOSS_GAIN - 1, 0)

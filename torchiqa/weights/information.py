@@ -55,7 +55,7 @@ def fit_band(band: Tensor, parent: Tensor | None) -> fits.Fit:
 
 @on_pixels
 def _bits(x: Tensor, y: Tensor, multiplier: Tensor, spectrum: Tensor) -> Tensor:
-    gain, noise, _ = mixture.channel(correlate(mixture.terms(x, y), _BOX), False)
+    gain, noise, _ = mixture.channel(correlate(mixture.terms(x, y), _BOX), 1e-15, False, spectrum)
     signal = (noise + (1 + gain.square()) * NOISE) * multiplier * NOISE**-2
     return mixture.information(signal, spectrum, noise * (1 / NOISE)) * (1 / math.log(2))
 

@@ -38,8 +38,8 @@ def _wavelet_nats(
     means: Tensor, multiplier: Tensor, spectrum: Tensor, *weight: Tensor, loss: bool
 ) -> Tensor:
     """At each block, the information that passes and that which is sent."""
-    gain, noise, variance = mixture.channel(means, loss)
-    multiplier = multiplier.masked_fill(variance <= 0, 0)
+    gain, noise, _ = mixture.channel(means, 1e-15, loss, spectrum)
+    multiplier = multiplier.masked_fill(mixture.is_blank(spectrum), 0)
     passed = mixture.information(multiplier * gain.relu().square() / (noise + 0.4), spectrum)
     sent = mixture.information(multiplier / 0.4, spectrum)
     return _weighted(passed + _TRACE * 0.4 / (noise + 0.4), sent + _TRACE, *weight)
@@ -57,7 +57,7 @@ def _pixel_nats(
 ) -> Tensor:
     """Centring on a pixel keeps float32 variances accurate, and exactly 0 on a blank image."""
     means = correlate(mixture.terms(x - first_x, y - first_y), window)
-    gain, noise, variance = mixture.channel(means, loss)
+    gain, noise, variance = mixture.channel(means, mixture.BLANK, loss)
     passed, sent = (variance * gain.relu().square() / (noise + 2)).log1p(), (variance / 2).log1p()
     return _weighted(passed + _TRACE * 2 / (noise + 2), sent + _TRACE, *weight)
 

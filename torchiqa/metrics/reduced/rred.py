@@ -21,7 +21,7 @@ _NOISE = 0.1
 @on_pixels
 def _entropies(multiplier: Tensor, eigenvalues: Tensor) -> Tensor:
     # Multipliers are relative, so a blank band's would be those of its rounding noise.
-    multiplier = multiplier.masked_fill(eigenvalues.mean(1, keepdim=True) < mixture.FLAT, 0)
+    multiplier = multiplier.masked_fill(mixture.is_blank(eigenvalues), 0)
     # The mix of bases, and the missing half, are the authors'.
     bits = mixture.information(multiplier / _NOISE, eigenvalues) / math.log(2)
     entropy = bits + 9 * (math.log2(_NOISE) + math.log(2 * math.pi * math.e))
