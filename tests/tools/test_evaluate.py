@@ -16,7 +16,8 @@ from sklearn.metrics import roc_auc_score
 import torchiqa
 from torchiqa import maps
 from torchiqa.evaluation import agreement, evaluate, krasula, load_database, significance, sweep
-from torchiqa.evaluation.agreement import bootstrap
+from torchiqa.evaluation.agreement import resampled
+from torchiqa.evaluation.significance import Jackknife
 from torchiqa.io import images as image_files
 from torchiqa.io.tables import to_csv
 from torchiqa.io.writing import write_image
@@ -171,7 +172,7 @@ def test_toyama_has_an_outlier_ratio_and_every_comparison(cli, shared):
     pairs = {(row["first"], row["second"]): row for row in table("r", "bootstrap-Toyama")}
     assert (pairs["psnr", "ssim"]["first is"], pairs["fsim", "fsimc"]["first is"]) == (
         "worse",
-        "same",
+        "not significant",
     )
     assert table("r", "f-test-types-Toyama")[0]["ssim"] == "worse"
     assert table("r", "krasula-Toyama")[0]["correct"] < table("r", "krasula-Toyama")[1]["correct"]
@@ -226,22 +227,34 @@ def test_significance():
     ]
     assert significance.kurtosis(np.array([-1.0, 1] * 9)) == 1
     a, b = np.array([[0.9, 0.8, 0.95, 0.7], [0.85, 0.81, 0.9, 0.6]])
-    assert significance.paired_t_test(a, b) == pytest.approx(
+    exact = [Jackknife(gap, np.arange(9), np.full(9, gap)) for gap in a - b]
+    assert significance.paired_t_test(exact) == pytest.approx(
         stats.ttest_rel(a, b, alternative="greater").pvalue
     )
     assert significance.top_two_counts(np.array([[3, 1], [2, 2], [2, 3]])).tolist() == [1, 2, 2]
 
 
-def test_the_bootstrap_draws_whole_references():
+def test_the_jackknife_of_a_mean_is_students_t():
+    values = np.random.default_rng(0).normal(0.5, 1, 7)
+    found = Jackknife(values.mean(), np.arange(7), (values.sum() - values) / 6)
+    expected = stats.ttest_1samp(values, 0)
+    assert (found.p(), *found.limits()) == pytest.approx(
+        (expected.pvalue, *expected.confidence_interval())
+    )
+
+
+def test_whole_photographs_are_left_out():
     generator = np.random.default_rng(1)
     groups, scores = np.repeat(np.arange(8), 6), generator.normal(size=48).round(1)
     ratings = scores + generator.normal(size=8)[groups]
-    draws = np.random.default_rng(0).multinomial(8, [1 / 8] * 8, 200)
-    samples = [np.repeat(np.arange(48), draw[groups]) for draw in draws]
-    expected = np.percentile(
-        [stats.spearmanr(scores[s], ratings[s])[0] for s in samples], (2.5, 97.5)
-    )
-    assert bootstrap(scores, ratings, scores, groups, 200)[:2] == pytest.approx(expected)
+    found = resampled(whole := agreement(scores, ratings), scores, ratings, groups)
+    for key, test, x in (
+        ("srcc", stats.spearmanr, scores),
+        ("krcc", stats.kendalltau, scores),
+        ("plcc", stats.pearsonr, whole.curve(scores)),
+    ):
+        expected = [test(x[groups != g], ratings[groups != g])[0] for g in range(8)]
+        assert found[key].left_out == pytest.approx(expected)
 
 
 @pytest.fixture

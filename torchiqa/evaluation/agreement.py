@@ -1,15 +1,16 @@
 """How well one metric's scores agree with ratings."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import stats
 
+from torchiqa.evaluation.significance import Jackknife
 from torchiqa.scoring.logistic import Logistic, fit_logistic
 
 LEAST_FOR_FIT = 10
-LEAST_GROUPS = 3
+LEAST_PHOTOGRAPHS = 3
 
 
 @dataclass
@@ -25,6 +26,7 @@ class Agreement:
         outlier_ratio: The share of errors beyond two of the ratings' deviations.
         curve: The logistic that was fitted.
         residuals: Each image's error.
+        resampled: From ``evaluate``: the three correlations by name, with photographs left out.
     """
 
     count: int
@@ -35,6 +37,7 @@ class Agreement:
     outlier_ratio: float = math.nan
     curve: Logistic | None = None
     residuals: np.ndarray | None = field(default=None, repr=False)
+    resampled: dict[str, Jackknife] = field(default_factory=dict, repr=False)
 
 
 def rank_correlations(scores: np.ndarray, ratings: np.ndarray) -> tuple[float, float]:
@@ -51,6 +54,7 @@ def agreement(
     deviations: np.ndarray | None = None,
     parameters: int = 5,
     monotone: bool = True,
+    sign: int = 0,
 ) -> Agreement:
     """How well scores follow ratings: SRCC, KRCC, PLCC, RMSE and the outlier ratio.
 
@@ -60,6 +64,9 @@ def agreement(
         deviations: Each rating's, for the outlier ratio.
         parameters: The logistic's: 5 or 4.
         monotone: Keep the logistic monotone.
+        sign: 1 if the ratings should rise with the scores, or -1 if they should fall. Then a
+            metric that runs backwards has negative rank correlations, and no logistic turns it
+            round: its curve is flat, and its PLCC is 0.
 
     >>> x = np.linspace(0, 1, 20)
     >>> round(agreement(x, 5 / (1 + np.exp(3 - 8 * x))).plcc, 6)
@@ -68,72 +75,45 @@ def agreement(
     scores, ratings = np.asarray(scores, float), np.asarray(ratings, float)
     if scores.shape != ratings.shape or np.isnan(scores).any() or not np.isfinite(ratings).all():
         raise ValueError("Give one score and one finite rating per image, with no NaN.")
-    result = Agreement(len(scores), *rank_correlations(scores, ratings))
+    result = Agreement(len(scores), *rank_correlations((sign or 1) * scores, ratings))
     if len(scores) >= LEAST_FOR_FIT and not math.isnan(result.srcc):
+        backwards = sign != 0 and result.srcc < 0
         result.curve = fit_logistic(scores, ratings, parameters, monotone)
+        if backwards:
+            result.curve = replace(result.curve, height=0.0, tilt=0.0, level=float(ratings.mean()))
         result.residuals = errors = result.curve(scores) - ratings
         result.rmse = float(np.sqrt(np.square(errors).mean()))
         # After a least-squares fit with a free offset and gain, this is Pearson's coefficient.
-        result.plcc = math.sqrt(max(1 - result.rmse**2 / ratings.var(), 0))
+        result.plcc = 0.0 if backwards else math.sqrt(max(1 - result.rmse**2 / ratings.var(), 0))
         if deviations is not None and not np.isnan(deviations).any():
             result.outlier_ratio = float((np.abs(errors) > 2 * deviations).mean())
     return result
 
 
-def _weighted_correlation(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    shares = weights / weights.sum(1, keepdims=True)
-    a, b = (t - (shares * t).sum(1, keepdims=True) for t in (a, b))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return (shares * a * b).sum(1) / np.sqrt((shares * a * a).sum(1) * (shares * b * b).sum(1))
-
-
-def _weighted_ranks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Mid-ranks in each resample, in which value i occurs ``weights[:, i]`` times."""
-    order = np.argsort(values)
-    ordered, cumulative = values[order], np.pad(weights[:, order].cumsum(1), ((0, 0), (1, 0)))
-    first, last = (np.searchsorted(ordered, values, side) for side in ("left", "right"))
-    return (cumulative[:, first] + cumulative[:, last]) / 2
+def _pearson(first: np.ndarray, second: np.ndarray) -> float:
+    """0 if either side is all ties."""
+    return float(np.corrcoef(first, second)[0, 1]) if np.ptp(first) and np.ptp(second) else 0.0
 
 
 def resampled(
-    scores: np.ndarray,
-    ratings: np.ndarray,
-    mapped: np.ndarray,
-    groups: np.ndarray,
-    resamples: int,
-    seed: int = 0,
-) -> np.ndarray:
-    """SRCC and PLCC in each resample of whole ``groups``: (2, resamples), or (2, 0) if too few.
+    found: Agreement, scores: np.ndarray, ratings: np.ndarray, batches: np.ndarray
+) -> dict[str, Jackknife]:
+    """The figures with each batch of photographs left out in turn; or none, if there are too few.
 
-    Images of one reference are not independent, so they are drawn together. The logistic is not
-    fitted again. One seed gives all metrics the same resamples, so their differences are paired.
+    ``scores`` point the way that the ratings do. Of the logistic, only the offset and gain are
+    fitted again.
     """
-    count = int(groups.max()) + 1
-    if count < LEAST_GROUPS or not resamples:
-        return np.zeros((2, 0))
-    draws = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), resamples)
-    found = []
-    for part in np.array_split(draws, resamples * len(scores) // 200_000 + 1):
-        weights = part[:, groups].astype(float)
-        ranks = _weighted_ranks(scores, weights), _weighted_ranks(ratings, weights)
-        found.append([_weighted_correlation(a, b, weights) for a, b in (ranks, (mapped, ratings))])
-    return np.hstack(found)
-
-
-def limits(samples: np.ndarray) -> list[float]:
-    """The ends of the 95% interval of each row."""
-    known = (row[np.isfinite(row)] for row in samples)
-    ends = (np.percentile(row, (2.5, 97.5)) if len(row) else [math.nan] * 2 for row in known)
-    return [float(end) for pair in ends for end in pair]
-
-
-def bootstrap(
-    scores: np.ndarray,
-    ratings: np.ndarray,
-    mapped: np.ndarray,
-    groups: np.ndarray,
-    resamples: int,
-    seed: int = 0,
-) -> list[float]:
-    """The ``limits`` of the ``resampled`` SRCC, and then of PLCC."""
-    return limits(resampled(scores, ratings, mapped, groups, resamples, seed))
+    names = np.unique(batches)
+    if len(names) < LEAST_PHOTOGRAPHS or found.residuals is None:
+        return {}
+    rows = []
+    for name in names:
+        kept = batches != name
+        x, y, errors = scores[kept], ratings[kept], found.residuals[kept]
+        rows.append([
+            _pearson(stats.rankdata(x), stats.rankdata(y)),
+            stats.kendalltau(x, y, method="asymptotic")[0] if len(x) > 2 else math.nan,
+            _pearson(y + errors, y) if found.plcc else 0.0,
+        ])  # fmt: skip
+    figures = zip(("srcc", "krcc", "plcc"), np.transpose(rows), strict=True)
+    return {key: Jackknife(getattr(found, key), names, values) for key, values in figures}

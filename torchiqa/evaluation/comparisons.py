@@ -1,49 +1,65 @@
 """The tables that say whether one metric is really better than another."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
 
 from torchiqa.evaluation import pairwise, significance
-from torchiqa.evaluation.agreement import limits
+from torchiqa.evaluation.agreement import Agreement
 from torchiqa.evaluation.database import Database
+from torchiqa.evaluation.significance import WORDS
 from torchiqa.evaluation.study import Evaluation, Result
 from torchiqa.report.page import Table
 from torchiqa.scoring.cache import Column
 
 CORRELATIONS = ("srcc", "krcc", "plcc")
 MOST_COMPARED = 24
-_WORDS = {1: "better", 0: "same", -1: "worse"}
+_BOTH_BACKWARDS = "both backwards"
+
+Cases = Sequence[Agreement | None]
+"""One contender's agreement in each of several cases, where it has any."""
 
 
-def paired_bootstrap(name: str, results: dict[str, Result]) -> Iterator[Table]:
+def _word(verdict: int | None, first: Agreement, second: Agreement) -> str:
+    return _BOTH_BACKWARDS if first.srcc < 0 and second.srcc < 0 else WORDS[verdict]
+
+
+def differences(name: str, results: dict[str, Result]) -> Iterator[Table]:
     rows = []
-    known = [(metric, result) for metric, result in results.items() if len(result.resampled)]
+    known = [(metric, r.overall) for metric, r in results.items() if r.overall.resampled]
     for (first, a), (second, b) in combinations(known, 2):
-        low, high = limits((a.resampled - b.resampled)[None])
-        p = significance.paired_bootstrap(a.resampled, b.resampled)
-        gap = a.overall.srcc - b.overall.srcc
-        rows.append([first, second, gap, low, high, p, _WORDS[(low > 0) - (high < 0)]])
+        gap = a.resampled["srcc"] - b.resampled["srcc"]
+        rows.append([first, second, gap.value, *gap.limits(), gap.p(), _word(gap.verdict(), a, b)])
     if rows:
         header = ["first", "second", "difference", "low", "high", "p", "first is"]
         note = (
-            "Both metrics get the same resamples of whole reference images. Low and high are 95% "
-            "limits. p is two-sided, and is not corrected for the number of pairs."
+            "Low and high are 95% limits, from leaving out each photograph in turn. p is "
+            "two-sided, and is not corrected for the number of pairs. A difference that is not "
+            "significant may still be as large as its limits."
         )
+        # The key is that of format 1 of results.json.
         yield Table(f"bootstrap-{name}", f"{name}: differences in SRCC", header, rows, note)
 
 
-def _f_rows(residuals: dict[str, np.ndarray | None], names: Sequence[str]) -> Iterator[list]:
-    for metric, own in residuals.items():
-        if own is not None:
-            peak = significance.kurtosis(own)
-            others = (None if other == metric else residuals[other] for other in names)
-            yield [metric, float(own.var(ddof=1)), peak, "yes" if 2 <= peak <= 4 else "no"] + [
-                None if other is None else _WORDS[significance.f_test(own, other)]
-                for other in others
-            ]
+def f_verdict(first: Agreement, second: Agreement) -> str:
+    """The F-test's verdict, if the photographs bear it out."""
+    if first.residuals is None or second.residuals is None or not first.resampled:
+        return WORDS[None]
+    claimed = significance.f_test(first.residuals, second.residuals)
+    # On the same ratings, a smaller variance of the residuals is a higher PLCC.
+    borne_out = (first.resampled["plcc"] - second.resampled["plcc"]).verdict()
+    return _word(claimed if claimed == borne_out else 0, first, second)
+
+
+def _f_rows(found: Mapping[str, Agreement]) -> Iterator[list]:
+    for metric, own in found.items():
+        if own.residuals is not None:
+            peak = significance.kurtosis(own.residuals)
+            words = [None if other is own else f_verdict(own, other) for other in found.values()]
+            gaussian = "yes" if 2 <= peak <= 4 else "no"
+            yield [metric, float(own.residuals.var(ddof=1)), peak, gaussian, *words]
 
 
 def f_tests(name: str, results: dict[str, Result], limit: str) -> Iterator[Table]:
@@ -52,16 +68,18 @@ def f_tests(name: str, results: dict[str, Result], limit: str) -> Iterator[Table
         return
     header = ["metric", "variance", "kurtosis", "Gaussian", *names]
     note = (
-        "The row's metric against the column's, on the variance of the residuals, at 95%. The "
-        f"test assumes Gaussian residuals: a kurtosis from 2 to 4.{limit}"
+        "The row's metric against the column's, on the variance of the residuals. The papers' "
+        "F-test takes them as independent and Gaussian (a kurtosis from 2 to 4). So its verdict "
+        "stands only if it also holds at 95% when each photograph is left out in turn, which "
+        f"needs three photographs.{limit}"
     )
-    rows = list(_f_rows({m: r.overall.residuals for m, r in fitted.items()}, names))
+    rows = list(_f_rows({m: r.overall for m, r in fitted.items()}))
     yield Table(f"f-test-{name}", f"{name}: F-test", header, rows, note)
     kinds = list(fitted[names[0]].by_type)
     rows = [
         [kind, *row]
         for kind in kinds
-        for row in _f_rows({m: r.by_type[kind].residuals for m, r in fitted.items()}, names)
+        for row in _f_rows({m: r.by_type[kind] for m, r in fitted.items()})
     ]
     if rows and len(kinds) > 1:
         note = "Each type has a logistic of its own, so it needs ten images."
@@ -81,11 +99,14 @@ def krasula(database: Database, results: dict[str, Result]) -> Iterator[Table]:
         errors = deviations / np.sqrt(votes)
         for metric, result in results.items():
             found = pairwise.krasula(result.sign * result.column.scores, database.scores, errors)
+            if result.backwards:  # These two cannot see a direction.
+                found = found._replace(different_similar=math.nan, threshold=math.nan)
             rows.append([metric, *found[2:]])
         sampled = ", in a sample" * (found.different + found.similar == pairwise.MOST_PAIRS)
         note = (
-            f"People rate {found.different:,} pairs significantly apart and {found.similar:,} "
-            f"not{sampled}. An AUC is the area under a ROC curve: 1 is perfect, and 0.5 is chance. "
+            f"People rate {found.different:,} pairs apart, by a z-score of 1.645 or more, and "
+            f"{found.similar:,} not{sampled}. "
+            "An AUC is the area under a ROC curve: 1 is perfect, and 0.5 is chance. "
             "95% of the similar pairs lie within the threshold. Correct is the share of different "
             "pairs in the right order."
         ) + " The deviations are taken as the standard errors of the ratings." * bool(
@@ -118,49 +139,65 @@ def choices(database: Database, columns: Sequence[Column]) -> Table:
     return Table(f"choices-{name}", f"{name}: two-alternative choices", header, rows, note)
 
 
-def contest(
-    key: str, cases: str, names: Sequence[str], values: dict[str, np.ndarray]
-) -> Iterator[Table]:
-    """Top-two counts and paired t-tests, from each figure's (contenders, cases)."""
-    count = values["srcc"].shape[1]
+def _values(cases: Cases, figure: str) -> np.ndarray:
+    return np.array([getattr(case, figure) if case else math.nan for case in cases])
+
+
+def lead(first: Cases, second: Cases, figure: str) -> float:
+    """The one-sided p-value for the first being better; NaN if it runs backwards on average."""
+    shared = [
+        (a, b)
+        for a, b in zip(first, second, strict=True)
+        if a and b and a.resampled and b.resampled
+    ]
+    if sum(a.srcc for a, _ in shared) <= 0:
+        return math.nan
+    return significance.paired_t_test(
+        [a.resampled[figure] - b.resampled[figure] for a, b in shared]
+    )
+
+
+def contest(key: str, kind: str, contenders: Mapping[str, Cases]) -> Iterator[Table]:
+    """Top-two counts and paired t-tests, over cases of this ``kind``."""
+    names, count = list(contenders), len(next(iter(contenders.values())))
     if len(names) < 2 or count < 2:
         return
-    counts = np.array([significance.top_two_counts(v) for v in values.values()]).T.tolist()
-    header = ["name", *(figure.upper() for figure in values)]
-    rows = [[name, *row] for name, row in zip(names, counts, strict=True)]
-    yield Table(f"top-two-{key}", f"Places in the top two, over {count} {cases}", header, rows)
-    rows = [
-        [name, figure.upper(), *(significance.paired_t_test(v[i], other) for other in v)]
-        for figure, v in values.items()
-        for i, name in enumerate(names)
+    counts = [
+        significance.top_two_counts(np.array([_values(c, figure) for c in contenders.values()]))
+        for figure in CORRELATIONS
     ]
+    header = ["name", *(figure.upper() for figure in CORRELATIONS)]
+    rows = [[name, *row] for name, row in zip(names, np.transpose(counts).tolist(), strict=True)]
+    title, note = f"Places in the top two, over {count} {kind}", "Running backwards takes no place."
+    yield Table(f"top-two-{key}", title, header, rows, note)
     if len(names) <= MOST_COMPARED:
-        note = "One-sided p-values for the row being better than the column."
-        yield Table(
-            f"t-test-{key}",
-            f"Paired t-test over {count} {cases}",
-            ["name", "figure", *names],
-            rows,
-            note,
+        rows = [
+            [name, figure.upper(), *(lead(own, other, figure) for other in contenders.values())]
+            for figure in CORRELATIONS
+            for name, own in contenders.items()
+        ]
+        note = (
+            "One-sided p-values for the row being better than the column. They allow for the "
+            "photographs that cases share, so a case needs three photographs and ten images. A "
+            "row that runs backwards is empty."
         )
+        title = f"Paired t-test over {count} {kind}"
+        yield Table(f"t-test-{key}", title, ["name", "figure", *names], rows, note)
+
+
+def by_database(evaluation: Evaluation, metric: str) -> list[Agreement | None]:
+    return [r[metric].overall if metric in r else None for r in evaluation.results.values()]
+
+
+def by_type(evaluation: Evaluation, metric: str) -> list[Agreement | None]:
+    return [
+        results[metric].by_type[kind] if metric in results else None
+        for results in evaluation.results.values()
+        for kind in next(iter(results.values())).by_type
+    ]
 
 
 def contests(evaluation: Evaluation) -> Iterator[Table]:
     names = evaluation.metrics
-    values = {f: np.array([evaluation.across(name, f) for name in names]) for f in CORRELATIONS}
-    yield from contest("databases", "databases", names, values)
-    cases = [
-        (results, kind)
-        for results in evaluation.results.values()
-        for kind in next(iter(results.values())).by_type
-    ]
-    values = {
-        f: np.array(
-            [
-                [getattr(r[name].by_type[k], f) if name in r else math.nan for r, k in cases]
-                for name in names
-            ]
-        )
-        for f in CORRELATIONS
-    }
-    yield from contest("types", "distortion types", names, values)
+    yield from contest("databases", "databases", {m: by_database(evaluation, m) for m in names})
+    yield from contest("types", "distortion types", {m: by_type(evaluation, m) for m in names})

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from torchiqa.evaluation.photographs import Source, number_photographs
 from torchiqa.io.folders import find_files, find_images, name_key
 from torchiqa.io.images import read_image
 from torchiqa.scoring.imported_scores import NameIndex, name_parts
@@ -40,6 +41,11 @@ class Entry(NamedTuple):
     reference: Path | None = None
     level: float = math.nan
     votes: float = math.nan
+
+    def source(self) -> Source:
+        if self.reference_name or self.reference:
+            return Source(self.reference_name or str(self.reference), self.reference, True)
+        return Source(self.name, self.distorted, False)
 
     def missing(self) -> str | None:
         if self.distorted is None:
@@ -91,9 +97,8 @@ class Database(Dataset):
 
     @property
     def groups(self) -> np.ndarray:
-        """Each entry's reference as a number. An entry with none is a group of its own."""
-        names = [name_key(entry.reference_name or entry.name) for entry in self.entries]
-        return np.unique(names, return_inverse=True)[1]
+        """Each entry's photograph as a number, which its copies share. It reads their files."""
+        return number_photographs([entry.source() for entry in self.entries])
 
     def items(self) -> list[Item]:
         return [Item(entry.distorted, entry.reference) for entry in self.entries if entry.distorted]

@@ -43,7 +43,8 @@ def _area(high: np.ndarray, low: np.ndarray) -> float:
 def krasula(scores: np.ndarray, ratings: np.ndarray, errors: np.ndarray) -> Krasula:
     """How well a metric tells different pairs from similar ones, and better images from worse.
 
-    A pair is different if its z-score exceeds 1.645, as in the authors' program.
+    A pair is different if its z-score exceeds 1.645, as in the authors' program. That is 5% to
+    each side, so one pair in ten of equal images counts as different.
 
     Args:
         scores: One for each image, turned to point the way that the ratings do.

@@ -70,13 +70,15 @@ def curves(option: str, values: list, lines: Mapping[str, Mapping[str, list[floa
 def heat_maps(
     down: tuple[str, list], across: tuple[str, list], tables: Mapping[str, Any]
 ) -> Figure:
-    """SRCC over two options, each given by its name and values. The best cell has a star."""
+    """SRCC over two options, each given by its name and values. The best cell has a star,
+    unless even that runs backwards."""
     figure, panels = _grid(len(tables), 3, 4.2, 3.1)
     for axes, (title, table) in zip(panels, tables.items(), strict=True):
         values = np.ma.masked_invalid(table)
         shown = axes.pcolormesh(*(np.arange(n + 1) - 0.5 for n in values.shape[::-1]), values)
         row, column = np.unravel_index(values.argmax(), values.shape)
-        axes.plot(column, row, "*", color="black")
+        if values.filled(0).max() > 0:
+            axes.plot(column, row, "*", color="black")
         figure.colorbar(shown, ax=axes, label="SRCC").ax.tick_params(labelsize=8)
         for axis, (name, steps) in ((axes.yaxis, down), (axes.xaxis, across)):
             ticks = range(0, len(steps), len(steps) // 8 + 1)

@@ -32,7 +32,7 @@ def _named(baselines: Baselines) -> dict[str, str]:
 
 
 def _gain(value: float, baseline: float) -> float:
-    return 100 * (value - baseline) / baseline if baseline else math.nan
+    return 100 * (value - baseline) / baseline if baseline > 0 else math.nan
 
 
 def overall_table(evaluation: Evaluation, baseline: Baselines = None) -> Table:
@@ -48,7 +48,7 @@ def overall_table(evaluation: Evaluation, baseline: Baselines = None) -> Table:
     kind = "monotone" if evaluation.monotone else "free"
     note = (
         f"PLCC, RMSE and the outlier ratio follow a {kind} {evaluation.parameters}-parameter "
-        "logistic. Low and high are 95% bootstrap limits, resampled by reference image. Seconds "
+        "logistic. Low and high are 95% limits, from leaving out each photograph in turn. Seconds "
         "are per image on one thread, without decoding; in a sweep, the first metric to need a map "
         "pays for it."
     )
@@ -63,6 +63,7 @@ def paper_table(
     """A row for each metric and a group of columns for each database, with the best in bold."""
     labels, metrics = labels or {}, evaluation.metrics
     columns: dict[str, list[float]] = {}
+    backwards: dict[str, list[bool]] = {}
     groups, bold = [("", 1)], set()
     for database in evaluation.databases:
         title = labels.get(database.name, database.name)
@@ -71,19 +72,24 @@ def paper_table(
         )
         groups.append((title, len(shown)))
         for figure in shown:
-            columns[f"{title} {figure.upper()}"] = [
-                evaluation.figure(database.name, m, figure) for m in metrics
-            ]
+            heading = f"{title} {figure.upper()}"
+            columns[heading] = [evaluation.figure(database.name, m, figure) for m in metrics]
+            backwards[heading] = [evaluation.figure(database.name, m) < 0 for m in metrics]
     averaged = [f for f in shown if f in CORRELATIONS and len(evaluation.databases) > 1]
     groups += [("Weighted", len(averaged))] * bool(averaged)
-    columns |= {
-        f"Weighted {f.upper()}": [evaluation.average(m, f) for m in metrics] for f in averaged
-    }
+    for figure in averaged:
+        heading = f"Weighted {figure.upper()}"
+        columns[heading] = [evaluation.average(m, figure) for m in metrics]
+        backwards[heading] = list(map(evaluation.backwards, metrics))
     for j, (heading, values) in enumerate(columns.items(), 1):
         merit = np.round(values, 4) * (-1 if heading.endswith("RMSE") else 1)
+        merit[backwards[heading]] = math.nan
         bold |= {(int(i), j) for i in np.flatnonzero(merit == np.fmax.reduce(merit))}
     rows = [[labels.get(m, m), *row] for m, *row in zip(metrics, *columns.values(), strict=True)]
-    note = "The best of each column is bold. paper.tex has this table for LaTeX."
+    note = (
+        "The best of each column is bold, whether or not its lead is significant; but never a "
+        "metric that runs backwards. paper.tex has this table for LaTeX."
+    )
     return Table("paper", "The table for a paper", ["Metric", *columns], rows, note, bold, groups)
 
 
@@ -129,11 +135,11 @@ def _per_database(
     labelled = [(labels.get(metric, metric), result) for metric, result in shown.items()]
     figure, note = plots.scatter(database, labelled, False), f"The line is the logistic.{limit}"
     yield figures.plot(f"scatter-{name}", f"{name}: ratings against scores", figure, note)
-    if fitted := [(label, result) for label, result in labelled if result.overall.curve]:
+    if fitted := [(label, r) for label, r in labelled if r.overall.curve and not r.backwards]:
         figure, note = plots.scatter(database, fitted, True), "A perfect metric lies on the line."
         yield figures.plot(f"fitted-{name}", f"{name}: after the logistic", figure, note)
     yield from _by_type(name, results)
-    yield from comparisons.paired_bootstrap(name, shown)
+    yield from comparisons.differences(name, shown)
     yield from comparisons.f_tests(name, shown, limit)
     yield from comparisons.krasula(database, shown)
 

@@ -6,10 +6,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
 
-from torchiqa.evaluation.agreement import Agreement, agreement, limits, resampled
+from torchiqa.core import checks
+from torchiqa.evaluation.agreement import Agreement, agreement, resampled
 from torchiqa.evaluation.database import Choices, Database
+from torchiqa.evaluation.directions import find_signs
+from torchiqa.evaluation.photographs import number_photographs
+from torchiqa.evaluation.significance import correlation_limits
 from torchiqa.factory import MetricLike, resolve
 from torchiqa.io.atomic import PathLike
 from torchiqa.scoring.cache import Column, score_columns
@@ -17,6 +20,8 @@ from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.files import ScoreFile, read_scores
 from torchiqa.scoring.imported_scores import match_scores
 from torchiqa.scoring.job import Progress
+
+MOST_RESAMPLES = 100_000
 
 
 @dataclass
@@ -27,10 +32,13 @@ class Result:
     overall: Agreement
     by_type: dict[str, Agreement]
     intervals: list[float]
+    """The 95% limits of SRCC, and then those of PLCC."""
     sign: float = 1
     """What turns the scores to point the way that the ratings do."""
-    resampled: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)
-    """SRCC in each resample. All metrics get the same ones."""
+
+    @property
+    def backwards(self) -> bool:
+        return self.overall.srcc < 0
 
 
 @dataclass
@@ -68,6 +76,10 @@ class Evaluation:
         """The same for each database."""
         return np.array([self.figure(name, metric, figure) for name in self.results])
 
+    def backwards(self, metric: str) -> bool:
+        """Whether it runs against the ratings of any database."""
+        return bool((self.across(metric) < 0).any())
+
     def average(self, metric: str, figure: str = "srcc", weighted: bool = True) -> float:
         """Their mean, by default ``weighted`` by the databases' sizes."""
         sizes = [len(database) if weighted else 1 for database in self.databases]
@@ -82,7 +94,7 @@ def evaluate(
     directions: Mapping[str, bool] | None = None,
     partial: bool = False,
     parameters: int = 5,
-    resamples: int = 1000,
+    resamples: int = 100,
     settings: Settings | None = None,
     cache: bool = True,
     progress: Progress | None = None,
@@ -97,15 +109,19 @@ def evaluate(
         directions: For the columns of those, whether higher is better.
         partial: Drop the ratings that lack an image or a score.
         parameters: Of the logistic: 5 or 4.
-        resamples: For the confidence limits and the paired test; 0 skips them.
+        resamples: For limits and verdicts, each photograph is left out in turn. If there are more
+            than this, they are left out in so many batches. 0 skips limits and verdicts.
         settings: The device and the number of workers.
         cache: Reuse and keep scores, by spec and file content.
         progress: Called with (done, total).
         monotone: If false, the logistic is free to run backwards.
     """
+    if checks.require_integer("resamples", resamples, 0, MOST_RESAMPLES) in (1, 2):
+        raise ValueError(f"resamples must be 0, or at least 3, not {resamples}.")
     built = list({metric.spec: metric for metric in map(resolve, metrics)}.values())
     files = [read_scores(Path(path)) for path in score_files]
     used: set[Path] = set()
+    scored: dict[str, list[Column]] = {}
     evaluation = Evaluation([], {}, parameters, [], monotone)
     for database in [databases] if isinstance(databases, Database) else databases:
         outside = _outside_columns(database, files, directions or {}, used)
@@ -119,7 +135,7 @@ def evaluate(
             raise ValueError(
                 f"Nothing scores {database.name}. Add -m, or --scores with its images' names."
             )
-        while database.name in evaluation.results:
+        while database.name in scored:
             database = replace(database, name=database.name + "'")
         columns = score_columns(
             database.items(), built, settings or Settings(share=False), cache, progress
@@ -135,15 +151,27 @@ def evaluate(
             evaluation.notes += database.notes
             continue
         evaluation.databases.append(database)
-        evaluation.results[database.name] = {
-            c.name: _compare(c, database, (parameters, monotone), resamples) for c in columns
-        }
-        evaluation.notes += database.notes + _unsigned(database, columns)
+        scored[database.name] = columns
+        evaluation.notes += database.notes
     if unused := [file.path for file in files if file.path not in used]:
         raise ValueError(
             f"{unused[0]} fits no database. Its names must be the database's, or a bare list must "
             "have one number per rating."
         )
+    signs, notes = find_signs(evaluation.databases, scored)
+    evaluation.notes += notes
+    batched = _batches(evaluation.databases, resamples)
+    for database, batches in zip(evaluation.databases, batched, strict=True):
+        name = database.name
+        evaluation.results[name] = results = {
+            c.name: compare(c, database, signs[name, c.name], batches, parameters, monotone)
+            for c in scored[name]
+        }
+        if backwards := [metric for metric, result in results.items() if result.backwards]:
+            evaluation.notes.append(
+                f"On {name}, these run against the ratings, and so predict nothing: "
+                f"{', '.join(backwards)}. Check --higher, --lower and --high-is."
+            )
     return evaluation
 
 
@@ -175,40 +203,41 @@ def _kept(database: Database, columns: Sequence[Column], partial: bool) -> np.nd
     return kept
 
 
-def _unsigned(database: Database, columns: Sequence[Column]) -> list[str]:
-    if database.higher_is_better is None:
-        return [
-            f"{database.name} does not say whether high ratings are good, so its correlations have "
-            "no sign. Call the column mos or dmos, or add --high-is."
-        ]
-    unknown = ", ".join(column.name for column in columns if column.higher_is_better is None)
-    return (
-        [f"No direction was given for {unknown}, so those correlations have no sign."]
-        if unknown
-        else []
-    )
+def _batches(databases: Sequence[Database], most: int) -> list[np.ndarray]:
+    """For each database, each image's batch. A photograph has one batch in all of them."""
+    if not most or not databases:
+        return [np.zeros(len(database), int) for database in databases]
+    sources = [entry.source() for database in databases for entry in database.entries]
+    ends = np.cumsum([len(database) for database in databases])
+    groups = np.split(number_photographs(sources), ends[:-1])
+    # The databases with few photographs go first, so that theirs get a batch each.
+    order = np.concatenate(sorted((np.unique(own) for own in groups), key=len))
+    places = np.unique(order, return_index=True)[1].argsort().argsort()
+    return [places[own] % most for own in groups]
 
 
-def _compare(column: Column, database: Database, fit: tuple[int, bool], resamples: int) -> Result:
+def compare(
+    column: Column,
+    database: Database,
+    sign: int,
+    batches: np.ndarray,
+    parameters: int = 5,
+    monotone: bool = True,
+) -> Result:
     scores, ratings = column.scores, database.scores
     deviations = np.array([entry.deviation for entry in database.entries])
     types = np.array([entry.type for entry in database.entries])
-    if column.higher_is_better is None or database.higher_is_better is None:
-        ranks = [stats.rankdata(values) - (len(values) + 1) / 2 for values in (scores, ratings)]
-        sign = math.copysign(1, ranks[0] @ ranks[1])
-    else:
-        sign = 1 if column.higher_is_better == database.higher_is_better else -1
 
-    def signed(chosen: np.ndarray | slice) -> Agreement:
-        found = agreement(scores[chosen], ratings[chosen], deviations[chosen], *fit)
-        return replace(found, srcc=sign * found.srcc, krcc=sign * found.krcc)
+    def among(chosen: np.ndarray | slice) -> Agreement:
+        x, y = scores[chosen], ratings[chosen]
+        found = agreement(x, y, deviations[chosen], parameters, monotone, sign)
+        return replace(found, resampled=resampled(found, sign * x, y, batches[chosen]))
 
-    overall = signed(slice(None))
+    overall, intervals = among(slice(None)), [math.nan] * 4
+    if overall.resampled:
+        intervals[:2] = correlation_limits(overall.resampled["srcc"], overall.count)
+        if overall.plcc:
+            low, high = correlation_limits(overall.resampled["plcc"], overall.count, parameters)
+            intervals[2:] = max(low, 0.0), high
     kinds = sorted(set(types.tolist()) - {""}, key=lambda t: t.zfill(4) if t.isdigit() else t)
-    samples = np.zeros((2, 0))
-    if overall.curve:
-        samples = resampled(
-            sign * scores, ratings, overall.curve(scores), database.groups, resamples
-        )
-    by_type = {kind: signed(types == kind) for kind in kinds}
-    return Result(column, overall, by_type, limits(samples), sign, samples[0])
+    return Result(column, overall, {kind: among(types == kind) for kind in kinds}, intervals, sign)

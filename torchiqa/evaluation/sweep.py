@@ -1,8 +1,10 @@
 """Families of specs: a grid of maps and poolings, or one option over a range."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from torchiqa.core.checks import canonical
 from torchiqa.core.metric import Metric
 from torchiqa.core.spec import parse_value
 from torchiqa.factory import create, part_name, resolve
+
+MOST_VARIANTS = 20_000
 
 
 @dataclass
@@ -33,8 +37,17 @@ class Sweep:
         return list(dict.fromkeys(column for _, column in self.cells))
 
 
+def _require_few(count: float) -> None:
+    if count > MOST_VARIANTS:
+        raise ValueError(
+            f"This sweep has {count:,.6g} variants, and the limit is {MOST_VARIANTS:,}. Use fewer "
+            "values, or a larger step."
+        )
+
+
 def grid(maps: Sequence[str], poolings: Sequence[str], **defaults: Any) -> Sweep:
     """Each map with each pooling. A meaningless pair is left out, with a warning."""
+    _require_few(len(maps) * len(poolings))
     sweep = Sweep(None)
     for source in (part_name(name, "map") for name in maps):
         for pooling in (part_name(name, "pooling") for name in poolings):
@@ -52,6 +65,8 @@ def over_options(metrics: Sequence[Metric], texts: Sequence[str]) -> Sweep:
     keys = [canonical(text.partition("=")[0]) for text in texts]
     if len(set(keys)) < len(keys):
         raise ValueError("An option is swept twice. Give all its values in one --sweep.")
+    counts = dict(zip(keys, (len(_values(text)) for text in texts), strict=True))
+    _require_few(sum(math.prod(counts.get(key, 1) for key in m.options()) for m in metrics))
     rows = list(metrics)
     for key, text in zip(keys[:-1], texts, strict=False):
         varied = over_option(rows, text).cells.values()
@@ -62,22 +77,36 @@ def over_options(metrics: Sequence[Metric], texts: Sequence[str]) -> Sweep:
     return sweep
 
 
-def over_option(metrics: Sequence[Metric], text: str) -> Sweep:
-    """``alpha=0,0.5,1`` or ``alpha=0:1:0.1``, for each metric that has the option."""
-    key, _, values = text.partition("=")
-    try:
-        if ":" in values:
-            start, stop, step = map(float, values.split(":"))
-            numbers = np.arange(start, stop + step / 2, step).round(10).tolist()
+def _values(text: str) -> list[Any]:
+    values, chosen = text.partition("=")[2], []
+    if ":" not in values:
+        chosen = [parse_value(value) for value in values.split(",") if value.strip()]
+    elif len(ends := values.split(":")) == 3 and all(map(_is_finite, ends)):
+        start, stop, step = map(float, ends)
+        if step and (count := (stop - start) / step + 0.5) > 0:
+            _require_few(np.ceil(count))
+            # Steps are decimals, so that 0.1 three times is 0.3.
+            first, stride = Decimal(repr(start)), Decimal(repr(step))
+            numbers = [float(first + k * stride) for k in range(math.ceil(count))]
             chosen = [int(n) if n.is_integer() else n for n in numbers]
-        else:
-            chosen = [parse_value(value) for value in values.split(",") if value.strip()]
-    except (ValueError, ZeroDivisionError):
-        chosen = []
     if not chosen:
         raise ValueError(f"Write a sweep as alpha=0,0.5,1 or alpha=0:1:0.1, not {text!r}.")
-    sweep = Sweep(key := canonical(key))
-    for metric in (m for m in metrics if key in m.options()):
+    return chosen
+
+
+def _is_finite(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
+
+
+def over_option(metrics: Sequence[Metric], text: str) -> Sweep:
+    """``alpha=0,0.5,1`` or ``alpha=0:1:0.1``, for each metric that has the option."""
+    chosen, sweep = _values(text), Sweep(key := canonical(text.partition("=")[0]))
+    varied = [metric for metric in metrics if key in metric.options()]
+    _require_few(len(varied) * len(chosen))
+    for metric in varied:
         sweep.cells |= {
             (metric.spec, value): create(metric.spec, **{key: value}) for value in chosen
         }

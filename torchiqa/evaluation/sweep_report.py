@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 
-import numpy as np
-
 from torchiqa.core.configured import describe
 from torchiqa.evaluation import comparisons, plots
 from torchiqa.evaluation.study import Evaluation
@@ -15,8 +13,8 @@ _ALL = "weighted by size"
 
 
 def blocks(evaluation: Evaluation, sweep: Sweep, labels: Mapping[str, str]) -> Iterator[Block]:
-    specs = {cell: metric.spec for cell, metric in sweep.cells.items()}
-    grid = {row: [specs.get((row, column), "") for column in sweep.columns] for row in sweep.rows}
+    specs, columns = {cell: metric.spec for cell, metric in sweep.cells.items()}, sweep.columns
+    grid = {row: [specs.get((row, column), "") for column in columns] for row in sweep.rows}
     lines = {
         name: {row: [evaluation.figure(name, spec) for spec in own] for row, own in grid.items()}
         for name in evaluation.results
@@ -27,16 +25,11 @@ def blocks(evaluation: Evaluation, sweep: Sweep, labels: Mapping[str, str]) -> I
     rows = [[row, *line] for row, line in average.items()]
     yield Table("sweep" if sweep.option else "grid", title, header, rows, f"SRCC, {_ALL}.")
     if not sweep.option:
-        values = {
-            figure: np.array([
-                np.concatenate([evaluation.across(spec, figure) for spec in column])
-                for column in zip(*grid.values(), strict=True)
-            ])
-            for figure in comparisons.CORRELATIONS
-        }  # fmt: skip
-        yield from comparisons.contest(
-            "poolings", "pairs of map and database", sweep.columns, values
-        )
+        poolings = {
+            pooling: [case for spec in own for case in comparisons.by_database(evaluation, spec)]
+            for pooling, own in zip(sweep.columns, zip(*grid.values(), strict=True), strict=True)
+        }
+        yield from comparisons.contest("poolings", "pairs of map and database", poolings)
         return
     lines = {labels.get(name, name): own for name, own in lines.items()}
     lines |= {_ALL: average} if len(lines) > 1 else {}
