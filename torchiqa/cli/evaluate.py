@@ -54,11 +54,18 @@ def evaluate(
     ] = "srcc,plcc",
     votes: Annotated[
         int | None,
-        typer.Option(min=1, help="Votes behind each deviation, where the data does not say."),
+        typer.Option(
+            min=1, max=10**9, help="Votes behind each deviation, where the data does not say."
+        ),
     ] = None,
-    bootstrap: Annotated[
-        int, typer.Option(min=0, help="Resamples for the confidence limits.")
-    ] = 1000,
+    resamples: Annotated[
+        int,
+        typer.Option(
+            "--resamples",
+            "--bootstrap",
+            help="The most batches of photographs to leave out, for limits and verdicts; or 0.",
+        ),
+    ] = 100,
     partial: common.Partial = False,
     layout: common.Layout = None,
     high_is: common.HighIs = None,
@@ -113,7 +120,7 @@ def evaluate(
             partial=partial,
             parameters=4 if logistic == Curve.four else 5,
             monotone=logistic != Curve.free,
-            resamples=bootstrap,
+            resamples=resamples,
             settings=Settings(
                 device, workers=workers, share=bool(sweeps), stored=stored, untagged=untagged.value
             ),
