@@ -87,7 +87,7 @@ def fit(
         )
         common.show(f"  {key}: {before} -> {after}\n")
     if "splits" in facts:
-        _show_splits(facts["splits"])
+        _show_splits(facts["splits"], facts["references"])
     if facts.get("mirrored"):
         better = "higher" if metric.higher_is_better else "lower"
         common.show(f"The ratings were mirrored within their range, so that {better} is better.\n")
@@ -96,9 +96,11 @@ def fit(
     common.show(f"Use it with -m {spec}\n")
 
 
-def _show_splits(found: dict[str, list[float]]) -> None:
+def _show_splits(found: dict[str, list[float]], references: int) -> None:
     import numpy as np
 
+    from torchiqa.evaluation.significance import WORDS
+    from torchiqa.fitting.splits import mean_limits
     from torchiqa.report.page import Table
 
     values = {name: np.array(each) for name, each in found.items()}
@@ -110,9 +112,17 @@ def _show_splits(found: dict[str, list[float]]) -> None:
         return
     rows = [[name, *np.percentile(v, (50, 25, 75, 0, 100)).tolist()] for name, v in known.items()]
     header = ["", "median", "lower quartile", "upper quartile", "least", "most"]
-    title = f"Held-out SRCC, in {len(known['fitted'])} splits by reference image"
+    title = f"Held-out SRCC, in {len(known['fitted'])} splits by photograph"
     common.show(Table("", title, header, rows).plain())
-    if "gain" in known and not np.percentile(known["gain"], 25) > 0:
-        common.say(
-            "The fit does not reliably beat the unfitted metric on held-out images.", "notice"
-        )
+    if "gain" not in known:
+        return
+    low, high = mean_limits(known["gain"], references)
+    if np.isnan(low):
+        common.show(f"The gain is {WORDS[None]}: that needs two splits or more.\n")
+        return
+    verdict = f"the gain is {WORDS[0]}"
+    if known["fitted"].mean() < 0:
+        verdict = "the fitted metric runs backwards"
+    elif low > 0 or high < 0:
+        verdict = f"the fitted metric is {WORDS[1 if low > 0 else -1]}"
+    common.show(f"The mean gain has the 95% limits {low:.4f} and {high:.4f}: {verdict}.\n")

@@ -29,6 +29,7 @@ from torchiqa.scoring.job import Progress
 from torchiqa.scoring.stills import read_for
 from torchiqa.version import __version__
 
+MOST_STEPS = 1_000_000
 _BATCH, _RATE, _SOFTNESS = 24, 0.15, 0.2
 _KEPT_PIXELS = 2**26
 """Images stay in memory, with the work that no option changes, up to about so many pixels."""
@@ -107,7 +108,8 @@ def fit_options(
         progress: Called with (done, total).
     """
     built, settings = copy.deepcopy(resolve(metric)), settings or Settings()
-    unfitted, steps = built.spec, checks.require_integer("steps", steps, 1)
+    unfitted, steps = built.spec, checks.require_integer("steps", steps, 1, MOST_STEPS)
+    splitting.require_plan(splits, seed)
     knobs = Parameters(built, options, pick_device(settings.device))
     splitting.require_fittable(database, built.needs_reference, built.name)
     score, groups = _scorer(built, database.with_images(), settings), database.groups

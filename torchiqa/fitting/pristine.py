@@ -13,10 +13,12 @@ from sklearn.cluster import KMeans
 from torch import Tensor
 
 from torchiqa import maps
+from torchiqa.core import checks
 from torchiqa.core.inputs.pair import PEAK, Pair
 from torchiqa.exploration.criteria import l_test
 from torchiqa.factory import MetricLike, resolve
 from torchiqa.fitting.inputs import measure, new_model
+from torchiqa.fitting.splits import MOST_SEED
 from torchiqa.io import distortions
 from torchiqa.io.atomic import PathLike
 from torchiqa.io.folders import find_images
@@ -146,6 +148,7 @@ def fit_pristine(
         progress: Called with (done, total).
     """
     built = resolve(metric)
+    checks.require_integer("seed", seed, 0, MOST_SEED)
     if not isinstance(built, Modelled) or built.name not in FITS:
         raise ValueError(
             f"{built.name} is not fitted on pristine images. These are: {', '.join(FITS)}."

@@ -46,8 +46,9 @@ def fit_rated(
         splits: How often to hold out a fifth of the references, and fit on the rest.
     """
     learned = _learned(metric)
+    splitting.require_plan(splits, seed)
     splitting.require_fittable(database, learned.needs_reference, learned.name)
-    items, ratings = database.with_images().items(), database.scores
+    items, ratings, groups = database.with_images().items(), database.scores, database.groups
     mirrored = database.higher_is_better != learned.higher_is_better
     features = measure(
         learned, lambda pair: learned.describe(pair).cpu(), items, settings, progress
@@ -56,12 +57,12 @@ def fit_rated(
         learned,
         torch.cat(features).numpy(),
         ratings.min() + ratings.max() - ratings if mirrored else ratings,
-        database.groups,
+        groups,
         [entry.type for entry in database.entries],
         seed,
         splits,
     )
-    held = np.isin(database.groups, model.provenance["held_out"])
+    held = np.isin(groups, model.provenance["held_out"])
     names = {entry.reference_name or entry.name for entry in compress(database.entries, held)}
     model.provenance |= {"data": database.name, "mirrored": mirrored, "held_out": sorted(names)}
     return model
@@ -92,8 +93,8 @@ def fit_features(
     """
     learned, groups = _learned(metric), np.asarray(references)
     kinds = np.array([""] * len(ratings) if types is None else types)
-    samples = Samples(np.asarray(features, float), np.asarray(ratings, float), kinds)
-    if len({len(column) for column in (*samples, groups)}) > 1 or not all(
+    samples = Samples(np.asarray(features, float), np.asarray(ratings, float), kinds, groups)
+    if len({len(column) for column in samples}) > 1 or not all(
         np.isfinite(column).all() for column in samples[:2]
     ):
         raise ValueError("Give one row of finite features, one rating and one reference per image.")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics.pairwise import rbf_kernel
-from sklearn.model_selection import ParameterGrid, cross_val_predict
+from sklearn.model_selection import GroupKFold, ParameterGrid, cross_val_predict
 from sklearn.svm import SVC, SVR, NuSVR
 
 from torchiqa.metrics.blind.tclt import GROUPS
@@ -27,6 +27,7 @@ class Samples(NamedTuple):
     features: np.ndarray
     ratings: np.ndarray
     types: np.ndarray
+    references: np.ndarray
 
     def where(self, chosen: np.ndarray) -> "Samples":
         return Samples(*(column[chosen] for column in self))
@@ -55,6 +56,14 @@ def _machine(samples: Samples, cost: float, width: float) -> Arrays:
     return {**scaling, "vectors": x[fit.support_], "gamma": gamma, "weights": weights, "rho": rho}
 
 
+def _folds(wins: np.ndarray, references: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Three folds of whole references; or none, unless each can be fitted on both classes."""
+    if len(np.unique(references)) < 3:
+        return []
+    folds = list(GroupKFold(3).split(wins, groups=references))
+    return folds if all(len(set(wins[fitted])) == 2 for fitted, _ in folds) else []
+
+
 def _classifier(samples: Samples, cost: float, width: float) -> Parts:
     """A machine for each pair of classes, with Platt's sigmoid on cross-validated decisions."""
     if len(samples.classes()) == 1:
@@ -67,8 +76,8 @@ def _classifier(samples: Samples, cost: float, width: float) -> Parts:
         gram, wins = kernel[np.ix_(rows, rows)], samples.types[rows] == first
         machine = SVC(kernel="precomputed", C=cost).fit(gram, wins)
         decisions = machine.decision_function(gram)
-        if min(wins.sum(), (~wins).sum()) >= 3:
-            decisions = cross_val_predict(machine, gram, wins, cv=3, method="decision_function")
+        if folds := _folds(wins, samples.references[rows]):
+            decisions = cross_val_predict(machine, gram, wins, cv=folds, method="decision_function")
         sigmoid = LogisticRegression(C=10).fit(decisions[:, None], wins)
         columns.append(np.bincount(rows[machine.support_], machine.dual_coef_[0], len(x)))
         numbers.append((machine.intercept_[0], sigmoid.coef_[0, 0], sigmoid.intercept_[0]))
