@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 from torchiqa import read_image
-from torchiqa.exploration import d_test, l_test, p_test
+from torchiqa.exploration import d_test, explore, l_test, p_test
 from torchiqa.io import distortions
 from torchiqa.io.writing import write_image
 
@@ -91,6 +91,14 @@ def test_the_generator_is_seeded_and_resumes(cli, explored):
     assert (
         "begun with seed 0" in cli("distort", "download", "-o", "set", "--seed", 1, status=2).stderr
     )
+
+
+def test_levels_that_are_one_picture_cost_a_metric_nothing(cli, pair8):
+    write_image("small.png", pair8[1][0, :, :96, :96])
+    cli("distort", "small.png", "-o", "set")
+    assert torch.equal(*(read_image(f"set/small/jpeg2000_{level}.png") for level in (4, 5)))
+    (found,) = explore("set", ["mse"], ratings=np.arange(21)).l
+    assert found[0] == pytest.approx(1)
 
 
 def test_explore_with_metrics_and_with_a_score_file(cli, explored):

@@ -42,7 +42,8 @@ def explore(
         Path | None, typer.Option(help="Fit the judges on this rated database.")
     ] = None,
     judge: Annotated[
-        list[str] | None, typer.Option(metavar="SPEC", help="A judge for --fit-judges.")
+        list[str] | None,
+        typer.Option(metavar="SPEC", help="A judge to fit; or outside code that --judges may run."),
     ] = None,
     partial: common.Partial = False,
     layout: common.Layout = None,
@@ -68,7 +69,7 @@ def explore(
 
     metrics = common.build_metrics(metric or [], preset)
     settings = Settings(device, workers=workers, stored=stored, untagged=untagged.value)
-    if judge and not fit_judges:
+    if judge and not (fit_judges or judges):
         raise ValueError("A new judge needs its logistic. Add --fit-judges with a rated database.")
     if output:
         output_folder(output)
@@ -77,7 +78,10 @@ def explore(
             generator.generate(data.FOLDER, folder := output / "images", 0, workers, progress)
     elif bundled or not folder:
         raise ValueError("Give a folder from torchiqa distort, or --bundled with -o.")
-    chosen, ratings = judging.load_judges(judges) if judges else None, None
+    named = [*(metric or []), *(judge or []), *(built.spec for built in metrics)]
+    chosen, ratings = judging.load_judges(judges, named) if judges else None, None
+    if chosen and not fit_judges and (new := set(judge or []) - {j.spec for j in chosen}):
+        raise ValueError(f"{judges} has no judge {min(new)}. Fit it with --fit-judges.")
     if fit_judges:
         database = common.open_database(fit_judges, layout, high_is, column).with_images(partial)
         quality = _quality(database)

@@ -99,7 +99,7 @@ def p_test(
     from torchiqa.kernels.pairs.cpu import count_pairs
 
     judges, metrics = np.atleast_2d(_checked(judges)), np.atleast_2d(_checked(metrics))
-    if threshold < 0 or not np.isfinite(judges).all() or judges.shape[1] != metrics.shape[1]:
+    if not threshold >= 0 or not np.isfinite(judges).all() or judges.shape[1] != metrics.shape[1]:
         raise ValueError(
             "Give finite judges, one score per image from each, and a threshold of 0 or more."
         )

@@ -13,9 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
+from torchiqa.core import checks
 from torchiqa.io import distortions
 from torchiqa.io import images as image_files
 from torchiqa.io.atomic import PathLike, output_folder, write_atomically
+from torchiqa.io.documents import read_json
 from torchiqa.io.folders import find_images, name_key
 from torchiqa.io.tables import to_csv
 from torchiqa.io.writing import to_uint8, write_image
@@ -24,7 +26,6 @@ from torchiqa.scoring.settings import default_workers
 
 VERSION = 1
 _STEPS = [(kind, level) for kind in distortions.LEVELS for level in range(1, 6)]
-_LEAST_JPEG2000_BYTES = 270
 
 
 def _file_name(kind: str, level: int) -> str:
@@ -47,6 +48,7 @@ def generate(
         workers: How many threads to use.
         progress: Called with (done, total).
     """
+    checks.require_integer("seed", seed)
     pristine, output = Path(pristine), Path(output)
     if pristine.resolve() == output.resolve():
         raise ValueError(f"{output} holds the pristine images. Choose another output folder.")
@@ -107,15 +109,29 @@ def _claim(output: Path, seed: int) -> None:
         if (output / "manifest.csv").exists():
             raise ValueError(f"{output} holds another manifest.csv. Choose another output folder.")
         write_atomically(path, json.dumps(wanted) + "\n")
-    elif (found := json.loads(path.read_text()).get("seed")) != seed:
-        raise ValueError(f"{output} was begun with seed {found}. Use that seed, or another folder.")
+        return
+    found = read_json(path)
+    if not isinstance(found, dict) or any(
+        type(found.get(k)) is not int for k in ("version", "seed")
+    ):
+        raise ValueError(f"{path} is damaged. Choose another output folder.")
+    if found["version"] > VERSION:
+        raise ValueError(f"{path} is from a newer torchiqa. Upgrade to go on with it.")
+    if found["seed"] != seed:
+        raise ValueError(
+            f"{output} was begun with seed {found['seed']}. Use that seed, or another folder."
+        )
 
 
 def _distort(source: Path, output: Path, name: str, seed: int) -> list[str]:
     folder, digest = output / name, hashlib.sha256(source.read_bytes()).hexdigest()
     mark = folder / "source.sha256"
     paths = [folder / "pristine.png", *(folder / _file_name(*step) for step in _STEPS)]
-    if mark.exists() and mark.read_text() == digest and all(path.exists() for path in paths):
+    if (
+        mark.exists()
+        and mark.read_bytes() == digest.encode()
+        and all(path.exists() for path in paths)
+    ):
         return []
     if not digest.startswith((decoded := image_files.decode(source)).digest):
         raise image_files.ImageError(f"{source}: it changed while it was read. Run this again.")
@@ -132,9 +148,4 @@ def _distort(source: Path, output: Path, name: str, seed: int) -> list[str]:
         else:
             write_image(path, distortions.distort(image, kind, level, generator), compress_level=1)
     write_atomically(mark, digest)
-    if image[0].numel() * distortions.LEVELS["jpeg2000"][-2] / 8 < _LEAST_JPEG2000_BYTES:
-        return [
-            *decoded.notices_as_one_picture("white"),
-            f"{source}: so small that its worst JPEG 2000 levels are one picture.",
-        ]
-    return decoded.notices
+    return decoded.notices_as_one_picture("white")

@@ -1,8 +1,10 @@
 """Run the three tests on an exploration folder."""
 
+import filecmp
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -32,12 +34,21 @@ class Collection:
     levels: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def ladders(self) -> list[list[int]]:
+        """Each reference's images of one type, by level. One that repeats the last is left out."""
         found = defaultdict(list)
         for index in np.argsort(self.levels, kind="stable").tolist():
             if self.levels[index] > 0:
                 found[self.items[index].reference, self.types[index]].append(index)
-        distinct = ({self.levels[i]: i for i in ladder} for ladder in found.values())
-        return [list(ladder.values()) for ladder in distinct if len(ladder) > 1]
+        distinct = ([*{self.levels[i]: i for i in ladder}.values()] for ladder in found.values())
+        ladders = (
+            [ladder[0], *(i for last, i in pairwise(ladder) if not self._same_file(last, i))]
+            for ladder in distinct
+        )
+        return [ladder for ladder in ladders if len(ladder) > 1]
+
+    def _same_file(self, *indices: int) -> bool:
+        first, second = (self.items[index].distorted for index in indices)
+        return first.is_file() and second.is_file() and filecmp.cmp(first, second, shallow=False)
 
 
 def read_collection(folder: PathLike) -> Collection:
