@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 from itertools import permutations
 from pathlib import Path
 
@@ -12,10 +13,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from scipy import stats
+from scipy import optimize, special, stats
 
 import torchiqa
-from torchiqa import create, read_image
+from torchiqa import create, data, read_image
 from torchiqa.competition import (
     Attack,
     Synthesis,
@@ -24,10 +25,10 @@ from torchiqa.competition import (
     disagreements,
     eigendistortions,
     group_mad,
+    study,
     synthesize,
 )
 from torchiqa.competition.caveats import hiding_places
-from torchiqa.competition.search_report import read_ratings
 from torchiqa.io import distortions
 from torchiqa.io.tables import to_csv
 from torchiqa.io.writing import write_image
@@ -214,10 +215,19 @@ def test_the_report_gives_the_scores_of_its_files(cli):
 @given(arrays(int, (2, 20), elements=st.integers(0, 100), fill=st.nothing()))
 def test_the_search_equals_brute_force(scores):
     a, b = scores.astype(float)
-    for pair in attacks({"a": a, "b": b}):
-        held, varied = (a, b) if pair.defender == "a" else (b, a)
-        inside = np.abs(held - held.min() - np.ptp(held) * (pair.level - 0.5) / 6) <= 9
-        assert varied[pair.best] - varied[pair.worst] == np.ptp(varied[inside])
+    qualities, own = {"a": a, "b": b}, {"a": a**2, "b": -b}
+    found = {pair[:3]: pair for pair in attacks(qualities, 3, 20, 8, own)}
+    for (attacker, varied), (defender, held) in permutations(qualities.items()):
+        alike = np.abs(held[:, None] - held) <= 8
+        alike &= np.abs(own[defender][:, None] - own[defender]) <= 0.08 * np.ptp(own[defender])
+        for level in (1, 2, 3):
+            inside = np.abs(held - (held.min() + np.ptp(held) * (level - 0.5) / 3)) <= 20
+            allowed, gaps = alike & inside & inside[:, None], varied[:, None] - varied
+            if pair := found.get((attacker, defender, level)):
+                assert allowed[pair.best, pair.worst]
+                assert gaps[pair.best, pair.worst] == gaps[allowed].max() > 0
+            else:
+                assert not gaps[allowed].any()
     widest = max(min(a[i] - a[j], b[j] - b[i]) for i, j in permutations(range(20), 2))
     found = [min(a[i] - a[j], b[j] - b[i]) for i, j in disagreements(a, b, 1)]
     assert found == [widest] * int(widest > 0)
@@ -229,11 +239,56 @@ def test_group_mad_in_closed_form():
         Attack("a", "b", 2, 0, 1, 0.75),
         Attack("b", "a", 1, 0, 1, 1.0),
     ]
-    found = group_mad(pairs, [-20, 100, 30])
+    found = group_mad(pairs, [[-30, 100, 20], [-10, 100, 40]])
     assert found.names == ["b", "a"]
-    assert found.aggressiveness.tolist() == [[0, 30], [70, 0]]
-    assert found.resistance.tolist() == [[0, 20], [70, 0]]
-    assert np.diff(found.aggressiveness_ranking) == pytest.approx(stats.norm.ppf(0.7), abs=1e-4)
+    np.testing.assert_allclose(found.aggressiveness, [[np.nan, 30], [70, np.nan]])
+    np.testing.assert_allclose(found.resistance, [[np.nan, 20], [70, np.nan]])
+    assert np.diff(found.by_aggressiveness.scores) == pytest.approx(stats.norm.ppf(0.7), abs=1e-4)
+    assert group_mad(pairs, [-20, 100, 30]).by_aggressiveness is None
+    assert "no pairs" in group_mad(pairs[:2], [[10, 20], [20, 30]]).unranked
+
+
+def test_thurstones_scores_against_scipy():
+    wins = np.random.default_rng(0).uniform(1, 100, (5, 5)) * (1 - np.eye(5))
+    duels = list(permutations(range(5), 2))
+    pairs = [Attack(str(i), str(j), 1, 0, 1, 1.0) for i, j in duels]
+    found = group_mad(pairs, [[wins[duel] for duel in duels]] * 2)
+    best = optimize.minimize(lambda s: -(wins * special.log_ndtr(s[:, None] - s)).sum(), [0] * 5).x
+    expected = (best - best.mean())[list(map(int, found.names))]
+    assert found.by_aggressiveness.scores == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_search_pairs_only_what_the_defender_scores_alike(cli):
+    Path("photos").mkdir()
+    for name in ("astronaut", "coffee"):
+        write_image(f"photos/{name}.png", read_image(data.photograph(name))[:, 40:220, 150:330])
+    cli("distort", "photos", "-o", "set")
+    cli("compete", "set", "-m", "ssim", "-m", "psnr")
+    results = json.loads(Path("report/results.json").read_text())
+    assert "scale is perceptual" in results["notes"][-1]
+    assert 0 < len(results["tables"]["pairs"]) <= 12
+    for row in results["tables"]["pairs"]:
+        best, worst = (float(row[f"defender, {end}"]) for end in ("best", "worst"))
+        assert abs(best - worst) <= {"ssim": 0.02, "psnr": 1}[row["defender"]]
+    # Scores from elsewhere get their scale from the same images, but are never turned round.
+    cli("score", "set", "-m", "piqe", "-o", "piqe.csv")
+    Path("mine.csv").write_text(Path("piqe.csv").read_text().replace("piqe", "mine", 1))
+    both = ("compete", "set", "--scores", "piqe.csv", "--scores", "mine.csv")
+    cli(*both, "--lower", "mine")
+    assert "runs backwards" in cli(*both, "--higher", "mine", status=2).stderr
+
+
+def test_images_with_no_references_take_the_scale_of_the_bundled_ones(cli, monkeypatch):
+    Path("bundled").mkdir(), Path("wild").mkdir()
+    write_image("bundled/a.png", read_image(data.photograph())[:, 40:220, 150:330])
+    shutil.copy(data.FOLDER / "judges.json", "bundled")
+    monkeypatch.setattr(data, "FOLDER", Path("bundled"))
+    for n in range(3):
+        write_image(f"wild/{n}.png", distortions.blur(CAMERA[None], 0.3 + 2 * n))
+    done = cli("compete", "wild", "-m", "piqe", "-m", "piqe:color=luma")
+    assert "bundled photographs" in Path("report/index.html").read_text()
+    assert "there is no pair" in done.stderr
+    assert "no pair to rate" in cli("rate", "report", status=2).stderr
 
 
 @pytest.mark.parametrize(
@@ -248,12 +303,12 @@ def test_no_rating_is_dropped(second, expected, tmp_path):
     sheet = tmp_path / "rated.csv"
     rows = ["attacker,defender,level,best,worst,rating", "a,b,1,café 1.png,2.png,10", second]
     sheet.write_text("\n".join(rows), "utf-8")
-    search = [Attack("a", "b", 1, 0, 1, 1.0)], ["café 1.png", "2.png"]
+    trials = study.of_attacks([Attack("a", "b", 1, 0, 1, 1.0)], ["café 1.png", "2.png"])
     if isinstance(expected, list):
-        assert read_ratings(sheet, *search) == expected
+        assert study.read_votes([sheet], trials).mean(0).tolist() == expected
     else:
         with pytest.raises(ValueError, match=expected):
-            read_ratings(sheet, *search)
+            study.read_votes([sheet], trials)
 
 
 def test_a_search_from_a_score_file_to_a_ranking(cli):
@@ -264,13 +319,14 @@ def test_a_search_from_a_score_file_to_a_ranking(cli):
         )
     )
     assert "--higher mine" in cli("compete", "scores.csv", status=2).stderr
-    cli("compete", "scores.csv", "--lower", "mine")
+    search = ("compete", "scores.csv", "--lower", "mine")
+    assert "--scale range" in cli(*search, status=2).stderr
+    cli(*search, "--scale", "range")
     header, *rows = csv.reader(Path("report/to-rate.csv").read_text().splitlines())
-    Path("rated.csv").write_text(
-        to_csv([header, *([*r[:-1], 80 if r[0] == "mine" else 10] for r in rows)])
-    )
-    cli("compete", "scores.csv", "--lower", "mine", "--ratings", "rated.csv")
-    assert (
-        json.loads(Path("report/results.json").read_text())["tables"]["ranking"][0]["metric"]
-        == "mine"
-    )
+    rated = [[*r[:-1], 80 if r[0] == "mine" else 10] for r in rows]
+    for people in (1, 4):
+        Path("rated.csv").write_text(to_csv([header, *rated * people]))
+        done = cli(*search, "--scale", "range", "--ratings", "rated.csv")
+        tables = json.loads(Path("report/results.json").read_text())["tables"]
+        assert ("ranking" in tables) == ("no ranking" not in done.stderr) == (people > 1)
+    assert list(tables["verdicts"][0].values()) == ["mine", "ssim", "better", "better"]

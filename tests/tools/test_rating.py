@@ -27,6 +27,7 @@ def searched(cli):
         rows.append([f"{n}.png", n, torch.rand(()).item(), n])
     Path("scores.csv").write_text(to_csv(rows))
     arguments = ("compete", "scores.csv", "--higher", "bright", "--higher", "random", "--levels", 3)
+    arguments += ("--scale", "range", "--tolerance", 10)
     cli(*arguments)
     return arguments
 
@@ -90,7 +91,16 @@ def test_ratings_of_other_images_are_refused(cli, searched):
     assert "no such pair" in cli(*searched, "--ratings", "rated.csv", status=2).stderr
 
 
+def test_one_person_gets_no_ranking_however_often_they_rate(cli, searched):
+    codes = [trial.code for trial in study.load(Path("report"))]
+    for names, ranked in ((("Ann", "ann", "ANN"), False), (("Ann", "Bo", "Cy"), True)):
+        rows = [[code, 33, name, k] for k, name in enumerate(names) for code in codes]
+        Path("rated.csv").write_text(to_csv([["pair", "rating", "rater", "sitting"], *rows]))
+        done = cli("rate", "report", "--ratings", "rated.csv")
+        assert ("Ranking" in done.stdout) == ("no ranking" not in done.stderr) == ranked
+
+
 def test_a_rated_database_rates_its_own_pairs(cli, shared):
-    done = cli("compete", shared / "databases/csiq", "-m", "gmsd", "-m", "mse", "--width", 15)
+    done = cli("compete", shared / "databases/tid2013", "-m", "gmsd", "-m", "mse")
     assert "Nobody rated these pairs" in done.stderr
-    assert table("report", "ranking")[0]["metric"] == "gmsd"
+    assert list(table("report", "verdicts")[0].values())[:3] == ["gmsd", "mse", "better"]

@@ -1,6 +1,8 @@
 """``torchiqa compete``."""
 
+from collections.abc import Sequence
 from contextlib import suppress
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,8 +14,10 @@ from torchiqa.cli.rate import rank
 if TYPE_CHECKING:
     from torchiqa.core.metric import Metric
     from torchiqa.evaluation.database import Database
+    from torchiqa.exploration.scales import Scale
     from torchiqa.scoring.cache import Column
     from torchiqa.scoring.engine import Settings
+    from torchiqa.scoring.rows import Item
 
 _REASONS = {
     "padding": "symmetric padding here, for its usual window barely sees the border and errors "
@@ -22,6 +26,11 @@ _REASONS = {
     "clip": "no clipping here, for a clipped score has no slope",
     "norm": "its 3-norm here, for its maximum has a slope at one spot only",
 }
+
+
+class Scaling(StrEnum):
+    perceptual = "perceptual"
+    range = "range"
 
 
 def compete(
@@ -52,6 +61,12 @@ def compete(
     width: Annotated[
         float, typer.Option(min=0, help="Search: a level's half-width, out of 100.")
     ] = 9,
+    tolerance: Annotated[
+        float, typer.Option(min=0, help="Search: the defender's largest gap in a pair, out of 100.")
+    ] = 2,
+    scale: Annotated[
+        Scaling, typer.Option(help="Search: the common scale, or each metric's own range.")
+    ] = Scaling.perceptual,
     judges: Annotated[
         Path | None, typer.Option(help="Search: a judges.json whose logistics give the scale.")
     ] = None,
@@ -75,6 +90,8 @@ def compete(
     device: common.Device = "auto",
 ) -> None:
     """MAD competition: find the images that tell two or more metrics apart."""
+    from torchiqa.competition import search
+    from torchiqa.exploration import scales
     from torchiqa.io.folders import IMAGE_SUFFIXES
     from torchiqa.scoring.engine import Settings
 
@@ -92,15 +109,28 @@ def compete(
     if eigen:
         raise ValueError("Eigendistortions are of one image. Give its file.")
     metrics, files = common.build_metrics(metric or [], preset), common.score_files(scores)
-    given = (
-        metrics,
-        files,
-        common.directions(higher, lower),
-        Settings(device, stored=stored, untagged=untagged.value),
-    )
+    search.require_search(max(len(metrics), 2), levels, width, tolerance)
+    if judges and scale == Scaling.range:
+        raise ValueError("--judges and --scale range each give a scale. Keep one.")
+    settings = Settings(device, stored=stored, untagged=untagged.value)
+    given = metrics, files, common.directions(higher, lower), settings
     database = _rated(source, metrics, files, (layout, high_is, column))
-    found = _scored(source, *given) if database is None else _scored_database(database, *given)
-    _search(*found, output, levels, width, judges, common.score_files(ratings), database)
+    names, items, columns = (
+        _scored(source, *given) if database is None else _scored_database(database, *given)
+    )
+    search.require_search(len(columns), levels, width, tolerance)
+    if judges:
+        common_scale = scales.of_file(columns, judges)
+    elif scale == Scaling.range:
+        common_scale = scales.of_ranges(columns)
+    elif database and database.higher_is_better is not None:
+        common_scale = scales.of_ratings(columns, database)
+    else:
+        with common.progress_bar("Fitting the scale") as progress:
+            common_scale = scales.of_judges(columns, items, metrics, settings, progress)
+    paths, limits = [item.distorted for item in items], (levels, width, tolerance)
+    sheets = common.score_files(ratings)
+    _search(names, paths, columns, common_scale, limits, output, sheets, database)
 
 
 def _rated(
@@ -130,15 +160,17 @@ def _scored_database(
     files: list[Path],
     stated: dict[str, bool],
     settings: "Settings",
-) -> "tuple[list[str], list[Path], list[Column]]":
+) -> "tuple[list[str], list[Item], list[Column]]":
     from torchiqa.scoring import cache, imported_scores
+    from torchiqa.scoring.rows import Item
 
     names = [entry.name for entry in database.entries]
     columns = imported_scores.complete_columns(files, names, stated)
     lacking = [m for m in metrics if m.spec not in [column.name for column in columns]]
     with common.progress_bar("Scoring") as progress:
         columns += cache.score_columns(database.items(), lacking, settings, progress=progress)
-    return names, [entry.distorted or Path(entry.name) for entry in database.entries], columns
+    items = [Item(e.distorted or Path(e.name), e.reference) for e in database.entries]
+    return names, items, columns
 
 
 def _synthesise(
@@ -213,8 +245,8 @@ def _scored(
     files: list[Path],
     stated: dict[str, bool],
     settings: "Settings",
-) -> "tuple[list[str], list[Path], list[Column]]":
-    """Names, paths and scores: from score files, or by scoring a folder."""
+) -> "tuple[list[str], list[Item], list[Column]]":
+    """Names, files and scores: from score files, or by scoring a folder."""
     from torchiqa.exploration.study import read_collection
     from torchiqa.scoring import cache, imported_scores, pairing
     from torchiqa.scoring.files import read_scores
@@ -233,8 +265,8 @@ def _scored(
             raise ValueError(
                 f"{files[0]} has no column {min(missing)}. Score it first, or leave out -m."
             )
-        paths = [Path(name) if Path(name).exists() else source / name for name in names]
-        return names, paths, [column for column in columns if column.name in wanted or not wanted]
+        items = _listed(names, source, files[0])
+        return names, items, [column for column in columns if column.name in wanted or not wanted]
     if (source / "manifest.csv").exists():
         collection = read_collection(source)
         names, items = collection.names, collection.items
@@ -242,64 +274,72 @@ def _scored(
         items = pairing.pair_files(source, None)[0]
         names = [str(item.distorted.relative_to(source)) for item in items]
     with common.progress_bar("Scoring") as progress:
-        return (
-            names,
-            [item.distorted for item in items],
-            cache.score_columns(items, metrics, settings, progress=progress),
-        )
+        return names, items, cache.score_columns(items, metrics, settings, progress=progress)
+
+
+def _listed(names: list[str], folder: Path, file: Path) -> "list[Item]":
+    """A score file's images, with the references that it or the folder's manifest gives them."""
+    from torchiqa.io.tables import read_table
+    from torchiqa.scoring.files import NAME_COLUMNS, REFERENCE_COLUMNS
+    from torchiqa.scoring.rows import Item
+
+    def located(name: str) -> Path:
+        return Path(name) if Path(name).exists() else folder / name
+
+    def has_both(keys: Sequence[str]) -> bool:
+        return all(set(wanted) & set(keys) for wanted in (NAME_COLUMNS, REFERENCE_COLUMNS))
+
+    references: dict[Path, Path] = {}
+    for path in (folder / "manifest.csv", file):
+        with suppress(ValueError, OSError):  # It need have no references.
+            table = read_table(path, has_both, "references")
+            both = (table.texts(table.find(c) or 0) for c in (NAME_COLUMNS, REFERENCE_COLUMNS))
+            rows = zip(*both, strict=True)
+            references |= {located(name).resolve(): located(own) for name, own in rows if own}
+    return [Item(path, references.get(path.resolve())) for path in map(located, names)]
 
 
 def _search(
     names: list[str],
     paths: list[Path],
     columns: "list[Column]",
+    scale: "Scale",
+    limits: tuple[int, float, float],
     output: Path,
-    levels: int,
-    width: float,
-    judges: Path | None,
     ratings: list[Path],
     database: "Database | None",
 ) -> None:
-    from torchiqa.competition import search, search_report, study
-    from torchiqa.exploration.judges import load_judges
+    from torchiqa.competition import ranking, ranking_report, search, search_report, study
+    from torchiqa.exploration import scales
     from torchiqa.io.atomic import output_folder, write_atomically
 
-    if judges:
-        curves = {judge.spec: judge.curve for judge in load_judges(judges)}
-        if missing := [column.name for column in columns if column.name not in curves]:
-            raise ValueError(
-                f"{judges} has no logistic for {missing[0]}. Fit one with explore "
-                "--fit-judges --judge."
-            )
-        qualities = {column.name: curves[column.name](column.scores) for column in columns}
-    else:
-        qualities = {column.name: search.percentiles(column.quality()) for column in columns}
-    pairs = search.attacks(qualities, levels, width)
-    if not pairs:
-        raise ValueError("No level holds two images. Use more images, or a larger --width.")
+    pairs = search.attacks(scale.qualities, *limits, {c.name: c.scores for c in columns})
     trials, notes = study.of_attacks(pairs, names, paths), list(database.notes if database else [])
-    rated: list | None = study.read_votes(ratings, trials) if ratings else None
-    if database and not ratings and database.higher_is_better is not None:
-        people = search.percentiles(database.scores * (1 if database.higher_is_better else -1))
-        rated = [people[pair.best] - people[pair.worst] for pair in pairs]
+    report, rated = search_report.build_report(names, paths, columns, scale.qualities, pairs), None
+    if not pairs:
+        notes.append("No metric scores two of these images alike, so there is no pair. Use more.")
+    elif ratings:
+        rated = ranking.of_raters(study.read_votes(ratings, trials))
+    elif database and database.higher_is_better is not None:
+        rated = ranking.of_images(pairs, *scales.rated_quality(database))
         notes.append(
-            "Nobody rated these pairs. Each one's rating is the gap between its images' "
-            f"percentile ranks in the ratings of {database.name}."
+            "Nobody rated these pairs. Each one's rating is the gap between its images' ratings "
+            f"in {database.name}, whose range counts as 100."
         )
+    if rated:
+        tables, more = ranking_report.tables(trials, rated)
+        report.blocks[:0], notes = tables, notes + more
     for note in notes:
         common.say(note, "notice")
-    report = search_report.build_report(names, paths, columns, qualities, pairs, rated)
-    report.notes += notes
-    report.notes.append(
-        f"The common scale is {f'that of {judges.name}' if judges else 'the percentile rank'}."
-    )
+    report.notes += [*notes, f"The common scale is {scale.about}."]
     sheet, text = output_folder(output) / "to-rate.csv", study.sheet(trials)
     study.save(output, trials)
     if not sheet.exists():
-        write_atomically(sheet, text)
+        if pairs:
+            write_atomically(sheet, text)
     elif not ratings and sheet.read_bytes() != text.encode("utf-8", "surrogateescape"):
         common.say(
             f"{sheet} may hold ratings, so it was kept. Remove it to get a new sheet.", "notice"
         )
-    common.show(report.tables[0].plain())
+    common.show("\n".join(table.plain() for table in report.tables[: 2 if rated else 1]))
     common.say(report.write(output), "report")

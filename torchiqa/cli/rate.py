@@ -34,11 +34,14 @@ def rate(
 
 def rank(folder: Path, ratings: list[Path]) -> None:
     """Its report has a folder of its own, so that the competition's stays."""
-    from torchiqa.competition import study
+    from torchiqa.competition import ranking, ranking_report, study
     from torchiqa.report.page import Report
 
     trials = study.load(folder)
-    blocks = study.rankings(trials, study.read_votes(common.score_files(ratings), trials))
-    ranked = Report("ranking", "The metrics as people rank them", [], blocks)
-    common.show(ranked.tables[0].plain())
+    votes = study.read_votes(common.score_files(ratings), trials)
+    tables, notes = ranking_report.tables(trials, ranking.of_raters(votes))
+    ranked = Report("ranking", "The metrics as people rate them", notes, [*tables])
+    for note in notes:
+        common.say(note, "notice")
+    common.show("\n".join(table.plain() for table in tables[:2]))
     common.say(ranked.write(folder / "ranking"), "report")

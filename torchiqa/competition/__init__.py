@@ -2,13 +2,16 @@
 
 from torchiqa.competition.contender import SynthesisError
 from torchiqa.competition.eigen import Eigendistortions, eigendistortions
-from torchiqa.competition.search import Attack, attacks, disagreements, group_mad
+from torchiqa.competition.ranking import GroupMAD, Ranking, group_mad
+from torchiqa.competition.search import Attack, attacks, disagreements
 from torchiqa.competition.synthesis import synthesize
 from torchiqa.competition.walk import Synthesis
 
 __all__ = [
     "Attack",
     "Eigendistortions",
+    "GroupMAD",
+    "Ranking",
     "Synthesis",
     "SynthesisError",
     "attacks",

@@ -7,6 +7,8 @@ from torchiqa.core.cache import constant
 from torchiqa.core.inputs.pair import Reusable
 from torchiqa.core.metric import Metric
 
+MOST_STEPS, MOST_SEED = 1_000_000, 2**63 - 1
+
 
 class SynthesisError(ValueError):
     """A synthesis that cannot move, or cannot hold."""

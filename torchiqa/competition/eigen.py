@@ -9,12 +9,13 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from torchiqa.competition.contender import Contender, SynthesisError
+from torchiqa.competition.contender import MOST_SEED, MOST_STEPS, Contender, SynthesisError
 from torchiqa.core import checks, devices
 from torchiqa.core.inputs import shapes
 from torchiqa.core.inputs.pair import PEAK
 from torchiqa.factory import MetricLike, resolve
 
+MOST_COUNT = 1000
 _SETTLED = 1e-3
 """The slope that may be left on the sphere, as a share of the greatest curvature."""
 
@@ -109,7 +110,10 @@ def eigendistortions(
     built, images = resolve(metric), shapes.as_batch(reference, "reference", 4).detach()
     if len(images) != 1:
         raise ValueError(f"Give one image, not a batch of {len(images)}.")
-    checks.require_integer("count", count, 1, images.numel() // 2)
+    checks.require_integer("count", count, 1, min(images.numel() // 2, MOST_COUNT))
+    checks.require_integer("steps", steps, 1, MOST_STEPS)
+    checks.require_integer("seed", seed, 0, MOST_SEED)
+    checks.require_between("size", size, 0, PEAK)
     images = images if devices.has_float64(images.device) else images.cpu()
     low, high = built._value_range(images.dtype)
     x = (images.double() - low) / (high - low)

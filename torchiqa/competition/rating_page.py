@@ -10,8 +10,6 @@ from torchiqa.report.page import data_address, render
 
 
 def build(trials: Sequence[Trial]) -> str:
-    if not trials:
-        raise ValueError("The report has no pair to rate. See the errors of torchiqa compete.")
     places: dict[Path, int] = {}
     pairs = []
     for trial in sorted(trials, key=lambda trial: trial.code):

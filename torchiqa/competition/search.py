@@ -1,11 +1,13 @@
 """Group MAD competition (Ma et al.): search scored images for pairs that tell metrics apart."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+
+from torchiqa.core import checks
+
+MOST_METRICS, MOST_LEVELS = 100, 100
 
 
 class Attack(NamedTuple):
@@ -17,7 +19,7 @@ class Attack(NamedTuple):
         level: The defender's level of quality, from 1 for the worst.
         best: The index of the image that the attacker likes most.
         worst: That of the one that it likes least.
-        weight: The level's share of the defender's images.
+        weight: The level's share of the defender's images, among the levels that have a pair.
     """
 
     attacker: str
@@ -28,43 +30,87 @@ class Attack(NamedTuple):
     weight: float
 
 
-def percentiles(quality: np.ndarray) -> np.ndarray:
-    """Scores as ranks from 0 to 100: a common scale that needs no human ratings."""
-    return 100 * (stats.rankdata(quality) - 1) / max(len(quality) - 1, 1)
+def attacks(
+    qualities: Mapping[str, np.ndarray],
+    levels: int = 6,
+    width: float = 9,
+    tolerance: float = 2,
+    scores: Mapping[str, np.ndarray] | None = None,
+) -> list[Attack]:
+    """For each attacker, defender and level, the attacker's widest pair that the defender ties.
 
-
-def attacks(qualities: Mapping[str, np.ndarray], levels: int = 6, width: float = 9) -> list[Attack]:
-    """For each attacker, defender and level, the attacker's extreme pair.
+    A level with no such pair gives none.
 
     Args:
         qualities: Each metric's scores by its name, on one scale from 0 to 100 where high is good.
         levels: How many equal steps the defender's range is cut into.
         width: A level holds the images within this much of its centre.
+        tolerance: The most by which the defender's qualities of a pair differ.
+        scores: Each metric's own scores. A scale may be flat where they are not, so the defender's
+            must also differ by at most ``tolerance`` percent of their finite range.
     """
-    if len(qualities) < 2 or not all(np.isfinite(q).all() for q in qualities.values()):
-        raise ValueError(
-            "A search needs two or more metrics, with finite scores on a common scale."
-        )
+    require_search(len(qualities), levels, width, tolerance)
+    if not all(len(q) and np.isfinite(q).all() for q in qualities.values()):
+        raise ValueError("A search needs finite scores on a common scale.")
     found = []
     for defender, held in qualities.items():
+        own = held if scores is None else np.asarray(scores[defender], float)
+        finite = own[np.isfinite(own)]
+        near = tolerance / 100 * np.ptp(finite) if scores is not None and len(finite) else tolerance
         centres = held.min() + np.ptp(held) * (np.arange(levels) + 0.5) / levels
-        members = [np.flatnonzero(np.abs(held - centre) <= width) for centre in centres]
-        total = sum(len(inside) for inside in members if len(inside) > 1)
-        for attacker, varied in qualities.items():
-            for level, inside in enumerate(members, 1):
-                if attacker != defender and len(inside) > 1:
-                    order = inside[np.argsort(varied[inside], kind="stable")]
-                    found.append(
-                        Attack(
-                            attacker,
-                            defender,
-                            level,
-                            int(order[-1]),
-                            int(order[0]),
-                            len(inside) / total,
-                        )
-                    )
+        runs = []
+        for centre in centres:
+            inside = np.flatnonzero(np.abs(held - centre) <= width)
+            inside = inside[np.argsort(own[inside], kind="stable")]
+            ends = np.minimum(_reach(own[inside], near), _reach(held[inside], tolerance))
+            runs.append((inside, ends))
+        for attacker in (name for name in qualities if name != defender):
+            widest = {
+                level: (*inside[list(pair)].tolist(), len(inside))
+                for level, (inside, ends) in enumerate(runs, 1)
+                if (pair := _widest(qualities[attacker][inside], ends))
+            }
+            total = sum(size for *_, size in widest.values())
+            found += [
+                Attack(attacker, defender, level, best, worst, size / total)
+                for level, (best, worst, size) in widest.items()
+            ]
     return found
+
+
+def require_search(metrics: int, levels: int, width: float, tolerance: float) -> None:
+    if not 2 <= metrics <= MOST_METRICS:
+        raise ValueError(f"A search needs two or more metrics, and at most {MOST_METRICS}.")
+    checks.require_integer("levels", levels, 1, MOST_LEVELS)
+    checks.require_between("width", width, 0, 100)
+    checks.require_between("tolerance", tolerance, 0, 100)
+
+
+def _reach(values: np.ndarray, tolerance: float) -> np.ndarray:
+    """For values that rise or fall, the end of the run from each one that stays so near to it."""
+    falls = len(values) > 0 and values[-1] < values[0]
+    # Rounding can put a dent in a flat stretch of a curve.
+    rising = np.maximum.accumulate(-values if falls else values)
+    return np.searchsorted(rising, rising + tolerance, "right")
+
+
+def _widest(values: np.ndarray, ends: np.ndarray) -> tuple[int, int] | None:
+    """The places of the greatest and least value in the run ``i:ends[i]`` where they differ most.
+
+    Any run is covered by two stretches whose length is a power of two.
+    """
+    starts, gaps = np.arange(len(values)), np.zeros(len(values))
+    most, least, size = values, values, 1
+    while (ends - starts >= size).any():
+        (first,) = ((size <= ends - starts) & (ends - starts < 2 * size)).nonzero()
+        last = ends[first] - size
+        gaps[first] = np.maximum(most[first], most[last]) - np.minimum(least[first], least[last])
+        most, least = np.maximum(most[:-size], most[size:]), np.minimum(least[:-size], least[size:])
+        size *= 2
+    if not gaps.any():
+        return None
+    run = values[(start := int(gaps.argmax())) : ends[start]]
+    return start + int(run.argmax()), start + int(run.argmin())
 
 
 def disagreements(first: np.ndarray, second: np.ndarray, count: int = 3) -> list[tuple[int, int]]:
@@ -94,49 +140,3 @@ def disagreements(first: np.ndarray, second: np.ndarray, count: int = 3) -> list
         pairs.append((int(left[i]), int(left[j])))
         left = np.delete(left, [i, j])
     return pairs
-
-
-@dataclass
-class GroupMAD:
-    """``aggressiveness[i, j]`` is of i against j, and so is ``resistance[i, j]``. High is good."""
-
-    names: list[str]
-    aggressiveness: np.ndarray
-    resistance: np.ndarray
-    aggressiveness_ranking: np.ndarray
-    resistance_ranking: np.ndarray
-
-
-def group_mad(pairs: Sequence[Attack], ratings: Sequence[float]) -> GroupMAD:
-    """Each metric's aggressiveness and resistance, from people's ratings of the pairs.
-
-    Args:
-        pairs: The ``Attack``s that were rated.
-        ratings: Each one's mean rating, from -100 to 100: positive if the attacker's best looks
-            better.
-    """
-    if len(pairs) != len(ratings) or not (np.abs(ratings) <= 100).all():
-        raise ValueError("Give one rating from -100 to 100 for each pair.")
-    names = list(dict.fromkeys(name for pair in pairs for name in (pair.defender, pair.attacker)))
-    attack, defence = np.zeros((2, len(names), len(names)))
-    for pair, rating in zip(pairs, ratings, strict=True):
-        i, j = names.index(pair.attacker), names.index(pair.defender)
-        attack[i, j] += pair.weight * rating
-        defence[j, i] += pair.weight * (100 - abs(rating))
-    return GroupMAD(names, attack, defence, _thurstone(attack.clip(min=0)), _thurstone(defence))
-
-
-def _thurstone(wins: np.ndarray) -> np.ndarray:
-    """Scores s, summing to 0, that maximise ``Σ wins[i, j] log Φ(s[i] - s[j])``."""
-    wins = wins / (wins.sum() or 1)
-
-    def cost(s: np.ndarray) -> tuple[float, np.ndarray]:
-        gaps = s[:, None] - s
-        pull = wins * np.exp(stats.norm.logpdf(gaps) - special.log_ndtr(gaps))
-        # The slight ridge keeps a metric that never loses at a finite score.
-        return -(wins * special.log_ndtr(gaps)).sum() + 1e-7 * s @ s, pull.sum(0) - pull.sum(
-            1
-        ) + 2e-7 * s
-
-    scores = optimize.minimize(cost, np.zeros(len(wins)), jac=True, method="BFGS", tol=1e-9).x
-    return scores - scores.mean()

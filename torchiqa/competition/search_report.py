@@ -12,24 +12,13 @@ from torchiqa.report.page import Report, Table
 from torchiqa.scoring.cache import Column
 
 
-def rating_sheet(pairs: Sequence[search.Attack], names: Sequence[str]) -> str:
-    return study.sheet(study.of_attacks(pairs, names))
-
-
-def read_ratings(path: Path, pairs: Sequence[search.Attack], names: Sequence[str]) -> list[float]:
-    """Each pair's mean rating on a filled-in sheet. A pair may have a row for each person."""
-    return [float(np.mean(v)) for v in study.read_votes([path], study.of_attacks(pairs, names))]
-
-
 def build_report(
     names: Sequence[str],
     paths: Sequence[Path],
     columns: Sequence[Column],
     qualities: Mapping[str, np.ndarray],
     pairs: Sequence[search.Attack],
-    ratings: Sequence | None,
 ) -> Report:
-    """``ratings`` has for each pair a mean rating, or a list of people's."""
     trials = study.of_attacks(pairs, names)
     scores = {column.name: column.scores for column in columns}
 
@@ -43,8 +32,8 @@ def build_report(
         for p, trial in zip(pairs, trials, strict=True)
     ]
     note = (
-        "The defender puts both images at one level (1 is its worst). The attacker finds them "
-        "most different."
+        "The defender scores both images alike, at one of its levels (1 is its worst). Of such "
+        "pairs, the attacker finds this most different. A level with no such pair has no row."
     )
     report = Report(
         "search",
@@ -52,9 +41,6 @@ def build_report(
         [f"{len(names):,} images."],
         [Table("pairs", "Pairs", header, rows, note)],
     )
-    if ratings is not None:
-        votes = [np.atleast_1d(given).tolist() for given in ratings]
-        report.blocks[:0] = study.rankings(trials, votes)
     for duel in dict.fromkeys(pair[:2] for pair in pairs):
         own = [pair for pair in pairs if pair[:2] == duel]
         report.blocks += gallery(

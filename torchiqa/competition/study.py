@@ -8,17 +8,20 @@ and ``sitting``. They do not tell which image a metric preferred.
 import hashlib
 import json
 import os
+import re
 import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchiqa.competition import search
+from torchiqa.competition import ranking, search
+from torchiqa.core import checks
 from torchiqa.io import tables
 from torchiqa.io.atomic import write_atomically
-from torchiqa.report.page import Block, Table
+from torchiqa.io.documents import read_json
 
 FORMAT, VERSION, FILE = "torchiqa-pairs", 1, "pairs.json"
 KEYS = ("attacker", "defender", "level", "best", "worst")
@@ -76,14 +79,32 @@ def save(folder: Path, trials: Sequence[Trial]) -> None:
 def load(folder: Path) -> list[Trial]:
     if not (path := folder / FILE).is_file():
         raise ValueError(f"{folder} has no {FILE}. Make it with torchiqa compete -o {folder}.")
+    content = read_json(path)
     try:
-        content = json.loads(tables.read_text(path))
-        if content["version"] <= VERSION:
-            trials = [Trial(**row) for row in content["pairs"]]
-            return [t._replace(paths=[folder / name for name in t.paths]) for t in trials]
-    except (ValueError, KeyError, TypeError) as error:
+        newer = checks.require_integer("version", content["version"]) > VERSION
+        trials = [] if newer else [_trial(row, folder) for row in content["pairs"]]
+    except (ValueError, KeyError, TypeError, OverflowError) as error:
         raise ValueError(f"{path} is damaged. Run torchiqa compete again.") from error
-    raise ValueError(f"{path} is from a newer torchiqa. Upgrade to read it.")
+    if newer:
+        raise ValueError(f"{path} is from a newer torchiqa. Upgrade to read it.")
+    if not trials:
+        raise ValueError(f"{folder} has no pair to rate. See what torchiqa compete said.")
+    return trials
+
+
+def _trial(row: Any, folder: Path) -> Trial:
+    trial = Trial(**row)
+    texts = trial.attacker, trial.defender, trial.best, trial.worst, *trial.paths
+    if not (
+        all(isinstance(text, str) for text in texts)
+        and isinstance(trial.paths, list)
+        and len(trial.paths) in (2, 3)
+        and re.fullmatch("p[0-9a-f]+", trial.code)
+    ):
+        raise ValueError("A field has the wrong type.")
+    checks.require_integer("level", trial.level, 1)
+    checks.require_between("weight", trial.weight, 1e-300, 1)
+    return trial._replace(paths=[folder / name for name in trial.paths])
 
 
 def sheet(trials: Sequence[Trial]) -> str:
@@ -99,8 +120,11 @@ def _plain(key: Sequence) -> tuple:
     )
 
 
-def _votes(path: Path, trials: Sequence[Trial]) -> Iterator[tuple[object, int, float]]:
-    """Who gave each rating, of which trial, and by how much the attacker's best is better."""
+def _votes(path: Path, trials: Sequence[Trial]) -> Iterator[tuple[tuple, tuple, int, float]]:
+    """Each rating's person, sitting and trial, and by how much the attacker's best is better.
+
+    Where a file names neither a person nor a sitting, a pair's nth row is the nth person's.
+    """
     table = tables.read_table(
         path,
         lambda keys: "rating" in keys and ("pair" in keys or set(KEYS) <= set(keys)),
@@ -114,51 +138,40 @@ def _votes(path: Path, trials: Sequence[Trial]) -> Iterator[tuple[object, int, f
     blind = table.find(["attacker"]) is None
     places = {_plain((t.code,) if blind else t[:5]): k for k, t in enumerate(trials)}
     keys = zip(*map(column, ("pair",) if blind else KEYS), strict=True)
-    rows = zip(table.rows, keys, column("rating"), column("sitting"), strict=True)
-    for (line, _), key, rating, sitting in rows:
+    rows = zip(table.rows, keys, column("rating"), column("rater"), column("sitting"), strict=True)
+    content, seen = hashlib.sha256(path.read_bytes()).digest(), Counter[int]()
+    for (line, _), key, rating, rater, sitting in rows:
         if (k := places.get(_plain(key))) is None:
-            cure = "Use the report that the page was made from."
+            cure = "Give torchiqa rate the report that these pairs came from."
             if not blind:
-                cure = (
-                    "Restore the row from to-rate.csv, and use the scores and options that made it."
-                )
+                cure += " If the row was changed, restore it from to-rate.csv."
             raise ValueError(f"{path}, line {line}: this search has no such pair. {cure}")
-        if abs(rating) > 100:
+        if not abs(rating) <= 100:
             raise ValueError(f"{path}, line {line}: rating is {rating:g}. Use -100 to 100.")
-        yield sitting or (path, line), k, -rating if blind and trials[k].turned else rating
+        seen[k] += 1
+        when = ("sitting", sitting) if sitting else (content, seen[k])
+        who = _plain(("rater", rater)) if rater else when
+        yield who, when, k, -rating if blind and trials[k].turned else rating
 
 
-def read_votes(paths: Sequence[Path], trials: Sequence[Trial]) -> list[list[float]]:
-    """Each trial's ratings. A sitting that was saved twice counts once, by its newer file."""
-    votes: list[dict] = [{} for _ in trials]
+def read_votes(paths: Sequence[Path], trials: Sequence[Trial]) -> np.ndarray:
+    """The ratings as (people, trials), with NaN where one gave none.
+
+    A sitting that was saved twice counts once, by its newer file. Several sittings under one name
+    are one person's, and count by their mean.
+    """
+    people: dict[tuple, dict[int, dict]] = defaultdict(lambda: defaultdict(dict))
     for path in sorted(paths, key=lambda path: path.stat().st_mtime):
-        for who, k, rating in _votes(path, trials):
-            votes[k][who] = rating
-    if missing := [trial for trial, given in zip(trials, votes, strict=True) if not given]:
+        for who, when, k, rating in _votes(path, trials):
+            people[who][k][when] = rating
+    ranking.require_few(len(trials), len(people))
+    votes = np.full((len(people), len(trials)), np.nan)
+    for row, own in zip(votes, people.values(), strict=True):
+        row[list(own)] = [np.mean(list(sittings.values())) for sittings in own.values()]
+    if (missing := np.isnan(votes).all(0)).any():
         raise ValueError(
             f"{', '.join(map(str, paths)) or 'That folder'} does not rate "
-            f"{', '.join(map(str, missing[0][:5]))}. Finish the rating page, or add that row of "
-            "to-rate.csv."
+            f"{', '.join(map(str, trials[missing.argmax()][:5]))}. Finish the rating page, or add "
+            "that row of to-rate.csv."
         )
-    return [list(given.values()) for given in votes]
-
-
-def rankings(trials: Sequence[Trial], votes: Sequence[Sequence[float]]) -> list[Block]:
-    pairs = [search.Attack(t.attacker, t.defender, t.level, 0, 1, t.weight) for t in trials]
-    means = [float(np.mean(given)) for given in votes]
-    found = search.group_mad(pairs, means)
-    ranks = found.aggressiveness_ranking.tolist(), found.resistance_ranking.tolist()
-    rows = sorted(zip(found.names, *ranks, strict=True), key=lambda row: -row[1])
-    header = ["metric", "aggressiveness", "resistance"]
-    note = "Aggressive metrics expose the others, and resistant ones hold up. Higher is better."
-    blocks: list[Block] = [Table("ranking", "Ranking", header, rows, note)]
-    for key, matrix in (("aggressiveness", found.aggressiveness), ("resistance", found.resistance)):
-        cells = [
-            [name, *(None if i == j else v for j, v in enumerate(matrix[i].tolist()))]
-            for i, name in enumerate(found.names)
-        ]
-        note = "Of the row's metric against the column's."
-        blocks.append(Table(key, key.capitalize(), ["metric", *found.names], cells, note))
-    each = [[*t[:5], mean, len(given)] for t, mean, given in zip(trials, means, votes, strict=True)]
-    note = "From -100 to 100, positive where the attacker's best looks better."
-    return [*blocks, Table("rated", "Ratings", [*KEYS, "mean rating", "ratings"], each, note)]
+    return votes

@@ -8,13 +8,15 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchiqa.competition.contender import SynthesisError
+from torchiqa.competition.contender import MOST_SEED, MOST_STEPS, SynthesisError
 from torchiqa.competition.starts import DEFAULT_LEVELS, make_start
 from torchiqa.competition.walk import Synthesis
 from torchiqa.core import checks
 from torchiqa.core.inputs import shapes
 from torchiqa.factory import MetricLike, resolve
 from torchiqa.scoring.job import Progress
+
+MOST_LEVELS = 1000
 
 
 def synthesize(
@@ -56,6 +58,8 @@ def synthesize(
     >>> (found.history["vary"][-1] > found.history["vary"][0]).tolist()
     [True, False]
     """
+    checks.require_integer("steps", steps, 0, MOST_STEPS)
+    checks.require_integer("seed", seed, 0, MOST_SEED)
     reference = shapes.as_batch(reference, "reference", 4).detach()
     goals = [
         checks.require_choice("goal", g, ("best", "worst"))
@@ -80,6 +84,7 @@ def synthesize(
             if isinstance(level, Sequence)
             else [DEFAULT_LEVELS[kind] if level is None else level]
         )
+        checks.require_integer("the number of levels", len(levels), 1, MOST_LEVELS)
         begun = torch.stack(
             [make_start(image, kind, amount, seed) for image, amount in product(scaled, levels)]
         )

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchiqa.competition import caveats, study
-from torchiqa.competition.contender import SynthesisError
+from torchiqa.competition.contender import MOST_STEPS, SynthesisError
 from torchiqa.competition.synthesis import synthesize
 from torchiqa.competition.walk import Synthesis
 from torchiqa.competition.walker import HOLD_ROUNDED
+from torchiqa.core import checks
 from torchiqa.core.metric import Metric
 from torchiqa.io.writing import to_uint8, write_image
 from torchiqa.report import figures
@@ -45,6 +46,7 @@ def compete(
 
     Every score in the report is that of the 8-bit file. ``options`` go to ``synthesize``.
     """
+    checks.require_integer("steps", options.get("steps", 0), 0, MOST_STEPS)
     reference, names, found = to_uint8(reference), file_names(metrics), _Findings()
     blocks: list[Block] = []
     write_image(folder / "reference.png", reference)

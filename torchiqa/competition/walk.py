@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchiqa.competition import rivals
 from torchiqa.competition import steps as stepping
-from torchiqa.competition.contender import Contender, SynthesisError, in_range
+from torchiqa.competition.contender import MOST_STEPS, Contender, SynthesisError, in_range
 from torchiqa.competition.level_set import root_mean_square, rounded
 from torchiqa.competition.walker import HOLD, HOLD_ROUNDED, PATIENCE, Walker
 from torchiqa.core import checks
@@ -38,6 +38,31 @@ _LEAST_MOVE = 0.02
 _MOST_PROMISE = 0.1
 """At an optimum, the slope that is left promises less than this share of the gain so far."""
 _PACE = ("step", "bend", "active")
+
+
+def _is_whole(header: dict[str, Any], arrays: dict[str, Any]) -> bool:
+    """Whether a saved synthesis has all its parts, with their types and sizes."""
+    try:
+        goals, start, reference = header["goals"], arrays["start"], arrays["reference"]
+        origins, (walks, *shape) = header.get("origins", [OWN] * len(goals)), start.shape
+        low, high = (checks.require_between("span", end) for end in header["span"])
+        checks.require_integer("starts", header.get("starts", 1), 1)
+        shapes_due = dict.fromkeys(stepping.Images._fields, (walks, start[0].size))
+        shapes_due |= dict.fromkeys(_PACE, (walks, 1))
+        shapes_due["values"] = (max(len(arrays["values"]), 1), walks, 2)
+        return (
+            all(isinstance(text, str) for text in (header["vary"], header["hold"], *origins))
+            and set(goals) <= {"best", "worst"}
+            and low < high
+            and (len(shape), walks, walks % len(goals)) == (3, len(origins), 0)
+            and reference.shape in ((1, *shape), (len(goals), *shape))
+            and start.dtype in ("float32", "float64")
+            and all(array.dtype.kind in "buif" for array in arrays.values())
+            and all(arrays[name].shape == due for name, due in shapes_due.items())
+            and all(arrays[name].dtype == start.dtype for name in stepping.Images._fields)
+        )
+    except (ValueError, LookupError, TypeError, ArithmeticError):
+        return False
 
 
 class Synthesis:
@@ -188,7 +213,7 @@ class Synthesis:
             progress: True for a bar, or a function of (done, total).
         """
         with progress_bar("Synthesising") if progress is True else nullcontext(progress) as report:
-            for done in range(1, checks.require_integer("steps", steps) + 1):
+            for done in range(1, checks.require_integer("steps", steps, 0, MOST_STEPS) + 1):
                 taken = len(self._walker.values)
                 asked = self._start.is_cpu or taken % _STEPS_UNSEEN == 0
                 if asked and not self._walker.active().any():
@@ -279,6 +304,8 @@ class Synthesis:
             device: Where to go on.
         """
         header, arrays = load_arrays(path, FORMAT, VERSION)
+        if not _is_whole(header, arrays):
+            raise ValueError(f"{path} is damaged: its parts are missing or do not fit each other.")
         device = pick_device(device)
         tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
         metrics = []
