@@ -157,13 +157,13 @@ class StillJob(Job):
                 for image, way in zip(images[:count], ways, strict=False):
                     if way:
                         meeting.require_within_reach(metric, image.numpy())
+                if metric._policy.has_top and not (metric._takes_light and any(ways[:count])):
+                    extents = extents or list(map(range_warnings.extent, images))
+                    self._check_range(spec, metric, extents[:count], frames)
             except ValueError as error:
                 self._refuse(spec, error)
                 continue
             calls[spec] = Call(metric, metric.needs_reference)
-            if metric._policy.has_top and not (metric._takes_light and any(ways[:count])):
-                extents = extents or list(map(range_warnings.extent, images))
-                self._check_range(spec, metric, extents[:count], frames)
         return calls
 
     def _check_range(
@@ -171,6 +171,10 @@ class StillJob(Job):
     ) -> None:
         stated = [metric._value_range(extent.dtype) for extent in extents]
         if found := range_warnings.doubt(extents, stated, metric.data_range):
+            # Linear light has its white at 1, and no top.
+            is_guess = metric.data_range is None and not frames[len(extents) - 1].coding.space
+            if is_guess and range_warnings.is_unscorable(extents[-1], stated[-1], len(extents) > 1):
+                raise ValueError(f"{spec} got {found.text}")
             self._tell(found.culprit, f"has {found.text}", spec=spec)
         elif metric.data_range is None and all(
             e.dtype == torch.uint16 and 4096 <= e.high < _DEEPEST_UNTOLD and not frame.coding.space
@@ -185,7 +189,7 @@ class StillJob(Job):
             frames = [[r[spec][0] for r in trials if spec in r] for trials in self._frames]
             if spec in self._refused or not all(frames):
                 continue
-            scores = [found[meeting.worse(metric, found)] for found in frames]
+            scores = [found[meeting.worse(metric.higher_is_better, found)] for found in frames]
             if any(map(math.isnan, scores)):
                 row.problems.append(f"{row.item.distorted}: {spec} is NaN. Check for NaN pixels.")
             elif len(scores) == 1:
@@ -243,7 +247,7 @@ def read_for(metric: Metric, item: Item, settings: Settings) -> list[Tensor]:
             with torch.no_grad(), range_warnings.told():
                 score = metric(*found).item() if score is None else score
                 other = metric(*images).item()
-            if not meeting.worse(metric, [score, other]):
+            if not meeting.worse(metric.higher_is_better, [score, other]):
                 continue
             score = other
         found = images
