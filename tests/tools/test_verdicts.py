@@ -17,7 +17,7 @@ from benchmarks import verdicts
 from torchiqa import data
 from torchiqa.competition import Attack, group_mad
 from torchiqa.evaluation import Database, Entry, comparisons, evaluate, load_database, plots
-from torchiqa.evaluation.database import Folder
+from torchiqa.evaluation.download import Download
 from torchiqa.evaluation.layouts import LAYOUTS
 from torchiqa.fitting import splits, training
 from torchiqa.io.tables import to_csv
@@ -170,7 +170,7 @@ def test_live_md_has_each_photograph_once(photos, images):
         matlab.savemat(folder.parent / "Scores.mat", {"DMOSscores": np.arange(8.0)})
         for n, photo in enumerate(photos if images else []):
             photo.save(folder / f"photo{n}.bmp")
-    entries = LAYOUTS["live_md"].read(Folder(Path("md")))
+    entries = LAYOUTS["live_md"].read(Download(Path("md")))
     assert Database("", entries, False).groups.tolist() == [0, 0, 1, 1, 2, 2, 3, 3] * 2
 
 

@@ -280,7 +280,7 @@ def _scored(
 def _listed(names: list[str], folder: Path, file: Path) -> "list[Item]":
     """A score file's images, with the references that it or the folder's manifest gives them."""
     from torchiqa.io.tables import read_table
-    from torchiqa.scoring.files import NAME_COLUMNS, REFERENCE_COLUMNS
+    from torchiqa.scoring.name_columns import NAME_COLUMNS, REFERENCE_COLUMNS
     from torchiqa.scoring.rows import Item
 
     def located(name: str) -> Path:

@@ -47,7 +47,9 @@ def _is_whole(header: dict[str, Any], arrays: dict[str, Any]) -> bool:
         origins, (walks, *shape) = header.get("origins", [OWN] * len(goals)), start.shape
         low, high = (checks.require_between("span", end) for end in header["span"])
         checks.require_integer("starts", header.get("starts", 1), 1)
-        shapes_due = dict.fromkeys(stepping.Images._fields, (walks, start[0].size))
+        shapes_due: dict[str, tuple] = dict.fromkeys(
+            stepping.Images._fields, (walks, start[0].size)
+        )
         shapes_due |= dict.fromkeys(_PACE, (walks, 1))
         shapes_due["values"] = (max(len(arrays["values"]), 1), walks, 2)
         return (
