@@ -378,6 +378,25 @@ def _wavelet_named(taps: tuple[float, ...]) -> str:
     )
 
 
+_ONCE_IMPLIED = {
+    "psnr_hvs": {"color": "luma"},
+    "psnr_hvs_m": {"color": "luma"},
+    "lpsi": {"model": "builtin"},
+    "qac": {"model": "builtin"},
+}
+
+
+def upgraded_spec(spec: str) -> str:
+    """A spec from a file of 0.2.0 or before, with the defaults that have changed since."""
+    from torchiqa.core.spec import extended, parse_options
+
+    name, _, text = spec.partition(":")
+    if name not in _ONCE_IMPLIED:
+        return spec
+    named = parse_options(text).keys() | ({"color"} if "preset=paper" in text else set())
+    return extended(spec, {k: v for k, v in _ONCE_IMPLIED[name].items() if k not in named})
+
+
 # The paths that those formats name.
 
 _MOVED: dict[str, dict[str, str | None]] = {}

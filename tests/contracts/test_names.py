@@ -1,5 +1,6 @@
 """A name or a preset gives its published number, and a declared direction is kept."""
 
+import json
 import pickle
 
 import numpy as np
@@ -8,7 +9,10 @@ import torch
 
 import torchiqa
 from torchiqa import create, data, maps, pooling, testing
+from torchiqa.competition import walk
+from torchiqa.exploration.judges import load_judges
 from torchiqa.factory import metric_class
+from torchiqa.io.arrays import load_arrays, save_arrays
 from torchiqa.models.learned import Modelled
 from torchiqa.pooling.pooled import Pooled
 
@@ -100,3 +104,21 @@ def test_a_nan_output_is_not_left_out_of_a_mean(pair):
     mean.update(*pair)
     mean.update(pair[0] * torch.nan, pair[1], torch.ones(256, 256))
     assert mean.compute().isnan()
+
+
+def test_specs_in_older_files_keep_their_meaning(tmp_path, pair):
+    document = json.loads((data.FOLDER / "judges.json").read_text())
+    for entry, spec in zip(document["judges"], ("psnr_hvs", "psnr_hvs:preset=paper"), strict=False):
+        entry["spec"] = spec
+    (path := tmp_path / "judges.json").write_text(json.dumps(document | {"version": 1}))
+    found = [judge.spec for judge in load_judges(path)]
+    assert found[:2] == ["psnr_hvs:color=luma", "psnr_hvs:preset=paper"]
+
+    x, y = (images[..., :32, :32] for images in pair)
+    walk.Synthesis(y, x, "lpsi:model=builtin", "psnr_hvs:color=luma").save(path)
+    header, arrays = load_arrays(path, walk.FORMAT, walk.VERSION)
+    older = {"version": 2, "vary": "lpsi", "hold": "psnr_hvs"}
+    save_arrays(path, walk.FORMAT, 2, header | older, arrays)
+    walk.Synthesis.load(path).save(path)
+    again = load_arrays(path, walk.FORMAT, walk.VERSION)[0]
+    assert (again["vary"], again["hold"]) == ("lpsi:model=builtin", "psnr_hvs:color=luma")

@@ -117,7 +117,7 @@ def test_the_torch_regressor_is_scikit_learns():
     x, new = generator.uniform(-1, 1, (2, 60, 5))
     x[:2], y = [[-1], [1]], stats.zscore(x[:, 0] ** 2 + x[:, 1])
     parts = training.TRAINERS["svr"].train(
-        training.Samples(7 * x + 3, 9 * y + 50, x[:, 0]), cost=8, width=4
+        training.Samples(7 * x + 3, 9 * y + 50, x[:, 0], x[:, 0]), cost=8, width=4
     )
     ours = regressors.predict(Model("brisque", parts, "svr"), torch.from_numpy(7 * new + 3))
     np.testing.assert_allclose(
@@ -167,14 +167,19 @@ def rated(shared, tmp_path_factory):
     return folder
 
 
+GOOD = "--high-is", "good"
+
+
 @pytest.mark.parametrize("name", LEARNED)
 def test_fit_then_evaluate(name, rated, cli):
-    said = cli("fit", name, rated, "-o", "model", "--splits", 2).stdout
+    said = cli("fit", name, rated, *GOOD, "-o", "model", "--splits", 2).stdout
     facts = Model.load("model").provenance
     assert f"{np.median(facts['splits']['fitted']):.4f}" in said.partition("in 2 splits")[2]
     assert facts["held_out_images"] == 6
     assert facts["mirrored"] == (name != "svd_q")
-    lines = cli("evaluate", rated, "-m", said.split()[-1], "--bootstrap", 0).stdout.splitlines()
+    lines = cli(
+        "evaluate", rated, *GOOD, "-m", said.split()[-1], "--bootstrap", 0
+    ).stdout.splitlines()
     assert float(lines[2].split()[3]) > 0.6
 
 

@@ -93,9 +93,15 @@ Columns = Annotated[
     typer.Option(
         "--column",
         metavar="ROLE=HEADING",
-        help="Name a manifest's column, as in score=MOS_zscore. The roles are distorted, "
-        "reference, score, type, level, deviation and votes.",
+        help="Name a manifest's column, as in score=MOS_zscore or score=3. The roles are "
+        "distorted, reference, score, type, level, deviation and votes.",
     ),
+]
+Images = Annotated[
+    Path | None, typer.Option(help="The folder of the rated images, if not the ratings' own.")
+]
+References = Annotated[
+    Path | None, typer.Option(help="The folder of their references, if it is another.")
 ]
 Ratings = Annotated[
     list[Path] | None,
@@ -178,14 +184,27 @@ def assignments(flag: str, texts: Sequence[str] | None) -> dict[str, str]:
 
 
 def open_database(
-    path: Path, layout: str | None, high_is: Direction | None, columns: Sequence[str] | None = None
+    path: Path,
+    layout: str | None,
+    high_is: Direction | None,
+    columns: Sequence[str] | None = None,
+    images: Path | None = None,
+    references: Path | None = None,
 ) -> "Database":
     """Its ratings, whether or not its images are here."""
     from torchiqa.evaluation.loading import load_database
 
     direction = None if high_is is None else high_is == Direction.good
     named = assignments("--column", columns)
-    return load_database(path, layout, images=False, higher_is_better=direction, columns=named)
+    return load_database(
+        path,
+        layout,
+        images=False,
+        higher_is_better=direction,
+        columns=named,
+        image_folder=images,
+        reference_folder=references,
+    )
 
 
 def score_files(paths: Sequence[Path] | None) -> list[Path]:

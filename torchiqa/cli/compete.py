@@ -83,6 +83,8 @@ def compete(
     layout: common.Layout = None,
     high_is: common.HighIs = None,
     column: common.Columns = None,
+    images: common.Images = None,
+    references: common.References = None,
     higher: common.Higher = None,
     lower: common.Lower = None,
     stored: common.Stored = False,
@@ -114,7 +116,7 @@ def compete(
         raise ValueError("--judges and --scale range each give a scale. Keep one.")
     settings = Settings(device, stored=stored, untagged=untagged.value)
     given = metrics, files, common.directions(higher, lower), settings
-    database = _rated(source, metrics, files, (layout, high_is, column))
+    database = _rated(source, metrics, files, (layout, high_is, column, images, references))
     names, items, columns = (
         _scored(source, *given) if database is None else _scored_database(database, *given)
     )

@@ -70,12 +70,8 @@ def evaluate(
     layout: common.Layout = None,
     high_is: common.HighIs = None,
     column: common.Columns = None,
-    images: Annotated[
-        Path | None, typer.Option(help="The folder of the rated images, if not the ratings' own.")
-    ] = None,
-    references: Annotated[
-        Path | None, typer.Option(help="The folder of their references, if it is another.")
-    ] = None,
+    images: common.Images = None,
+    references: common.References = None,
     higher: common.Higher = None,
     lower: common.Lower = None,
     cache: common.Cache = True,
@@ -86,7 +82,7 @@ def evaluate(
 ) -> None:
     """Measure how well metrics agree with human ratings."""
     from torchiqa.core.checks import require_choice
-    from torchiqa.evaluation import comparisons, load_database, reporting, study
+    from torchiqa.evaluation import comparisons, reporting, study
     from torchiqa.evaluation import sweep as sweeping
     from torchiqa.io.atomic import output_folder
     from torchiqa.report.page import Table
@@ -111,15 +107,7 @@ def evaluate(
     labels, kinds = common.assignments("--label", label), (*comparisons.CORRELATIONS, "rmse")
     shown = list(dict.fromkeys(require_choice("figure", f, kinds) for f in figures.split(",")))
     loaded = [
-        load_database(
-            path,
-            layout,
-            images=False,
-            higher_is_better=None if high_is is None else high_is == common.Direction.good,
-            columns=common.assignments("--column", column),
-            image_folder=images,
-            reference_folder=references,
-        )
+        common.open_database(path, layout, high_is, column, images, references)
         for path in databases
     ]
     for database in loaded if votes else []:

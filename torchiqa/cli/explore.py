@@ -49,6 +49,8 @@ def explore(
     layout: common.Layout = None,
     high_is: common.HighIs = None,
     column: common.Columns = None,
+    images: common.Images = None,
+    references: common.References = None,
     higher: common.Higher = None,
     lower: common.Lower = None,
     cache: common.Cache = True,
@@ -83,7 +85,9 @@ def explore(
     if chosen and not fit_judges and (new := set(judge or []) - {j.spec for j in chosen}):
         raise ValueError(f"{judges} has no judge {min(new)}. Fit it with --fit-judges.")
     if fit_judges:
-        database = common.open_database(fit_judges, layout, high_is, column).with_images(partial)
+        database = common.open_database(
+            fit_judges, layout, high_is, column, images, references
+        ).with_images(partial)
         quality = _quality(database)
         specs = common.build_metrics(judge or judging.PAPER_JUDGES, None)
         with common.progress_bar("Fitting judges") as progress:
@@ -98,11 +102,11 @@ def explore(
         collection = None if human else study.read_collection(folder)
     except ValueError as error:
         try:
-            common.open_database(folder, layout, high_is, column)
+            common.open_database(folder, layout, high_is, column, images, references)
         except ValueError:
             raise error from None
     if collection is None:
-        collection = common.open_database(folder, layout, high_is, column)
+        collection = common.open_database(folder, layout, high_is, column, images, references)
         collection = collection.with_images(partial) if metrics or not human else collection
         ratings = _quality(collection) if human else None
     with common.progress_bar("Scoring") as progress:

@@ -37,6 +37,8 @@ def fit(
     layout: common.Layout = None,
     high_is: common.HighIs = None,
     column: common.Columns = None,
+    images: common.Images = None,
+    references: common.References = None,
     device: common.Device = "auto",
     workers: common.Workers = None,
 ) -> None:
@@ -67,7 +69,9 @@ def fit(
         if modelled and metric.name in FITS:
             model = fitting.fit_pristine(metric, data, seed, settings, progress)
         else:
-            database = common.open_database(data, layout, high_is, column).with_images(partial)
+            database = common.open_database(
+                data, layout, high_is, column, images, references
+            ).with_images(partial)
             given: Any = {
                 "seed": seed,
                 "settings": settings,

@@ -3,7 +3,8 @@
 A saved one is a file of ``io.arrays``. Its header has the two specs, the goals, the range, the most
 ``starts`` and each walk's ``origins``. Its arrays are the reference, each walk's start, both
 metrics' history as ``values``, each of ``steps.Images`` with a walk in each row, and the columns in
-``_PACE``. The rows of the images' own starts come first. Version 1 has only those.
+``_PACE``. The rows of the images' own starts come first. Version 1 has only those. Before
+version 3, a few specs implied other defaults.
 """
 
 import warnings
@@ -28,8 +29,9 @@ from torchiqa.io.arrays import load_arrays, save_arrays
 from torchiqa.io.atomic import PathLike
 from torchiqa.report.progress import progress_bar
 from torchiqa.scoring.job import Progress
+from torchiqa.stored import upgraded_spec
 
-FORMAT, VERSION = "torchiqa-synthesis", 2
+FORMAT, VERSION = "torchiqa-synthesis", 3
 OWN = "start"
 _STEPS_UNSEEN = 10
 """A GPU is asked once in so many steps whether it is done."""
@@ -312,6 +314,8 @@ class Synthesis:
         tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
         metrics = []
         for role, given in (("vary", vary), ("hold", hold)):
+            if header["version"] < 3 and (spec := upgraded_spec(header[role])) != header[role]:
+                header[role] = getattr(create_known(spec), "spec", spec)
             metric = create_known(header[role]) if given is None else resolve(given)
             if metric is None or metric.spec != header[role]:
                 raise ValueError(

@@ -18,7 +18,7 @@ from torchiqa.io.atomic import PathLike
 from torchiqa.scoring.cache import Column, score_columns
 from torchiqa.scoring.engine import Settings
 from torchiqa.scoring.files import ScoreFile, read_scores
-from torchiqa.scoring.imported_scores import match_scores
+from torchiqa.scoring.imported_scores import match_scores, require_stated
 from torchiqa.scoring.job import Progress
 
 MOST_RESAMPLES = 100_000
@@ -120,6 +120,7 @@ def evaluate(
         raise ValueError(f"resamples must be 0, or at least 3, not {resamples}.")
     built = list({metric.spec: metric for metric in map(resolve, metrics)}.values())
     files = [read_scores(Path(path)) for path in score_files]
+    require_stated(files, directions or {})
     used: set[Path] = set()
     scored: dict[str, list[Column]] = {}
     evaluation = Evaluation([], {}, parameters, [], monotone)

@@ -1,11 +1,11 @@
 """The metrics that decide which pairs are clearly discriminable, each mapped to 0..100.
 
-Format 1 of a judges file: JSON with ``format``, ``version``, ``fitted_on`` and ``judges``, a list
-of specs with the fields of their logistic.
+Format 2 of a judges file: JSON with ``format``, ``version``, ``fitted_on`` and ``judges``, a list
+of specs with the fields of their logistic. In format 1, a few specs implied other defaults.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,9 @@ from torchiqa.scoring.files import to_json
 from torchiqa.scoring.job import Progress
 from torchiqa.scoring.logistic import Logistic, fit_logistic
 from torchiqa.scoring.rows import Item
+from torchiqa.stored import upgraded_spec
 
-FORMAT, VERSION = "torchiqa-judges", 1
+FORMAT, VERSION = "torchiqa-judges", 2
 MOST_JUDGES = 100
 PAPER_JUDGES = ("ms_ssim:preset=paper", "vif:preset=paper", "gmsd:preset=paper")
 
@@ -90,6 +91,8 @@ def load_judges(path: PathLike, named: Collection[str] = (), runs: bool = True) 
         checks.require_integer("version", document["version"], 1, VERSION)
         checks.require_integer("the number of judges", len(document["judges"]), 1, MOST_JUDGES)
         judges = [_judge(entry, document["fitted_on"]) for entry in document["judges"]]
+        if document["version"] == 1:
+            judges = [replace(judge, spec=upgraded_spec(judge.spec)) for judge in judges]
         outside = [j.spec for j in judges if runs and j.spec not in named and names_code(j.spec)]
     except (ValueError, KeyError, TypeError, OverflowError) as error:
         cause = error if isinstance(error, ValueError) else "A field is missing or of a wrong type."
