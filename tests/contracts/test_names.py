@@ -115,7 +115,7 @@ def test_specs_in_older_files_keep_their_meaning(tmp_path, pair):
     assert found[:2] == ["psnr_hvs:color=luma", "psnr_hvs:preset=paper"]
 
     x, y = (images[..., :32, :32] for images in pair)
-    walk.Synthesis(y, x, "lpsi:model=builtin", "psnr_hvs:color=luma").save(path)
+    walk.Synthesis(y, x, "lpsi:model=builtin", "psnr_hvs:color=luma", ["best"]).save(path)
     header, arrays = load_arrays(path, walk.FORMAT, walk.VERSION)
     older = {"version": 2, "vary": "lpsi", "hold": "psnr_hvs"}
     save_arrays(path, walk.FORMAT, 2, header | older, arrays)
