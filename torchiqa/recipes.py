@@ -110,6 +110,8 @@ def _gradient_ratio(metric: Metric, reduction: str) -> float:
     A copy is measured, so that the metric keeps its state, and on the portable path, so that
     nothing compiles.
     """
+    if metric.kind == "clip":  # Each frame is in two changes, whose noise is independent.
+        return math.sqrt(2)
     twin, problem = copy.deepcopy(metric), "its gradient is 0 or not finite"
     if isinstance(twin, Pooled) and isinstance(twin.pooling, Weighted):
         twin.pooling = Mean()  # Its weights are for images of another size.

@@ -11,6 +11,8 @@ from torch import nn
 import torchiqa
 from tests.harness import assert_same
 
+TERMS = {"l1": 1, "ssim": 0.5, "gmsd": 0}
+
 
 @pytest.fixture
 def images():
@@ -18,7 +20,7 @@ def images():
 
 
 def scheduled():
-    return torchiqa.loss({"l1": 1, "ssim": 0.5, "gmsd": 0})
+    return torchiqa.loss(TERMS)
 
 
 def test_one_graph_serves_a_schedule(images):
@@ -54,7 +56,21 @@ def test_a_schedule_is_resumed():
     fresh.load_state_dict(trained.state_dict())
     for twin in (fresh, copy.deepcopy(trained), pickle.loads(pickle.dumps(trained))):
         assert twin.loss.weights == [1, 0.5, 0.1]
-        assert list(twin.state_dict()) == ["loss.weights"]
+        assert list(twin.state_dict()) == [f"loss.weights.{name}" for name in TERMS]
+
+
+def test_weights_are_resumed_by_name_even_if_back_at_their_start_or_tensors():
+    trained = torchiqa.loss({"l1": 1, "ssim": 0.2, "tv": torch.tensor(0.0)})
+    trained.weights[2].fill_(0.25)
+    resumed = torchiqa.loss({"tv": (held := torch.tensor(0.0)), "ssim": 0, "l1": 1})
+    resumed.load_state_dict(trained.state_dict())
+    assert resumed.weights[1:] == [0.2, 1] and resumed.weights[0] is held and held == 0.25
+    warmed = scheduled()
+    warmed.weights[1] = 0
+    warmed.weights[1] = 0.5
+    assert warmed.state_dict()["weights.ssim"] == 0.5
+    with pytest.raises(ValueError, match="finite"):
+        warmed.weights[1] = torch.nan
 
 
 def test_a_loss_judges_the_range_by_its_target(images):

@@ -53,5 +53,20 @@ def test_flicker_is_the_error_of_the_differences():
     assert_same(loss(x.where(mask, torch.nan), y, mask), loss(x[..., :5], y[..., :5]))
     both = torchiqa.loss({"l1": 1, "flicker": 2}, video=True)
     assert_same(both(x, y), F.l1_loss(x, y) + 2 * loss(x, y))
+    padded = (torch.arange(4) < 3).view(1, 4, 1, 1, 1).expand(2, 4, 1, 8, 9)
+    assert_same(loss(x, y, padded), loss(x[:, :3], y[:, :3]))
+    assert_same(loss(x, y, mask.expand(2, 1, 1, 8, 9)), loss(x, y, mask))
+    assert torchiqa.loss("flicker")(x, y) > 0
     with pytest.raises(ValueError, match="two frames or more"):
         loss(x[:, :1], y[:, :1])
+
+
+@pytest.mark.filterwarnings("error")
+def test_errors_in_the_images_own_units_need_no_range(images):
+    x, y = 80 * images
+    for span in (None, 80, y.amax((1, 2, 3))):
+        assert_same(create("huber:delta=1")(x, y, data_range=span).mean(), F.huber_loss(x, y))
+    assert_same(create("mse")(x, y).mean(), F.mse_loss(x, y))
+    torchiqa.loss(dict.fromkeys(("l1", "fft", "laplacian", "tv"), 1))(x, y)
+    with pytest.warns(UserWarning, match="psnr got values"):
+        torchiqa.loss({"fft": 1, "l1": 1, "psnr": 1})(x, y)

@@ -87,6 +87,8 @@ class ImageModule(Configured):
     )
 
     _policy: Policy
+    _in_own_units = False
+    """Whether its result is in the images' units, and takes nothing from their range."""
     _folds = False
     """Whether it is defined on one plane, and so takes each channel as an image of its own."""
 
@@ -125,6 +127,10 @@ class ImageModule(Configured):
             takes_mask=self.takes_mask,
             needs_float64=self.needs_float64,
             pointwise=self.pointwise,
+            in_own_units=self._in_own_units
+            and self.color in ("channels", "luma", "y709")
+            and not self.quantize
+            and self._built_in,
             separates_channels=color == "channels"
             and "luma" in self.colors
             and not self.sees_color,

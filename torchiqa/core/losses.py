@@ -152,7 +152,7 @@ class LossSum(_Arithmetic):
     ``terms`` holds the losses, and ``weights`` is a list that you may change between steps. Terms
     read the images once, and share greys, pyramids and maps. L1 and SSIM take one pass together.
     A term that needs no reference gets the prediction alone, and one of weight 0 is not computed.
-    Once a weight has changed, ``state_dict`` holds them all.
+    Once a weight has been set, ``state_dict`` holds them all.
 
     Args:
         terms: Pairs of a weight and a ``Loss``.
@@ -167,7 +167,7 @@ class LossSum(_Arithmetic):
             raise ValueError(
                 f"The terms have the reductions {' and '.join(sorted(reductions))}. Give them one."
             )
-        self.weights = [checks.require_between("A loss's weight", weight) for weight, _ in terms]
+        self.weights = [weight for weight, _ in terms]
         self.terms: Any = nn.ModuleList(term for _, term in terms)
         self._last: list[_Value | None] = [None] * len(terms)
 
@@ -187,22 +187,28 @@ class LossSum(_Arithmetic):
         state = {
             k: v for k, v in super().__getstate__().items() if k not in ("_weights", "_as_tensors")
         }
-        return state | {"weights": list(self._weights), "first_weights": self._weights.first}
+        return state | {"weights": list(self._weights), "is_scheduled": self._weights.is_scheduled}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        weights = vars(self).pop("weights")
-        self.weights = vars(self).pop("first_weights", weights)
-        self.weights, self._last = weights, self._last or [None] * len(weights)
+        self.weights = vars(self).pop("weights")
+        self._weights.is_scheduled = vars(self).pop("is_scheduled", False)
+        self._last = self._last or [None] * len(self._weights)
+
+    def _keys(self, prefix: str) -> list[str]:
+        """Of the weights in a ``state_dict``: by each term's metric, whatever their order."""
+        names = [term.metric.name for term in self.terms]
+        repeats = (names[:k].count(name) or "" for k, name in enumerate(names))
+        return [f"{prefix}weights.{name}{n}" for name, n in zip(names, repeats, strict=True)]
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._weights.has_changed():
-            destination[f"{prefix}weights"] = self._weights.as_tensor()
+        destination.update(zip(self._keys(prefix), self._weights.saved(), strict=False))
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
-        if (saved := state_dict.pop(f"{prefix}weights", None)) is not None:
-            self._weights.restore(saved)
+        for index, key in enumerate(self._keys(prefix)):
+            if key in state_dict:
+                self._weights.restore(index, state_dict.pop(key))
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def forward(

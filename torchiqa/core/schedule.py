@@ -6,6 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchiqa.core import checks
+
+
+def _checked(weight: Any) -> Any:
+    return (
+        weight if isinstance(weight, Tensor) else checks.require_between("A loss's weight", weight)
+    )
+
 
 class Weights(list):
     """A list of numbers or tensors, with each as a tensor in ``tensors``.
@@ -14,13 +22,16 @@ class Weights(list):
     """
 
     def __init__(self, values: Iterable) -> None:
-        super().__init__(values)
-        self.first = list(self)
+        super().__init__(map(_checked, values))
+        self.is_scheduled = False
+        """Whether any has been set since."""
         self.tensors: list[Tensor] = []
         self._mirror()
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        super().__setitem__(index, value)
+        is_many = isinstance(index, slice)
+        super().__setitem__(index, list(map(_checked, value)) if is_many else _checked(value))
+        self.is_scheduled = True
         self._mirror()
 
     def __reduce__(self) -> tuple:
@@ -33,18 +44,13 @@ class Weights(list):
                 for w in self
             ]
 
-    def has_changed(self) -> bool:
-        """Whether a number is not what it first was. A tensor is for its owner to save."""
-        both = zip(self, self.first, strict=False)
-        return any(not isinstance(now, Tensor) and now != first for now, first in both)
+    def saved(self) -> list[Tensor]:
+        """What a checkpoint holds of them: nothing, while they are the numbers first given."""
+        may_change = self.is_scheduled or any(isinstance(weight, Tensor) for weight in self)
+        return [tensor.detach() for tensor in self.tensors] if may_change else []
 
-    def as_tensor(self) -> Tensor:
-        """With NaN for a weight that is a tensor."""
-        numbers = [torch.nan if isinstance(weight, Tensor) else weight for weight in self]
-        return torch.tensor(numbers, dtype=torch.float64, device="cpu")
-
-    def restore(self, saved: Tensor) -> None:
-        if saved.shape != (len(self),):
-            raise ValueError(f"The checkpoint has {saved.numel()} weights for {len(self)} terms.")
-        both = zip(self, saved.tolist(), strict=True)
-        self[:] = [own if number != number else number for own, number in both]
+    def restore(self, index: int, saved: Tensor) -> None:
+        if isinstance(self[index], Tensor):
+            self[index].detach().copy_(saved)
+        else:
+            self[index] = saved.item()

@@ -28,7 +28,7 @@ class AE(Map):
     higher_is_better = False
     default_color = "channels"
     colors = COLORS
-    has_kernel = takes_volumes = spreads_nan = pointwise = True
+    has_kernel = takes_volumes = spreads_nan = pointwise = _in_own_units = True
     neutral = None
     presets: ClassVar = {"paper": {"color": "luma8"}}
 
@@ -67,6 +67,8 @@ class Charbonnier(AE):
 
     Taking ε away makes it 0 where the images agree, and leaves the gradient as it is.
     """
+
+    _in_own_units = False
 
     epsilon = Option(1e-3, positive, "ε, as a share of the range.", learnable=True)
 

@@ -36,7 +36,7 @@ class SE(Map):
     higher_is_better = False
     default_color = "channels"
     colors = COLORS
-    has_kernel = takes_volumes = spreads_nan = pointwise = True
+    has_kernel = takes_volumes = spreads_nan = pointwise = _in_own_units = True
     neutral = None
     presets: ClassVar = {"paper": {"color": "luma8"}}
 

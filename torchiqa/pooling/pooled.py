@@ -184,6 +184,7 @@ class Pooled(Metric):
         is_mean = type(pooling) is Mean and not is_overridden(pooling, "forward")
         is_mean &= not is_overridden(self, "score")
         self.pointwise = is_mean and source.pointwise and source.downsample == 1
+        self._in_own_units = is_mean and source._in_own_units and source._built_in
         self._is_l1 = self.pointwise and type(source) is AE and self.color == "channels"
         super()._configure()
         if reason := pooling.incompatibility(source):

@@ -53,6 +53,8 @@ class Policy:
     needs_float64: bool
     pointwise: bool
     """Whether the result depends on nothing but the size of each pixel's own error."""
+    in_own_units: bool
+    """Whether the result is the same under any range."""
     separates_channels: bool
     """Whether no result mixes the channels, so that each may have a mask of its own."""
     min_size: int | tuple[int, ...]
@@ -62,17 +64,21 @@ class Policy:
 
     pictures_key: tuple = field(init=False)
     """Policies with equal keys make the same pictures of real images that have no mask."""
+    turn: int = field(init=False)
+    """Of policies that share pictures, the first looks at their values. Those with windows go
+    first, for they may need float64, and those that mind no range go last."""
     memory: Memory = field(default_factory=Memory)
 
     def __post_init__(self) -> None:
         key = self.data_range, self.converter, self.crop_border, self.quantize, self.video
         rest = self.volume, self.complex, self.encoding, self.backend, self.needs_float64
         object.__setattr__(self, "pictures_key", (*key, *rest, self.needs_reference))
+        object.__setattr__(self, "turn", 2 if self.in_own_units else int(self.pointwise))
 
     @property
     def has_top(self) -> bool:
         """Whether values above ``data_range`` are a mistake. Linear light may have any."""
-        return not self.encoding or self.encoding[1] == hdr.PQ
+        return self.encoding[1] == hdr.PQ if self.encoding else not self.in_own_units
 
     def require_arguments(self, reference: Any, mask: Any) -> None:
         if self.needs_reference and reference is None:

@@ -47,23 +47,19 @@ def prepare_each(
     kind, span = kind_of(x, y), None if span is None else data_range.require("data_range", span)
     pairs: list[Any] = [None] * len(policies)
     keys: list[tuple | None] = [None] * len(policies)
-    # Those with windows go first, for they may find that the values need float64.
-    for pointwise in (False, True):
-        for k, policy in enumerate(policies):
-            if policy.pointwise != pointwise:
-                continue
-            given, other = (reference, y) if policy.needs_reference else (None, None)
-            if mask is not None or (given is None and policy.needs_reference):
-                policy.require_arguments(given, mask)
-            own_span = policy.data_range if span is None else span
-            plan, key = plan_for(policy, kind, x, other, own_span), policy.pictures_key
-            if mask is not None or plan.takes_differences:
-                key = (*key, pointwise, policy.separates_channels)
-            if key in keys:
-                pairs[k] = pairs[keys.index(key)].sibling(policy.color)
-            else:
-                pairs[k] = _apply(plan, policy, distorted, given, x, other, mask, own_span, False)
-                keys[k] = key
+    for _, k, policy in sorted([(policy.turn, k, policy) for k, policy in enumerate(policies)]):
+        given, other = (reference, y) if policy.needs_reference else (None, None)
+        if mask is not None or (given is None and policy.needs_reference):
+            policy.require_arguments(given, mask)
+        own_span = policy.data_range if span is None else span
+        plan, key = plan_for(policy, kind, x, other, own_span), policy.pictures_key
+        if mask is not None or plan.takes_differences:
+            key = (*key, policy.pointwise, policy.separates_channels)
+        if key in keys:
+            pairs[k] = pairs[keys.index(key)].sibling(policy.color)
+        else:
+            pairs[k] = _apply(plan, policy, distorted, given, x, other, mask, own_span, False)
+            keys[k] = key
     return pairs
 
 
@@ -91,7 +87,7 @@ def _apply(
         x, y = sources = devices.moved((x, y), devices.HOST)
     weights = None
     if mask is not None:
-        mask, weights = _read_mask(policy, mask, x, dtype)
+        mask, weights = _read_mask(policy, plan, mask, x)
     if plan.takes_magnitudes:
         x, y = sources = x.abs() if x.is_complex() else x, y.abs() if y.is_complex() else y
     if isinstance(span, PerImage):
@@ -124,12 +120,14 @@ def _apply(
 
 
 def _read_mask(
-    policy: Policy, given: Any, x: Tensor, dtype: torch.dtype
+    policy: Policy, plan: Plan, given: Any, x: Tensor
 ) -> tuple[Tensor | None, Tensor | None]:
     """The mask; and if the call has a ``weight``, the product of both."""
     found = {}
     for role, planes in masks.keywords(given).items():
-        planes = shapes.as_channel_mask(planes, x, dtype, policy.video, role)
+        if policy.video and getattr(planes, "shape", ())[:-3] == (plan.batch[0], 1):
+            planes = planes.expand(*plan.batch, -1, -1, -1)  # One for each clip.
+        planes = shapes.as_channel_mask(planes, x, plan.dtype, policy.video, role)
         planes = shapes.cropped(planes, policy.crop_border)
         # A plane that mixes the channels is valid where they all are.
         is_kept = policy.separates_channels or planes.shape[1] == 1

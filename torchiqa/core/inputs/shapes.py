@@ -82,7 +82,7 @@ def as_mask(mask: Tensor, images: Tensor, dtype: torch.dtype, role: str = "mask"
         given = tuple(mask.shape) if isinstance(mask, Tensor) else type(mask).__name__
         raise ValueError(
             f"The {role} must be a tensor with one weight per pixel, of shape {tuple(size)} or "
-            f"{(images.shape[0], 1, *size)}, not {given}."
+            f"{(images.shape[0], 1, *size)}, not {given}. For clips, (N, T or 1, 1, H, W) does too."
             + (" For each channel, give it the images' own shape." if role == "mask" else "")
         )
     _require_numbers(mask, role)

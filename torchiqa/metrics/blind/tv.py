@@ -41,7 +41,7 @@ class TotalVariation(Metric):
     needs_reference = higher_is_better = False
     default_color = "channels"
     colors = COLORS
-    takes_volumes = takes_mask = spreads_nan = True
+    takes_volumes = takes_mask = spreads_nan = _in_own_units = True
     about = About(
         "Rudin et al. 1992", "0 to 2 L", verified="a peer (kornia)", caveat="a penalty, not a score"
     )

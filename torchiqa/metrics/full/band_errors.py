@@ -37,7 +37,7 @@ class FFT(Metric):
     higher_is_better = False
     default_color = "channels"
     colors = COLORS
-    spreads_nan = True
+    spreads_nan = _in_own_units = True
     about = About("Cho et al. 2021", "0 up", verified="closed form")
     citation = "arXiv:2108.05054"
     _recipe_form = "normalised"
@@ -72,7 +72,7 @@ class Laplacian(Metric):
     higher_is_better = False
     default_color = "channels"
     colors = COLORS
-    takes_mask = spreads_nan = True
+    takes_mask = spreads_nan = _in_own_units = True
     about = About("Bojanowski et al. 2018", "0 up", verified="closed form")
     citation = "arXiv:1707.05776"
 

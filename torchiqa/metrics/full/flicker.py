@@ -16,8 +16,8 @@ class Flicker(Metric):
 
     $$\operatorname{mean} \left|(x_t - x_{t-1}) - (y_t - y_{t-1})\right|$$
 
-    It takes clips, (N, T, C, H, W), and is in the reference's units. The first frame has no change
-    of its own, and gets the mean of the others. Under a mask, a pixel needs both of its frames.
+    It takes clips, (N, T, C, H, W), and is in the reference's units. Under a mask, a pixel needs
+    both of its frames. A frame with no change of its own, such as the first, gets the clip's mean.
 
     >>> blinking = torch.tensor([0.0, 0.5, 0.5]).view(1, 3, 1, 1, 1)
     >>> Flicker()(blinking, torch.zeros(1, 3, 1, 1, 1))
@@ -29,7 +29,7 @@ class Flicker(Metric):
     higher_is_better = False
     default_color = "channels"
     colors = COLORS
-    takes_mask = pointwise = True
+    takes_mask = pointwise = _in_own_units = True
     about = About("", "0 to 2 L", verified="closed form", caveat="for tensors of clips")
 
     video = Metric.video.but(default=True)
@@ -39,6 +39,9 @@ class Flicker(Metric):
         if not self.video:
             raise ValueError("flicker compares the frames of a clip, so it needs video=True.")
 
+    def _recipe_share(self) -> float:
+        return 0.5
+
     def score(self, pair: Pair) -> Tensor:
         if pair.frames < 2:
             raise ValueError("flicker needs clips of two frames or more: (N, T, C, H, W).")
@@ -46,9 +49,11 @@ class Flicker(Metric):
         errors = (x - y) * pair.unit
         changes = errors.unflatten(0, (-1, pair.frames)).diff(dim=1).abs()
         if pair.mask is None:
-            means = changes.flatten(2).mean(2)
+            totals = changes.flatten(2).mean(2)
+            counts = torch.ones_like(totals)
         else:
             mask = pair.mask.expand_as(errors).unflatten(0, (-1, pair.frames))
             both = mask[:, 1:].minimum(mask[:, :-1])
-            means = safe.divide((changes * both).flatten(2).sum(2), both.flatten(2).sum(2))
-        return torch.cat([means.mean(1, keepdim=True), means], 1).flatten()
+            totals, counts = (changes * both).flatten(2).mean(2), both.flatten(2).mean(2)
+        overall = safe.divide(totals.sum(1, keepdim=True), counts.sum(1, keepdim=True))
+        return torch.cat([overall, safe.divide(totals, counts, overall)], 1).flatten()

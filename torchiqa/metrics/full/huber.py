@@ -12,8 +12,8 @@ class Huber(Pooled):
 
     $$\operatorname{mean}\, c \left(|x - y| - \tfrac{c}{2}\right), \quad c = \min(|x - y|, \delta)$$
 
-    On [0, 1] it is torch's ``huber_loss`` with the same δ. torch's default of 1 would never leave
-    the square there, so ours is 0.05.
+    It is torch's ``huber_loss`` with the same δ. torch's default of 1 would never leave the square
+    on [0, 1], so ours is 5% of the range. A recipe takes errors and δ as shares of the range.
 
     >>> import torch
     >>> Huber(delta=0.1)(torch.full((1, 3, 8, 8), 0.5), torch.zeros(1, 3, 8, 8))
