@@ -97,6 +97,8 @@ def test_a_reference_far_outside_the_default_range_gets_no_score(pair, cli):
     for name, images in (("d.npy", x), ("r.npy", y)):
         np.save(name, images[0, 0].numpy())
     assert "Set data_range" in cli("score", "d.npy", "r.npy", status=1).stderr
+    np.save("r.npy", pair[1][0, 0].numpy())
+    assert "Set data_range" in cli("score", "d.npy", "r.npy", "-m", "adm", status=1).stderr
 
 
 def test_a_nan_output_is_not_left_out_of_a_mean(pair):

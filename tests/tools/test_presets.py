@@ -53,3 +53,12 @@ def test_libvmaf_is_not_imitated_where_it_misreads_chroma(cli):
     Path("wide.y4m").write_bytes(header.format(32, "422").encode() + bytes(32 * 64))
     for name, spec, cause in (("odd.y4m", "psnr", "odd side"), ("wide.y4m", "ciede2000", "4:2:0")):
         assert cause in cli("score", name, name, "-m", spec, "--preset", "libvmaf", status=2).stderr
+
+
+def test_a_preset_refuses_tags_that_its_program_reads_otherwise(cli):
+    for name, frames, tag in zip("dr", clips.pair(8), (b" XCOLORRANGE=FULL", b""), strict=True):
+        header, _, rest = clips.y4m(frames[:1]).partition(b"\n")
+        Path(f"{name}.y4m").write_bytes(header + tag + b"\n" + rest)
+    for preset in presets.METRICS:
+        assert "--stored" in cli("score", "d.y4m", "r.y4m", "--preset", preset, status=2).stderr
+        cli("score", "d.y4m", "r.y4m", "--preset", preset, "--stored")

@@ -306,3 +306,13 @@ def test_what_is_written_is_read_back(tmp_path):
     (tmp_path / "s.xlsx").write_bytes(tables.to_xlsx(rows))
     for path in (saved(tmp_path, tables.to_csv(rows)), tmp_path / "s.xlsx"):
         assert read_scores(path).names == names
+
+
+def test_a_row_for_each_rater_is_averaged_and_a_missing_code_refused(tmp_path):
+    rows = "image,mos\na.png,1\nb.png,4\na.png,3\nc.png,5\nd.png,2\n"
+    (path := tmp_path / "votes.csv").write_text(rows)
+    first, *others = load_database(path, images=False).entries
+    assert (first.score, first.deviation, first.votes, len(others)) == (2, 2**0.5, 2, 3)
+    path.write_text(rows + "e.png,-999\n")
+    with pytest.raises(ValueError, match="line 7: -999 lies far"):
+        load_database(path, images=False)

@@ -39,7 +39,7 @@ def attacks(
 ) -> list[Attack]:
     """For each attacker, defender and level, the attacker's widest pair that the defender ties.
 
-    A level with no such pair gives none.
+    A level gives none if it has no such pair, or if a lower level has given that very pair.
 
     Args:
         qualities: Each metric's scores by its name, on one scale from 0 to 100 where high is good.
@@ -70,6 +70,9 @@ def attacks(
                 for level, (inside, ends) in enumerate(runs, 1)
                 if (pair := _widest(qualities[attacker][inside], ends))
             }
+            # Levels overlap, and a pair that is rated twice would count as two.
+            firsts = {each[:2]: level for level, each in reversed(widest.items())}
+            widest = {level: widest[level] for level in sorted(firsts.values())}
             total = sum(size for *_, size in widest.values())
             found += [
                 Attack(attacker, defender, level, best, worst, size / total)

@@ -1,10 +1,13 @@
 """Ratings in any CSV or spreadsheet."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean, stdev
+
+import numpy as np
 
 from torchiqa.evaluation.database import Choices, Database, Entry
 from torchiqa.evaluation.familiar import Familiar, familiar
@@ -15,6 +18,8 @@ from torchiqa.io.tables import Table, heading_key, is_missing, is_number
 _DIRECTIONS = {"dmos": False} | dict.fromkeys(
     ("mos", "qmos", "mos_quality", "mos_score", "mean_opinion_score", "elo", "elo_score"), True
 )
+_FARTHEST = 25
+"""How many interquartile ranges a rating may lie from the median. Codes like -999 lie beyond."""
 
 
 @dataclass
@@ -59,12 +64,12 @@ def read_manifest(
         known = familiar(table.texts(places["distorted"]))
         if higher_is_better is None:
             higher_is_better = _direction(table, places["score"], known)
-        database = Manifest(name, _ratings(table, places, columns or {}), higher_is_better)
-        repeats = Counter((entry.name, entry.reference_name) for entry in database.entries)
-        if repeated := [image for (image, _), count in repeats.items() if count > 1]:
+        rows = _ratings(table, places, columns or {})
+        database = Manifest(name, _averaged(rows), higher_is_better)
+        if len(rows) > len(database.entries):
             database.notes.append(
-                f"{name} lists {len(repeated)} image(s) more than once, such as {repeated[0]}. "
-                "Each row counts as an image's mean rating."
+                f"{name} has {len(rows)} rows for {len(database.entries)} images. Each image's "
+                "rating is the mean of its rows."
             )
     else:
         database = ChoicesManifest(name, _choices(table, places), True)
@@ -122,7 +127,15 @@ def _ratings(table: Table, places: Mapping[str, int], asked: Mapping[str, str]) 
     ):
         if not name or reference == "" or not math.isfinite(score):
             raise ValueError(
-                f"{table.path}, line {line}: a file name or a finite score is missing. Fill it in."
+                f"{table.path}, line {line}: a file name or a finite score is missing. Fill it "
+                "in, or remove the row."
+            )
+    low, middle, high = np.percentile(scores, (25, 50, 75)) if scores else (0, 0, 0)
+    for (line, _), score in zip(table.rows, scores, strict=True):
+        if high > low and abs(score - middle) > _FARTHEST * (high - low):
+            raise ValueError(
+                f"{table.path}, line {line}: {score:g} lies far from the other ratings, which are "
+                f"about {low:g} to {high:g}. If it stands for a missing one, remove the row."
             )
     kinds = [kind or "" for kind in texts("type")]
     spellings = {kind.casefold(): kind for kind in reversed(kinds)}  # The first one stands.
@@ -213,3 +226,16 @@ def _locate(
         database.advice = "If they are in another folder, give it with --images."
     elif wanted and not partners:
         database.advice = "If the references are in another folder, give it with --references."
+
+
+def _averaged(rows: list[Entry]) -> list[Entry]:
+    """One entry for each image. Rows with no deviation of their own are single votes."""
+    groups, entries = defaultdict(list), []
+    for row in rows:
+        groups[row.name, row.reference_name].append(row)
+    for first, *others in groups.values():
+        scores = [row.score for row in (first, *others)]
+        if others and math.isnan(first.deviation):
+            first = first._replace(deviation=stdev(scores), votes=len(scores))
+        entries.append(first._replace(score=fmean(scores)))
+    return entries

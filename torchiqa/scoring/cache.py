@@ -100,7 +100,10 @@ def score_columns(
         return []
     if any(m.needs_reference for m in metrics) and any(item.reference is None for item in items):
         needy = next(m.spec for m in metrics if m.needs_reference)
-        raise ValueError(f"{needy} needs references, and these images have none. Add that column.")
+        raise ValueError(
+            f"{needy} needs references, and these images have none. List both in a table, with "
+            "the columns distorted and reference."
+        )
     marks = marks_of(metrics, settings or Settings())
     with _opened(cache) as store:
         rows, wanted = _cached(store, items, metrics, marks), defaultdict(list)

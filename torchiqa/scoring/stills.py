@@ -173,7 +173,8 @@ class StillJob(Job):
         if found := range_warnings.doubt(extents, stated, metric.data_range):
             # Linear light has its white at 1, and no top.
             is_guess = metric.data_range is None and not frames[len(extents) - 1].coding.space
-            if is_guess and range_warnings.is_unscorable(extents[-1], stated[-1], len(extents) > 1):
+            beyond = map(range_warnings.is_unscorable, extents, stated, (False, True))
+            if is_guess and any(beyond):
                 raise ValueError(f"{spec} got {found.text}")
             self._tell(found.culprit, f"has {found.text}", spec=spec)
         elif metric.data_range is None and all(
@@ -191,7 +192,8 @@ class StillJob(Job):
                 continue
             scores = [found[meeting.worse(metric.higher_is_better, found)] for found in frames]
             if any(map(math.isnan, scores)):
-                row.problems.append(f"{row.item.distorted}: {spec} is NaN. Check for NaN pixels.")
+                cause = "The image may be blank, or have NaN pixels."
+                row.problems.append(f"{row.item.distorted}: {spec} is NaN. {cause}")
             elif len(scores) == 1:
                 row.scores[spec] = scores[0]
             else:

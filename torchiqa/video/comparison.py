@@ -50,6 +50,7 @@ class Comparison:
         self.reading, self.notices = self.tags.reading, list(self.tags.notices)
         codings = [self.tags.coding(frame, k) for k, frame in enumerate(frames)]
         self.target, self._is_grey = self._common(codings), any(len(f.planes) == 1 for f in frames)
+        self._own_codings = frames[0].coding, frames[-1].coding
         if not settings.stored:
             self._tell_of(codings[0], codings[-1])
         self.ceiling = summaries.ceiling(frames[-1].samples, frames[-1].coding.bits)
@@ -76,7 +77,20 @@ class Comparison:
                 f"The clips differ in {' and '.join(names)}, so they are converted to one coding."
             )
 
+    def _require_one_coding(self, tool: str) -> None:
+        """libvmaf ignores the tags. ffmpeg converts in its own way, and takes no tag for BT.601."""
+        codings, lacking = self._own_codings, "601"
+        if tool == "libvmaf":
+            lacking = codings[0].matrix or codings[1].matrix or lacking
+        if len({(c.matrix or lacking, bool(c.full_range)) for c in codings}) > 1:
+            raise ValueError(
+                f"The clips' tags differ in matrix or range, so {tool}'s number is not ours. Add "
+                "--stored to compare the planes as they are, or leave out the preset."
+            )
+
     def scorers(self, metrics: Sequence[Metric], tool: str | None) -> list[Scorer]:
+        if tool and not self.settings.stored and self.target.matrix != RGB:
+            self._require_one_coding(tool)
         steps = None if self._is_grey else self.target.steps
         is_rgb, found = self.target.matrix == RGB, []
         planes = Planes(self.target.bits or 8, is_rgb, steps, self.geometry.size[::-1])

@@ -29,6 +29,13 @@ class Tags:
             lends = other.coding.matrix != RGB and settings.untagged == "same"
             lender, fields = other if lends else frame, self.fields[k]
             fields["matrix"] = matrix or frame.coding.matrix or lender.coding.matrix
+            usual = _players_matrix(frame.size)
+            is_told = matrix or frame.coding.matrix or settings.stored
+            if not is_told and fields["matrix"] not in (None, usual):
+                self.notices.append(
+                    f"{clips[k].path} has no tag for its matrix, and is read with the other's, "
+                    f"BT.{fields['matrix']}. For BT.{usual}, add --untagged standard."
+                )
             if fields["matrix"] is None:
                 size, is_hdr = (frames[-1] if lends else frame).size, fields["space"].is_hdr
                 fields["matrix"] = self.guessed_matrix = "2020" if is_hdr else _players_matrix(size)
