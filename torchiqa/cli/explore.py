@@ -42,12 +42,15 @@ def explore(
         Path | None, typer.Option(help="Fit the judges on this rated database.")
     ] = None,
     judge: Annotated[
-        list[str] | None, typer.Option(metavar="SPEC", help="A judge for --fit-judges.")
+        list[str] | None,
+        typer.Option(metavar="SPEC", help="A judge to fit; or outside code that --judges may run."),
     ] = None,
     partial: common.Partial = False,
     layout: common.Layout = None,
     high_is: common.HighIs = None,
     column: common.Columns = None,
+    images: common.Images = None,
+    references: common.References = None,
     higher: common.Higher = None,
     lower: common.Lower = None,
     cache: common.Cache = True,
@@ -68,7 +71,7 @@ def explore(
 
     metrics = common.build_metrics(metric or [], preset)
     settings = Settings(device, workers=workers, stored=stored, untagged=untagged.value)
-    if judge and not fit_judges:
+    if judge and not (fit_judges or judges):
         raise ValueError("A new judge needs its logistic. Add --fit-judges with a rated database.")
     if output:
         output_folder(output)
@@ -77,9 +80,14 @@ def explore(
             generator.generate(data.FOLDER, folder := output / "images", 0, workers, progress)
     elif bundled or not folder:
         raise ValueError("Give a folder from torchiqa distort, or --bundled with -o.")
-    chosen, ratings = judging.load_judges(judges) if judges else None, None
+    named = [*(metric or []), *(judge or []), *(built.spec for built in metrics)]
+    chosen, ratings = judging.load_judges(judges, named) if judges else None, None
+    if chosen and not fit_judges and (new := set(judge or []) - {j.spec for j in chosen}):
+        raise ValueError(f"{judges} has no judge {min(new)}. Fit it with --fit-judges.")
     if fit_judges:
-        database = common.open_database(fit_judges, layout, high_is, column).with_images(partial)
+        database = common.open_database(
+            fit_judges, layout, high_is, column, images, references
+        ).with_images(partial)
         quality = _quality(database)
         specs = common.build_metrics(judge or judging.PAPER_JUDGES, None)
         with common.progress_bar("Fitting judges") as progress:
@@ -94,11 +102,11 @@ def explore(
         collection = None if human else study.read_collection(folder)
     except ValueError as error:
         try:
-            common.open_database(folder, layout, high_is, column)
+            common.open_database(folder, layout, high_is, column, images, references)
         except ValueError:
             raise error from None
     if collection is None:
-        collection = common.open_database(folder, layout, high_is, column)
+        collection = common.open_database(folder, layout, high_is, column, images, references)
         collection = collection.with_images(partial) if metrics or not human else collection
         ratings = _quality(collection) if human else None
     with common.progress_bar("Scoring") as progress:
