@@ -95,7 +95,7 @@ def gain_row(purpose, task, spec):
     sign = 1 if metric(spec).higher_is_better else -1
     wins = (sign * ours > sign * torch.stack(theirs)).all(0).sum()
     change = (scores(purpose, task, spec, "psnr") - scores(purpose, task, "l1", "psnr")).mean()
-    digits = 5 if 0.98 < ours.mean() < 1 else 4
+    digits = 4 + sum(float(ours.mean()) > near for near in (0.98, 0.999)) if ours.mean() < 1 else 4
     shown = [f"{each.mean():#.{digits}g}" for each in (*theirs, ours)]
     arrow = "↑" if sign > 0 else "↓"
     return [f"`{spec}` {arrow}", *shown, f"{wins} of {len(ours)}", f"{change:+.2f}"]
@@ -111,14 +111,17 @@ def cold_row(purpose, name):
 
 
 def other_row(spec):
-    """One seed of the denoiser on the photographs for tuning, and the search from noise."""
+    """One seed of two tasks on the photographs for tuning, and the search from noise."""
 
     def work():
         target = trials.portrait(48)
         return trials.psnr(trials.from_noise(torchiqa.loss(metric(spec)), target, 0), target)
 
-    name, *figures, _, change = gain_row("tuning", "denoiser", spec)
-    return [name, *figures, change, f"{kept(f'tuning/{spec}/from noise', work):.0f}"]
+    cells = []
+    for task in ("denoiser", "super-resolution"):
+        name, l1, rmse, ours, wins, _ = gain_row("tuning", task, spec)
+        cells.append(f"{l1}, {rmse}, " + (f"**{ours}**" if wins == "1 of 1" else ours))
+    return [name, *cells, f"{kept(f'tuning/{spec}/from noise', work):.0f}"]
 
 
 def sheet(purpose, names, path):
@@ -149,7 +152,7 @@ def main():
     purpose, specs = "tuning" if arguments.tuning else "report", arguments.specs or JUDGED
     if arguments.others:
         rows = [other_row(spec) for spec in arguments.specs or OTHERS]
-        header = ["Metric", "L1", "RMSE", "Its recipe", "PSNR against L1, dB", "From noise, dB"]
+        header = ["Metric", "Denoiser", "Super-resolution", "From noise, dB"]
         write = arguments.write and not arguments.specs
         pages.publish("recipes.md", "others", pages.table(header, rows), write)
         return

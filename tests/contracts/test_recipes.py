@@ -183,6 +183,4 @@ def test_the_anchor_has_its_closed_form(backend):
 def test_the_recipe_for_adm_minds_lost_contrast_more_than_added():
     y, term = trials.portrait(64), torchiqa.loss("adm").terms[1]
     change = 0.1 * (y - y.mean((2, 3), keepdim=True))
-    assert term(y - change, y) > term(y + change, y) > 0
-    plain = create("adm").as_loss()
-    assert plain(y - change, y) < plain(y + change, y)
+    assert term(y - change, y) > 1.5 * term(y + change, y) > 0

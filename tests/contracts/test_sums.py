@@ -128,7 +128,7 @@ def test_a_sum_never_reads_the_device():
     x = torch.empty(2, 3, 48, 48, device="meta", requires_grad=True)
     loss = torchiqa.loss("ssim") + 0.1 * torchiqa.loss({"tv": 1, "gmsd": 1})
     loss(x, x.detach(), data_range=x.amax((1, 2, 3))).backward()
-    assert [value.device.type for value in loss.last.values()] == ["meta"] * 4
+    assert [value.device.type for value in loss.last.values()] == ["meta"] * 5
 
 
 @pytest.mark.parametrize(

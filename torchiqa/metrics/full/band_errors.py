@@ -50,6 +50,9 @@ class FFT(Metric):
     def _recipe_loss(self, pair: Pair) -> Tensor:
         return self._mean(pair, "ortho")
 
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.8, 0.2  # The mean level is one coefficient among all, so L1 holds it.
+
     def _mean(self, pair: Pair, norm: str) -> Tensor:
         return torch.view_as_real(torch.fft.fft2(_error(pair), norm=norm)).abs().flatten(1).mean(1)
 
@@ -80,6 +83,9 @@ class Laplacian(Metric):
 
     def _build_children(self) -> None:
         self.pyramid = LaplacianPyramid()
+
+    def _recipe_shares(self) -> tuple[float, float]:
+        return (1.0, 0.0) if self.color == "channels" else super()._recipe_shares()
 
     def min_size(self) -> int:
         return 2**self.pyramid.levels
