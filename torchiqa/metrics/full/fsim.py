@@ -29,6 +29,9 @@ class FSIM(Pooled):
     about = About("Zhang et al. 2011", "0 to 1", verified="authors' values")
     citation = "https://ieeexplore.ieee.org/document/5705575"
 
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.
+
 
 class FSIMc(Pooled):
     r"""``fsim`` with a term for colour.
@@ -50,3 +53,5 @@ class FSIMc(Pooled):
     fixed: ClassVar = {"chroma": True}
     about = About("Zhang et al. 2011", "0 to 1", verified="authors' values")
     citation = "https://ieeexplore.ieee.org/document/5705575"
+
+    _recipe_shares = FSIM._recipe_shares

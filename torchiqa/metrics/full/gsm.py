@@ -31,3 +31,6 @@ class GSM(Pooled):
         caveat="our reading of a closed program",
     )
     citation = "doi:10.1109/TIP.2011.2175935"
+
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.

@@ -102,3 +102,6 @@ class HaarPSI(Metric):
             return _pooled(_weighted(*inputs, bank=haar_bands, signed=signed, summed="later"))
         local = _weighted.__wrapped__(*inputs, bank=self.pyramid, signed=signed)  # type: ignore[attr-defined]
         return _pooled(local.sum((2, 3), keepdim=True))
+
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.

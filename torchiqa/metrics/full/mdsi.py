@@ -97,3 +97,6 @@ class MDSI(Metric):
         x, y = self._pictures(pair)
         sums = _local(x, y, loss=True, summed="later")
         return _mean(sums, numbers((x.data.shape[2:].numel(),), sums.parts))
+
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.

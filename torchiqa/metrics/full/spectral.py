@@ -31,6 +31,9 @@ class SAM(Pooled):
     about = About("Yuhas et al. 1992", "0 to π", verified="a peer (sewar)")
     citation = "https://ntrs.nasa.gov/citations/19940012238"
 
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.5, 0.5  # It sees colour itself, and did better beside L1.
+
 
 @on_pixels
 def _terms(x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
@@ -93,3 +96,6 @@ class ERGAS(Metric):
         )
         root = safe.sqrt(pair.channel_mean(found[..., 0])) * (100 / self.ratio)
         return root if loss else root.masked_fill(found[..., 1].sum(1) > 0, torch.inf)
+
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.5, 0.5

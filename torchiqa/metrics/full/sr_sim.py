@@ -41,3 +41,6 @@ class SRSIM(Pooled):
         factor = source._shrink_factor(pair)
         values = source.compute(pair, factor, True, fixed=True)
         return loss_of(self.pooling, source._locate(values, pair, factor))
+
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.

@@ -29,3 +29,6 @@ class VSI(Pooled):
     parts = (maps.VSI, pooling.SaliencyWeighted)
     about = About("Zhang et al. 2014", "0 to 1", verified="authors' values")
     citation = "https://ieeexplore.ieee.org/document/6873260"
+
+    def _recipe_shares(self) -> tuple[float, float]:
+        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.
