@@ -120,7 +120,7 @@ class MSSSIM(Metric):
 
     def _room(self, size: Sequence[int]) -> int:
         """How many scales fit. It is all of them, except on a recipe's small crops."""
-        windows = filters.per_axis(self._recipe_size(), len(size))
+        windows = filters.per_axis(self.single._min_sizes() or self.single.min_size(), len(size))
         axes = [(side, window) for side, window in zip(size, windows, strict=True) if window > 1]
         count = self.scales
         while count > 1 and any(side < self._side_for(window, count) for side, window in axes):
@@ -155,7 +155,7 @@ class MSSSIM(Metric):
     def _pooled(self, pair: Pair, loss: bool) -> Tensor:
         pyramid, single = self.pyramid, self.single
         weights = _scales.exponents(pyramid.levels) if self.weights is None else self.weights
-        count = self._room(pair.distorted.data.shape[2:])
+        count = self._room(pair.distorted.data.shape[2:]) if loss else pyramid.levels
         kept = count if count < pyramid.levels else None
         weights = _scales.first(weights, kept) if kept else weights
         usual = type(pyramid) is pyramids.AveragePyramid and type(single) is maps.SSIM
