@@ -148,7 +148,9 @@ def compare(
         shape = (*shape[:2], *(side + side % 2 for side in shape[2:]))
     if call.func is resize_axis:
         dim, scale, kind = call.keywords["axis"]
-        call = partial(call, axis=Axis(dim, shape[dim], math.ceil(shape[dim] * scale), kind, scale))
+        call = partial(
+            call.func, axis=Axis(dim, shape[dim], math.ceil(shape[dim] * scale), kind, scale)
+        )
     generator = torch.Generator().manual_seed(math.prod(shape))
     y = torch.rand(shape, generator=generator)
     x = y * 0.8 + 0.2 * torch.rand(shape, generator=generator)

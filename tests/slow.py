@@ -6,6 +6,7 @@ A name matches every test that starts with it.
 
 SLOW = (
     *(f"test_blank_and_ruined_images[{name}]" for name in ("igm", "wang05", "dists")),
+    "test_inductor_compiles_the_headline_losses[adm]",
     "test_each_kind_of_row_passes_and_can_fail",
     "test_a_fit_on_the_authors_live_features",
     "test_adam_moves_a_noisy_photograph_toward_the_reference",

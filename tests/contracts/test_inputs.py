@@ -70,10 +70,10 @@ def test_ssim_stays_under_one_where_no_check_can_run(backend, pair, monkeypatch)
     assert metric.map(*(t[:, :1] + 300 for t in pair)).max() <= 1
 
 
-def test_a_later_call_out_of_range_gets_the_notice(pair):
+def test_a_later_call_out_of_range_is_refused(pair):
     metric = create("psnr")
     metric(*pair), metric(*pair)
-    with pytest.warns(UserWarning, match="far outside"):
+    with pytest.raises(ValueError, match="far outside"):
         metric(pair[0] * 255, pair[1] * 255)
 
 

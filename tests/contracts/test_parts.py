@@ -265,7 +265,7 @@ def test_no_call_depends_on_an_earlier_one(spec, on_host, calls, images):
         return value, torch.autograd.grad(value.sum(), x)[0]
 
     def fresh():
-        return create(spec) if isinstance(spec, str) else torchiqa.loss(spec)
+        return create(spec, data_range=1) if isinstance(spec, str) else torchiqa.loss(spec)
 
     with warnings.catch_warnings(action="ignore"), pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch.Tensor, "is_cpu", property(lambda _: on_host))

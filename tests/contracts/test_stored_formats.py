@@ -202,7 +202,7 @@ def test_pairs_and_their_ratings(cli):
 def test_judges_and_the_results_that_they_gave(release, cli):
     judges = "--judges", "explored/judges.json"
     cli("explore", "exploration", "-m", "psnr", "-m", "ssim", *judges, "-o", "now")
-    assert_holds(document("now/judges.json"), document("explored/judges.json"))
+    assert_holds(document("now/judges.json"), document("explored/judges.json") | {"version": 2})
     assert_results("now", "explored")
 
 

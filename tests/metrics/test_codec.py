@@ -181,7 +181,7 @@ def test_sam_and_ergas_on_any_number_of_bands(bands):
 
 def test_black_has_no_angle_and_no_relative_error():
     x, y = torch.rand(2, 1, 3, 8, 8)
-    x[..., 4:] = 0
+    y[..., 4:] = 0
     torch.testing.assert_close(create("sam+sd")(x, y), create("sam+sd")(x[..., :4], y[..., :4]))
     assert create("ergas")(x, y * 0) == torch.inf
     with pytest.warns(UserWarning, match="any two grey images"):
@@ -234,6 +234,6 @@ def test_an_encoding_needs_its_peak():
 
 def test_files_of_light_get_no_notice_about_their_range(cli):
     np.save("light.npy", 3000 * np.random.default_rng(0).random((16, 16, 3), np.float32))
-    assert "range" in cli("score", "light.npy", "light.npy", "-m", "mse").stderr
-    told = cli("score", "light.npy", "light.npy", "-m", "mse:encoding=pu21,peak_nits=1").stderr
+    assert "range" in cli("score", "light.npy", "light.npy", "-m", "psnr", status=1).stderr
+    told = cli("score", "light.npy", "light.npy", "-m", "psnr:encoding=pu21,peak_nits=1").stderr
     assert "range" not in told

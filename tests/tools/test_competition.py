@@ -85,7 +85,7 @@ def test_it_stops_when_it_has_converged():
     assert len(found.history["vary"]) < 5000
 
 
-@pytest.mark.parametrize("blind", ["roughness", "niqe:model=builtin", "lpsi"])
+@pytest.mark.parametrize("blind", ["roughness", "niqe:model=builtin", "lpsi:model=builtin"])
 def test_metrics_without_a_reference(blind):
     if blind == "roughness":
         blind = torchiqa.wrap(
@@ -226,8 +226,11 @@ def test_the_search_equals_brute_force(scores):
             if pair := found.get((attacker, defender, level)):
                 assert allowed[pair.best, pair.worst]
                 assert gaps[pair.best, pair.worst] == gaps[allowed].max() > 0
-            else:
-                assert not gaps[allowed].any()
+            elif gaps[allowed].any():  # A lower level has given its widest pair already.
+                lower = (found.get((attacker, defender, k)) for k in range(1, level))
+                given = [gaps[p.best, p.worst] for p in lower if p and allowed[p.best, p.worst]]
+                assert gaps[allowed].max() in given
+    assert len({(*p[:2], p.best, p.worst) for p in found.values()}) == len(found)
     widest = max(min(a[i] - a[j], b[j] - b[i]) for i, j in permutations(range(20), 2))
     found = [min(a[i] - a[j], b[j] - b[i]) for i, j in disagreements(a, b, 1)]
     assert found == [widest] * int(widest > 0)

@@ -40,7 +40,7 @@ def test_every_public_argument_is_documented():
 
 
 def test_the_readme_counts_the_metrics():
-    assert f"It has {len(harness.NAMES)}," in (ROOT / "README.md").read_text()
+    assert f"It has {len(torchiqa.list_metrics())}," in (ROOT / "README.md").read_text()
 
 
 def test_info_names_the_backend_and_why(cli, monkeypatch):

@@ -21,9 +21,12 @@ _TRACE = 1e-12
 """The weight of a black reference pixel, which so counts only if all are black."""
 
 
-def _weight(reference: Tensor) -> Tensor:
-    power = reference.detach().square().sum(1, True)
-    return (power * 0 + 1).masked_fill(power < _DARK[False], _TRACE)
+def _weights(x: Tensor, y: Tensor, loss: bool) -> tuple[Tensor, Tensor]:
+    """Of each pixel that has an angle; and 1 where only the distorted image is black."""
+    ours, theirs = (t.detach().square().sum(1, True) for t in (x, y))
+    weight = ((ours + theirs) * 0 + 1).masked_fill(theirs < _DARK[False], _TRACE)
+    lost = weight * 0 if loss else weight.masked_fill(ours >= _DARK[False], 0)
+    return weight - lost, lost
 
 
 def _angle_and_weight(x: Tensor, y: Tensor, loss: bool, weighted: bool) -> Tensor:
@@ -31,7 +34,11 @@ def _angle_and_weight(x: Tensor, y: Tensor, loss: bool, weighted: bool) -> Tenso
     gap, total = (a - b).square().sum(1, True), (a + b).square().sum(1, True)
     same = gap < 16 * torch.finfo(x.dtype).eps ** 2  # Rounding has no direction.
     half = safe.sqrt(gap.masked_fill(same, 0)).atan2(safe.sqrt(total).masked_fill(same, 1))
-    return torch.cat([2 * half * _weight(y), _weight(y)], 1) if weighted else 2 * half
+    if not weighted:
+        return 2 * half
+    weight, lost = _weights(x, y, loss)
+    lost = lost.masked_fill(same, 0)
+    return torch.cat([2 * half * weight, weight, lost], 1)
 
 
 _fused = on_pixels(_angle_and_weight)
@@ -41,8 +48,9 @@ _fused = on_pixels(_angle_and_weight)
 class SAM(Map):
     """The angle in radians between two pixels' vectors of channels. It ignores their brightness.
 
-    Black has no angle. A pixel that only the distorted image has black counts as π/2. One that is
-    black in the reference is left out, unless all are.
+    Black has no angle. A pixel that is black in the reference is left out, unless all are. One that
+    only the distorted image has black counts as π/2, weighted by the share of such pixels. So a
+    few that a codec has clipped move nothing, as in other programs, and a black image is worst.
     """
 
     higher_is_better = False
@@ -69,10 +77,14 @@ class SAM(Map):
         return self._both(pair, factor, True)
 
     def _locate(self, values: Tensor, pair: Pair, factor: int) -> LocalMap:
-        return super()._locate(values, pair, factor).weighted(_weight(pair.planes(factor)[1]))
+        weight, lost = _weights(*pair.planes(factor), loss=False)
+        weight = weight + lost * lost.mean((1, 2, 3), keepdim=True).clamp(min=_TRACE)
+        return super()._locate(values, pair, factor).weighted(weight)
 
     def _direct_mean(self, pair: Pair, loss: bool) -> Tensor | None:
         if pair.mask is not None:
             return None
-        total, count = self._both(pair, self._shrink_factor(pair), loss, True).unbind(1)
-        return total / count
+        factor = self._shrink_factor(pair)
+        total, count, lost = self._both(pair, factor, loss, True).unbind(1)
+        lost = lost * (lost / pair.pictures(factor)[0].data.shape[2:].numel()).clamp(min=_TRACE)
+        return safe.divide(total + lost * (torch.pi / 2), count + lost)

@@ -120,7 +120,7 @@ class MSSSIM(Metric):
 
     def _room(self, size: Sequence[int]) -> int:
         """How many scales fit. It is all of them, except on a recipe's small crops."""
-        windows = filters.per_axis(self._recipe_size(), len(size))
+        windows = filters.per_axis(MSSSIM._recipe_size(self), len(size))
         axes = [(side, window) for side, window in zip(size, windows, strict=True) if window > 1]
         count = self.scales
         while count > 1 and any(side < self._side_for(window, count) for side, window in axes):

@@ -22,7 +22,7 @@ class SAM(Pooled):
     $$\operatorname{mean} \arccos \frac{x \cdot y}{\lVert x \rVert\, \lVert y \rVert}$$
 
     It takes any number of bands. Black has no angle: the reference's black pixels are left out,
-    and one that only the distorted image has counts as π/2.
+    and those that only the distorted image has count as π/2, weighted by their share.
     """
 
     name = "sam"

@@ -5,7 +5,6 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchiqa.core import filters
 from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels, quotient
 from torchiqa.core.inputs.pair import Pair, Picture
@@ -62,7 +61,7 @@ class RRED(ReducedReference):
         return 72
 
     def describe(self, pair: Pair, picture: Picture) -> Tensor:
-        band = self.pyramid(*filters.centred([pair.grey(picture)]))[1][0]
+        band = self.pyramid(pair.grey(picture))[1][0]
         return _entropies(*fit_blocks(band)).squeeze(1)
 
     def compare(self, pair: Pair, features: Tensor) -> Tensor:
