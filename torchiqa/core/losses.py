@@ -150,6 +150,8 @@ class LossSum(_Arithmetic):
         terms: Pairs of a weight and a ``Loss``.
     """
 
+    _weights: Weights
+
     def __init__(self, terms: Iterable[tuple[float, Loss]]) -> None:
         super().__init__()
         terms = list(terms)

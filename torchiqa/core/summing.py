@@ -26,7 +26,7 @@ Term = Any
 
 def weighted_sum(
     terms: Sequence[Term],
-    weights: Sequence[float],
+    weights: Sequence[Any],
     inline: Sequence[bool],
     prediction: Images,
     target: Images | None,
@@ -201,7 +201,7 @@ def _with_l1(
 def _l1_in_one_pass(
     terms: Sequence[Term],
     metrics: Sequence[Any],
-    weights: Sequence[float],
+    weights: Sequence[Any],
     pairs: Sequence[Pair | None],
     reduction: str,
     values: list[Any],

@@ -198,8 +198,8 @@ def _backward(
                 slope = (given[p] + share) * gain
                 found[p] = slope if valid[p] > 0 else nothing
             for k in range(stop):
-                p = np.uint32(places[n, k])
-                found[np.uint32(index[p])] += given[p] * gain
+                hole = np.uint32(places[n, k])
+                found[np.uint32(index[hole])] += given[hole] * gain
 
 
 def _flat(images: Tensor, dtype: torch.dtype) -> np.ndarray:
@@ -226,8 +226,8 @@ def forward(operands: Any, settings: Any, *out: Tensor) -> None:
         _flat(out[2], dtype).reshape(count, -1),
         index,
     )
-    room = np.empty((count, 4, height, width), np.uint8), np.empty((count, 3, width), np.int32)
-    room = (*room, _places(operands.x))
+    planes = np.empty((count, 4, height, width), np.uint8)
+    room = planes, np.empty((count, 3, width), np.int32), _places(operands.x)
     affine, valid = tuple(map(images[0].dtype.type, operands.affine)), _flat(operands.weight, dtype)
     cost = operands.x.numel() * (count > 1)
     launch(_forward, cost, images, affine, valid.reshape(count, -1), results, room)

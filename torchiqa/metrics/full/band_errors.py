@@ -91,8 +91,8 @@ class Laplacian(Metric):
         return 2**self.pyramid.levels
 
     def score(self, pair: Pair) -> Tensor:
-        means = (
-            LocalMap(band.abs(), False, *pair.strided_weights(band.shape[2:], 2**k)).mean() / 2**k
-            for k, band in enumerate(self.pyramid(_error(pair)))
-        )
+        means = []
+        for level, band in enumerate(self.pyramid(_error(pair))):
+            weight = next(iter(pair.strided_weights(band.shape[2:], 2**level)), None)
+            means.append(LocalMap(band.abs(), False, weight).mean() / 2**level)
         return functools.reduce(torch.add, means)

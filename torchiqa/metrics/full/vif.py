@@ -173,7 +173,7 @@ class VIFp(VIF):
         return 41
 
     def _information(self, pair: Pair, loss: bool) -> list[Sums]:
-        calls = []
+        calls: list = []
         for window, x, y in zip(_PIXEL_WINDOWS, *map(self.pyramid, pair.greys()), strict=True):
             inputs = x, y.expand_as(x), *(t[..., :1, :1].detach() for t in (x, y))
             size = [side - window.size[0] + 1 for side in x.shape[2:]]
