@@ -30,7 +30,7 @@ correction = nn.Sequential(
     nn.Conv2d(16, 3, 3, padding=1),
 ).to(device)
 optimiser = torch.optim.Adam(correction.parameters(), 3e-3)
-loss = torchiqa.loss("ms_ssim", scales=3)  # Three scales fit 48×48 patches.
+loss = torchiqa.loss("ms_ssim")
 
 for _ in range(int(sys.argv[1]) if sys.argv[1:] else 400):
     clean = torch.stack([patch(photos[n % 2]) for n in range(BATCH)])
