@@ -22,7 +22,8 @@ from benchmarks.gpu.rows import HEADLINE
 from tests.ptx import driver
 from torchiqa.kernels.runtime import loading
 
-LOSSES = HEADLINE | {"SSIMULACRA 2": "ssimulacra2", "VMAF": "vmaf", "Butteraugli": "butteraugli"}
+LOSSES = {"SSIM alone": {"ssim": 1}} | HEADLINE
+LOSSES |= {"SSIMULACRA 2": "ssimulacra2", "VMAF": "vmaf", "Butteraugli": "butteraugli"}
 
 
 class _Least(torch.autograd.Function):
