@@ -49,9 +49,9 @@ def test_each_file_is_checked_against_its_range(folders, cli):
         for folder in "dr":
             peak = 1 if (k, folder) == (39, "d") else 255
             tifffile.imwrite(f"{folder}/z{k:02}.tif", levels / np.float32(peak), photometric="rgb")
-    notices = [line for line in scores(cli, "-m", "psnr")[1].splitlines() if "data_range" in line]
-    assert len(notices) == 1
-    assert "z39.tif" in notices[0]
+    told = cli("score", "d", "r", "-m", "psnr", status=1).stderr
+    (error,) = [line for line in told.splitlines() if "data_range" in line]
+    assert error.startswith("error: d/z39.tif")
 
 
 def test_a_background_must_be_a_colour(folders, cli):
