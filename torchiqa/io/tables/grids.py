@@ -10,8 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import charset_normalizer
-
 from torchiqa.io.tables.writing import restored
 
 MOST_BYTES, MOST_ROWS, MOST_CELLS, MOST_IN_LINE = 2**28, 2_000_000, 20_000_000, 1_000_000
@@ -74,7 +72,9 @@ def _read_bytes(path: Path) -> bytes:
     return data
 
 
-def _decoded(path: Path, data: bytes) -> charset_normalizer.CharsetMatch:
+def _decoded(path: Path, data: bytes) -> Any:
+    import charset_normalizer
+
     if (text := charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best()) is None:
         raise ValueError(f"{path} is not text in an encoding that is known. Save it in UTF-8.")
     return text
