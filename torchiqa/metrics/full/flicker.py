@@ -39,9 +39,6 @@ class Flicker(Metric):
         if not self.video:
             raise ValueError("flicker compares the frames of a clip, so it needs video=True.")
 
-    def _recipe_share(self) -> float:
-        return 0.5
-
     def score(self, pair: Pair) -> Tensor:
         if pair.frames < 2:
             raise ValueError("flicker needs clips of two frames or more: (N, T, C, H, W).")
