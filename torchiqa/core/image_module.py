@@ -195,7 +195,7 @@ class ImageModule(Configured):
         data_range: Any = None,
         weight: Tensor | None = None,
     ) -> Pair:
-        mask = mask if weight is None else masks.joined(mask, weight)
+        mask = masks.joined(mask, weight)
         self._policy.require_arguments(reference, mask)
         return prepare(self._policy, distorted, reference, mask, data_range)
 

@@ -116,7 +116,7 @@ class Loss(_Arithmetic):
             weight: How much each position of the map counts, while both images stay whole.
             data_range: The range for this call alone. A tensor gives each image its own.
         """
-        mask = mask if weight is None else masks.joined(mask, weight)
+        mask = masks.joined(mask, weight)
         total, _ = weighted_sum([self], [1.0], [True], prediction, target, mask, data_range)
         if not self._colour_is_settled:
             self._warn_if_grey(prediction)
@@ -225,7 +225,7 @@ class LossSum(_Arithmetic):
         """
         terms = list(torch_internals.children(torch_internals.children(self)["terms"]).values())
         inline = [True] * len(terms) if can_skip(*terms) else [can_skip(term) for term in terms]
-        mask = mask if weight is None else masks.joined(mask, weight)
+        mask = masks.joined(mask, weight)
         is_compiling = torch.compiler.is_compiling()
         weights = self._as_tensors if is_compiling else self._weights
         total, values = weighted_sum(terms, weights, inline, prediction, target, mask, data_range)
