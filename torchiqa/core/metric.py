@@ -20,6 +20,10 @@ from torchiqa.core.losses import Loss
 from torchiqa.core.part import can_skip, is_overridden
 from torchiqa.core.spec import extended
 
+LOW_SHARES = 0.4, 0.35
+"""The ``_recipe_shares`` of metrics that, with more, trained super-resolution to a worse score on
+themselves than RMSE did."""
+
 
 class About(NamedTuple):
     """What ``torchiqa list`` and the docs say of a named metric."""

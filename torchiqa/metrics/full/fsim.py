@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from torchiqa import maps, pooling
-from torchiqa.core.metric import About
+from torchiqa.core.metric import LOW_SHARES, About
 from torchiqa.pooling.pooled import Pooled
 
 
@@ -30,7 +30,7 @@ class FSIM(Pooled):
     citation = "https://ieeexplore.ieee.org/document/5705575"
 
     def _recipe_shares(self) -> tuple[float, float]:
-        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.
+        return LOW_SHARES
 
 
 class FSIMc(Pooled):

@@ -1,7 +1,7 @@
 """The gradient similarity metric."""
 
 from torchiqa import maps, pooling
-from torchiqa.core.metric import About
+from torchiqa.core.metric import LOW_SHARES, About
 from torchiqa.pooling.pooled import Pooled
 
 
@@ -33,4 +33,4 @@ class GSM(Pooled):
     citation = "doi:10.1109/TIP.2011.2175935"
 
     def _recipe_shares(self) -> tuple[float, float]:
-        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.
+        return LOW_SHARES

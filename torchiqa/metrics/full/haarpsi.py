@@ -10,7 +10,7 @@ from torchiqa.core import filters, safe
 from torchiqa.core.filters import correlate
 from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.inputs.pair import Pair
-from torchiqa.core.metric import About, Metric
+from torchiqa.core.metric import LOW_SHARES, About, Metric
 from torchiqa.core.part import can_skip
 from torchiqa.transforms import color
 from torchiqa.transforms.wavelet import HaarBank, haar_bands
@@ -104,4 +104,4 @@ class HaarPSI(Metric):
         return _pooled(local.sum((2, 3), keepdim=True))
 
     def _recipe_shares(self) -> tuple[float, float]:
-        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.
+        return LOW_SHARES

@@ -10,7 +10,7 @@ from torchiqa.core.cache import numbers
 from torchiqa.core.fusion import on_pixels, on_sums
 from torchiqa.core.inputs.pair import Pair, Picture
 from torchiqa.core.local import LocalMap
-from torchiqa.core.metric import About, Metric
+from torchiqa.core.metric import LOW_SHARES, About, Metric
 from torchiqa.maps import gms
 from torchiqa.transforms import color
 
@@ -99,4 +99,4 @@ class MDSI(Metric):
         return _mean(sums, numbers((x.data.shape[2:].numel(),), sums.parts))
 
     def _recipe_shares(self) -> tuple[float, float]:
-        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.
+        return LOW_SHARES

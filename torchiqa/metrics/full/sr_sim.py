@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchiqa import pooling
 from torchiqa.core.inputs.pair import Pair
-from torchiqa.core.metric import About
+from torchiqa.core.metric import LOW_SHARES, About
 from torchiqa.core.part import can_skip
 from torchiqa.maps import features
 from torchiqa.pooling.base import loss_of
@@ -43,4 +43,4 @@ class SRSIM(Pooled):
         return loss_of(self.pooling, source._locate(values, pair, factor))
 
     def _recipe_shares(self) -> tuple[float, float]:
-        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.
+        return LOW_SHARES

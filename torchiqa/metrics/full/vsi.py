@@ -1,7 +1,7 @@
 """The visual saliency-induced index."""
 
 from torchiqa import maps, pooling
-from torchiqa.core.metric import About
+from torchiqa.core.metric import LOW_SHARES, About
 from torchiqa.pooling.pooled import Pooled
 
 
@@ -31,4 +31,4 @@ class VSI(Pooled):
     citation = "https://ieeexplore.ieee.org/document/6873260"
 
     def _recipe_shares(self) -> tuple[float, float]:
-        return 0.4, 0.35  # With more, super-resolution scored worse on it than after RMSE.
+        return LOW_SHARES
