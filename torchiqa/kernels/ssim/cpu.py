@@ -24,7 +24,7 @@ from torchiqa.kernels.runtime.cpu.launch import (
     launch,
     source,
 )
-from torchiqa.kernels.runtime.cpu.rescale_gradient import rescale
+from torchiqa.kernels.runtime.cpu.rescale_gradient import presumed, rescale
 from torchiqa.kernels.runtime.cpu.rows import (
     REFLECT,
     SYMMETRIC,
@@ -261,7 +261,7 @@ def sweep(
     tiles = tile_count(n * channels, height, width, TALL, wide)
     partial = np.empty(3 * tiles)
     layout = (channels, wide, PADDINGS.index(settings.padding), int(settings.luminance))
-    upstream = 1 / n if sums is not None and sums.dim() < 2 else 1
+    upstream = presumed(n) if sums is not None and sums.dim() < 2 else 1
     launch(
         _sweep,
         x.numel() * (6 if gradient is None else 12),

@@ -15,6 +15,7 @@ from torchiqa.core.inputs.pair import PEAK, Images, unwrapped
 from torchiqa.core.metric import Metric
 from torchiqa.maps.ciede2000 import lab, lab_difference
 from torchiqa.metrics.programs import xiph
+from torchiqa.transforms.scales import EXPONENTS
 
 # libvmaf keeps its taps to six decimals, so they sum to 1.000002. That lowers each variance by 4
 # millionths of the squared mean, which shows in the fourth digit of bright, flat frames.
@@ -22,7 +23,6 @@ _WINDOW = filters.separable(tuple(round(tap, 6) for tap in filters.gaussian(11, 
 _HALF = (0.026727, -0.016828, -0.078201, 0.266846)
 _LOW_PASS = filters.separable((*_HALF, 0.602914, *_HALF[::-1]))
 """The 9/7 wavelet's, with which its MS-SSIM halves."""
-_EXPONENTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 _C1, _C2 = (0.01 * PEAK) ** 2, (0.03 * PEAK) ** 2
 _TO_RGB = ((1.0, 0.0, 1.28033), (1.0, -0.21482, -0.38059), (1.0, 2.12798, 0.0))
 """BT.709's matrix for analogue U and V, which libvmaf applies to Cb and Cr whatever the tags."""
@@ -78,7 +78,7 @@ def ms_ssim(distorted: Images, reference: Images, bits: int) -> Tensor:
     x, y = _levels(distorted, bits), _levels(reference, bits)
     _require_side(x, 176, "MS-SSIM")
     score = x.new_ones(())
-    for scale, exponent in enumerate(_EXPONENTS):
+    for scale, exponent in enumerate(EXPONENTS):
         if scale:
             x, y = (filters.correlate(t, _LOW_PASS, "symmetric", 2) for t in (x, y))
         _, luminance, contrast, structure = _ssim_means(x, y).unbind(1)
