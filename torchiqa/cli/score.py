@@ -137,6 +137,7 @@ def score(
     from torchiqa.io.folders import IMAGE_SUFFIXES
     from torchiqa.io.showing import background_levels
     from torchiqa.scoring import engine, files, job, journal, pairing, sharding
+    from torchiqa.scoring.rows import notice_lines
     from torchiqa.video.scoring import Options
 
     paths = [path for path in (distorted, reference) if path]
@@ -190,10 +191,11 @@ def score(
         rows = job.run_job(items, metrics, settings, team, log, resume, progress)
     if team.rank:
         return
-    for notice in dict.fromkeys(line for row in rows for line in row.notice_lines()):
+    for notice in notice_lines(rows):
         say(notice, "notice")
     for problem in (problems := problems + [line for row in rows for line in row.problems]):
         say(problem, "error")
+    means = files.means(rows, metrics)
     if any(row.scores for row in rows):
         if output and chosen == "xlsx":
             write_atomically(output, files.workbook(rows, specs))
@@ -203,11 +205,11 @@ def score(
         for notice in files.ceiling_notices(rows, metrics):
             say(notice, "notice")
         if output or chosen in ("csv", "tsv"):
-            say(", ".join(f"{s} {m:.6f}" for s, m in files.means(rows, metrics).items()), "mean")
+            say(", ".join(f"{s} {m:.6f}" for s, m in means.items()), "mean")
     keys = {journal.key_of(item) for item in items}
     common.clear_journal(log, keys, job.marks_of(metrics, settings), resume)
     failures = []
     for each in gates:
         scores = {str(row.item.distorted): row.scores.get(each.spec) for row in rows}
-        failures += each.failures(scores, files.means(rows, metrics).get(each.spec), fail_each)
+        failures += each.failures(scores, means.get(each.spec), fail_each)
     finish(problems, failures)

@@ -62,16 +62,10 @@ def _score_or_split(
         for name, call in calls.items():
             _score_or_split(group, {name: call}, line, share)
     else:
-        _fail(
-            group[0].row,
+        group[0].row.fail(
             f"{next(iter(calls))} does not fit in the memory of {line.device}. "
-            "Try --device cpu, or --workers 1.",
+            "Try --device cpu, or --workers 1."
         )
-
-
-def _fail(row: Row, cause: object) -> None:
-    if (line := f"{row.item.distorted}: {cause}") not in row.problems:
-        row.problems.append(line)
 
 
 def _score(
@@ -92,7 +86,7 @@ def _score(
                 turn.run(name, measure, *(i if share or i is None else i.images for i in inputs))
             except ValueError as error:
                 for one in group:
-                    _fail(one.row, error)
+                    one.row.fail(error)
 
     for name, (values, seconds) in turn.results().items():
         for one, own in zip(group, values, strict=True):

@@ -22,7 +22,7 @@ from torchiqa.io.images import digest_of
 from torchiqa.scoring.engine import Settings, score_files
 from torchiqa.scoring.job import Progress, marks_of
 from torchiqa.scoring.journal import Marks
-from torchiqa.scoring.rows import Item, Notice, Row
+from torchiqa.scoring.rows import Item, Notice, Row, notice_lines
 
 VERSION = 1
 _SCHEMA = f"""
@@ -118,7 +118,8 @@ def score_columns(
         total = sum(map(len, wanted.values()))
         for done, row in enumerate(fresh, 1):
             _keep(store, row, metrics, marks)
-            known, problems = rows[row.item], problems + row.problems
+            known = rows[row.item]
+            problems += row.problems
             if row.content and not known.content.startswith(row.content):
                 problems.append(
                     f"{row.item.distorted} or its reference changed during the run. Run it again."
@@ -128,7 +129,7 @@ def score_columns(
             known.notices += row.notices
             if progress:
                 progress(done, total)
-    for notice in dict.fromkeys(line for row in rows.values() for line in row.notice_lines()):
+    for notice in notice_lines(rows.values()):
         warnings.warn(notice, stacklevel=2)
     if problems:
         more = f" ({len(problems) - 1} more scores failed.)" if len(problems) > 1 else ""

@@ -1,6 +1,7 @@
 """What goes into scoring, and what comes out."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -38,5 +39,13 @@ class Row:
     frame: int = 0
     """In a clip: which of the pairs it is, and the number of its distorted frame."""
 
-    def notice_lines(self) -> list[str]:
-        return list(dict.fromkeys(f"{self.item[side]}: {text}" for side, text, _ in self.notices))
+    def fail(self, cause: object) -> None:
+        """Add a problem under the distorted file's name, once."""
+        if (line := f"{self.item.distorted}: {cause}") not in self.problems:
+            self.problems.append(line)
+
+
+def notice_lines(rows: Iterable[Row]) -> list[str]:
+    """Each notice once, under its file's name."""
+    lines = (f"{row.item[side]}: {text}" for row in rows for side, text, _ in row.notices)
+    return list(dict.fromkeys(lines))

@@ -21,7 +21,7 @@ from torchiqa.io.frames import Frame
 from torchiqa.io.images import ImageError, ImageFile
 from torchiqa.scoring import alignment, meeting
 from torchiqa.scoring.batches import Call, Results, Trial
-from torchiqa.scoring.rows import Item, Notice, Row
+from torchiqa.scoring.rows import Item, Notice, Row, notice_lines
 from torchiqa.scoring.runner import Job
 from torchiqa.scoring.settings import Settings
 
@@ -89,8 +89,7 @@ class StillJob(Job):
     def _refuse(self, spec: str, error: ValueError) -> None:
         if spec not in self._refused:
             self._refused.add(spec)
-            if (line := f"{self.row.item.distorted}: {error}") not in self.row.problems:
-                self.row.problems.append(line)
+            self.row.fail(error)
 
     def _of_frames(self, frames: Sequence[Frame], kept: Reference | None) -> Iterator[Trial]:
         _require_one_size(self.row.item, frames)
@@ -255,6 +254,6 @@ def read_for(metric: Metric, item: Item, settings: Settings) -> list[Tensor]:
         found = images
     if job.row.problems:
         raise ValueError(job.row.problems[0])
-    for line in job.row.notice_lines():
+    for line in notice_lines([job.row]):
         warnings.warn(line, stacklevel=2)
     return found

@@ -13,6 +13,7 @@ from torchiqa.io.folders import IMAGE_SUFFIXES
 from torchiqa.io.frames import Frame
 from torchiqa.scoring.job import Progress
 from torchiqa.scoring.journal import Journal
+from torchiqa.scoring.rows import notice_lines
 from torchiqa.scoring.settings import Settings
 from torchiqa.scoring.sharding import Team
 from torchiqa.video import content
@@ -120,5 +121,5 @@ def score_clips(
     run = Run(comparison, comparison.scorers([metric.to(device) for metric in metrics], tool), tool)
     rows = run.score(chain([first], pairs), pairing.expected(), team, journal, resume, progress)
     notices = [*comparison.notices, *pairing.notices]
-    notices += dict.fromkeys(line for row in rows.values() for line in row.notice_lines())
+    notices += notice_lines(rows.values())
     return Results(run, rows, tool, options.features, notices, pairing.problems)
